@@ -1,0 +1,1 @@
+"""The geometry of {X : XᵀAX = J}: tensors in, tensors out."""

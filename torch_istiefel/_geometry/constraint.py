@@ -1,0 +1,91 @@
+"""The constraint XᵀAX = J: its two matrices, and the checks that it can be met."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .constant import Constant
+from .inputs import CHECK_LIMIT, as_matrix
+from .matrices import Dense, Diagonal, Matrix
+from .products import epsilon, sym
+
+
+class Spectrum(NamedTuple):
+    """A basis with basisᵀ·A·basis = diag(values), in float64; None stands for the identity."""
+
+    values: Tensor
+    basis: Tensor | None
+
+
+class Constraint:
+    """A and J, checked. `compact` says that A is known to be definite."""
+
+    def __init__(self, A: Any, J: Any) -> None:
+        self.A = as_matrix(A, "A")
+        self.J, self.signs, self.axes = _involution(as_matrix(J, "J"))
+        self.n, self.k = self.A.n, self.J.n
+        self.square = self.n == self.k
+        self.dim = self.n * self.k - self.k * (self.k + 1) // 2
+        if self.k > self.n:
+            raise ValueError(f"k > n: J is {self.k}×{self.k}, larger than A, which is {self.n}×{self.n}.")
+        positive = int((self.signs > 0).sum())
+        self.inertia = (positive, self.k - positive)
+        # Fixed weights that turn the k×k residual into one vector; see `feasible.drift`.
+        self.probe = Constant(2**0.5 * torch.arange(self.k, device="cpu").double().square().cos()[:, None])
+        self.compact = False
+        if isinstance(self.A, Diagonal) or (isinstance(self.A, Dense) and self.n <= CHECK_LIMIT):
+            values = self.spectrum.values
+            self.compact = bool((values > 0).all() or (values < 0).all())
+
+    @cached_property
+    def magnitude(self) -> Constant:
+        """See `Matrix.magnitude`."""
+        if not self.A.magnitude.source.all():
+            raise ValueError("A is singular: one of its rows is zero.")
+        return self.A.magnitude
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The spectrum of a diagonal or dense A, once it is known to admit a point."""
+        scale = self.magnitude.source.double().rsqrt()
+        if isinstance(self.A, Diagonal):
+            spectrum = Spectrum(self.A.entries.double(), None)
+        else:
+            values, vectors = torch.linalg.eigh(scale * self.A.dense("A's inertia") * scale.mT)
+            assert isinstance(self.A, Dense)
+            floor = max(self.n * epsilon(torch.float64), epsilon(self.A.entries.dtype))
+            if (values.abs().amin(-1) <= floor * values.abs().amax(-1)).any():
+                raise ValueError(f"A is singular to the precision of {self.A.entries.dtype}.")
+            # Unit columns give the values back A's own scale.
+            lengths = (scale * vectors).norm(dim=-2, keepdim=True)
+            spectrum = Spectrum(values / lengths.squeeze(-2) ** 2, scale * vectors / lengths)
+        for positive in (spectrum.values > 0).sum(-1).unique().tolist():
+            if self.inertia[0] > positive or self.inertia[1] > self.n - positive:
+                raise self.no_point(f"A has inertia ({positive}, {self.n - positive})")
+        return spectrum
+
+    def no_point(self, finding: str) -> ValueError:
+        return ValueError(
+            f"No X satisfies XᵀAX = J: J has inertia {self.inertia} (positive, negative), but {finding}."
+        )
+
+
+def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
+    """The exact involution that J is up to rounding, with its signs and eigenvectors."""
+    if J.batch:
+        raise ValueError(f"J must be one matrix, not a batch of shape {J.batch}.")
+    if not isinstance(J, Diagonal | Dense):
+        J = as_matrix(J.dense("The manifold"), "J")
+    entries = J.entries.double() if isinstance(J, Diagonal) else J.dense("The manifold")
+    values, axes = (entries, None) if entries.ndim == 1 else torch.linalg.eigh(entries)
+    error = float((values.abs() - 1).abs().max())
+    if error > 1e-5:
+        raise ValueError(f"J is not an involution: J² = I needs eigenvalues ±1, and one is off by {error:.3g}.")
+    signs = values.sign()
+    if axes is None:
+        return Diagonal("J", signs, J.dtype), signs, None
+    for _ in range(2):  # Newton–Schulz steps, which leave an exact involution as it is.
+        entries = sym(1.5 * entries - 0.5 * entries @ entries @ entries)
+    return Dense("J", entries, J.dtype), signs, axes

@@ -1,0 +1,1 @@
+"""`IndefiniteStiefel`: the geometry as a public object, and as a torch parametrization."""

@@ -1,0 +1,1 @@
+"""Optimization methods, written once for `minimize` and the optimizers."""

@@ -1,0 +1,1 @@
+"""The `torch.optim` classes: parameters, closures, state and ranks."""

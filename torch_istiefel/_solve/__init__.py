@@ -1,0 +1,1 @@
+"""Solving one problem, or a batch of them, in one call."""

@@ -1,0 +1,115 @@
+"""A user's cost function and gradient, as an objective for the methods."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geometry.inputs import as_tensor
+from .._geometry.products import epsilon
+from .._methods.iterate import Iterate
+from .._methods.sites import Site
+
+Cost = Callable[[Tensor], Any]
+Gradient = Callable[[Tensor], Any] | bool | None
+
+
+class FunctionObjective:
+    """Counts evaluations, and runs the backward pass only for points whose gradient is asked for."""
+
+    def __init__(self, cost: Cost, gradient: Gradient, second_order: bool = False) -> None:
+        if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
+            raise TypeError(f"gradient must be None, True or a function, not {type(gradient).__name__}.")
+        self.cost, self.gradient, self.second_order = cost, gradient or None, second_order
+        self.evaluations = 0
+
+    def __call__(self, sites: list[Site]) -> Iterate:
+        (site,) = sites
+        track = self.gradient is None or self.second_order
+        X = site.X.detach().requires_grad_(track)
+        self.evaluations += 1
+        with torch.set_grad_enabled(track):
+            value, given = self.cost(X), None
+            if self.gradient is True:
+                if not (isinstance(value, tuple | list) and len(value) == 2):
+                    raise TypeError("With gradient=True, the cost must return the pair (value, gradient).")
+                value, given = value
+            value = _checked_value(value, X)
+
+        @cache
+        def gradient() -> Tensor:
+            with torch.set_grad_enabled(track):
+                G = self.gradient(X) if callable(self.gradient) else given
+                if self.gradient is not None:
+                    G = _checked_gradient(G, X)
+                    if not self.second_order or G.requires_grad:
+                        return G
+                return _differentiate(value, X, self.second_order)
+
+        def hessian_product(Z: Tensor) -> Tensor:
+            G = gradient()
+            product = torch.autograd.grad(G, X, Z, retain_graph=True, allow_unused=True)[0] if G.requires_grad else None
+            return torch.zeros_like(Z) if product is None else product
+
+        eps = max(epsilon(X.dtype), epsilon(value.dtype))
+        return Iterate(sites, value.detach().to(X), lambda: [gradient().detach()], eps, hessian_product)
+
+    def first(self, site: Site, default_start: bool) -> Iterate:
+        """The first evaluation, where a default start of the wrong dtype shows."""
+        advice = (
+            f"The cost does not compute in {site.X.dtype}, the dtype of the default start. For a float64 start, "
+            "give A in float64, call manifold.double(), or pass x0=manifold.sample(dtype=torch.float64)."
+        )
+        cost = self.cost
+
+        def checked(X: Tensor) -> Any:
+            try:
+                output = cost(X)
+            except RuntimeError as error:
+                if "double" in str(error).lower() or "float64" in str(error):
+                    raise TypeError(advice) from error
+                raise
+            value = output[0] if isinstance(output, tuple | list) else output
+            if isinstance(value, Tensor) and value.dtype is torch.float64 and X.dtype is not torch.float64:
+                raise TypeError(advice)
+            return output
+
+        self.cost = checked if default_start else cost
+        try:
+            return self([site])
+        finally:
+            self.cost = cost
+
+
+def _checked_value(value: Any, X: Tensor) -> Tensor:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        if isinstance(value, tuple | list) or value is None:
+            raise TypeError(f"The cost returned {type(value).__name__}. If it returns a pair, pass gradient=True.")
+        value, _ = as_tensor(value, "The cost")
+    if value.shape == X.shape[:-2][: value.ndim]:
+        return value
+    if value.numel() == 1:
+        return value.reshape(())
+    raise ValueError(
+        f"The cost has shape {tuple(value.shape)} at X of shape {tuple(X.shape)}; "
+        "it must be a scalar, or hold one value per item of X's batch."
+    )
+
+
+def _checked_gradient(G: Any, X: Tensor) -> Tensor:
+    G, _ = as_tensor(G, "The gradient")
+    if G.shape != X.shape:
+        raise ValueError(f"The gradient has shape {tuple(G.shape)}, but X has shape {tuple(X.shape)}.")
+    return G.to(X)
+
+
+def _differentiate(value: Tensor, X: Tensor, create_graph: bool) -> Tensor:
+    G = None
+    if value.requires_grad:
+        (G,) = torch.autograd.grad(value, X, torch.ones_like(value), create_graph=create_graph, allow_unused=True)
+    if G is None:
+        remedy = "The trust region needs that" if create_graph else "Write it in torch, or pass gradient="
+        raise ValueError(f"Autograd cannot trace the cost back to X. {remedy}.")
+    return G
