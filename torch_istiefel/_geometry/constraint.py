@@ -67,9 +67,7 @@ class Constraint:
         return spectrum
 
     def no_point(self, finding: str) -> ValueError:
-        return ValueError(
-            f"No X satisfies XᵀAX = J: J has inertia {self.inertia} (positive, negative), but {finding}."
-        )
+        return ValueError(f"No X satisfies XᵀAX = J: J has inertia {self.inertia} (positive, negative), but {finding}.")
 
 
 def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:

@@ -29,7 +29,7 @@ class _Exponential(torch.autograd.Function):
         ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, G: Tensor) -> Tensor:
         # The adjoint is a corner of exp([[Bᵀ, G], [0, Bᵀ]]). A large G would force needless
         # squarings, which cost digits, so it enters at unit size.
         (B,) = ctx.saved_tensors

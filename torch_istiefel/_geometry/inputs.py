@@ -13,9 +13,7 @@ from .products import epsilon, working_dtype
 CHECK_LIMIT = 2048  # Up to this size, a dense matrix is factorised just to check it.
 
 
-def signature(
-    p: int, q: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
-) -> Tensor:
+def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
     """A 1-D tensor of `p` ones, then `q` minus ones: the diagonal of A or J."""
     if p < 0 or q < 0:
         raise ValueError(f"signature needs p ≥ 0 and q ≥ 0, not ({p}, {q}).")

@@ -31,7 +31,7 @@ class _Lyapunov(torch.autograd.Function):
         ctx.save_for_backward(inputs[0], output)
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, Tensor]:
         K, U = ctx.saved_tensors
         V = solve_lyapunov(K, sym(G))
         return -2 * sym(times(V, U)), V

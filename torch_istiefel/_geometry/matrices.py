@@ -198,7 +198,7 @@ class _Symmetric(torch.autograd.Function):
         ctx.multiply = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
         return _apply_symmetric(ctx.multiply, G), None
 
 

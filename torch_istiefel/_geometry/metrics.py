@@ -14,7 +14,7 @@ from .inputs import as_positive_definite
 from .lyapunov import solve_lyapunov
 from .matrices import Matrix, Operator, call_on_block, on_columns
 from .point import Parts, Point
-from .products import add_times, dot, gram, sym, times
+from .products import add_times, dot, epsilon, gram, identity_like, skew, sym, times
 
 Linear = Callable[[Tensor], Tensor]
 
@@ -40,6 +40,10 @@ class Metric:
     def gradient(self, point: Point, covector: Parts) -> Parts:
         """Parts whose `point.tangent` is the Riemannian gradient."""
         raise NotImplementedError
+
+    def steady_gradient(self, point: Point, covector: Parts) -> Parts:
+        """A descent direction of about the Euclidean gradient's length, to train beside other parameters."""
+        return self.gradient(point, covector)
 
     def project_normal(self, point: Point, Y: Tensor) -> Tensor:
         raise NotImplementedError
@@ -96,6 +100,25 @@ class CanonicalMetric(_GeneralizedCanonical):
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
         return R if self.preconditioner is None else self.preconditioner(R)
+
+    def steady_gradient(self, point: Point, covector: Parts) -> Parts:
+        """With indefinite A, the metric stretches a few directions by up to ‖X‖⁴ and starves the rest.
+
+        This undoes it by k×k inverses. L is the orthogonal projection of R, and Ω is N⁻¹SN⁻¹ with
+        N = JXᵀXJ, at its best Euclidean length. Where X is orthonormal, it is `gradient`.
+        """
+        if point.constraint.compact or self.preconditioner is not None:
+            return self.gradient(point, covector)
+        J, S = point.constraint.J, covector[0]
+        N = J(J(gram(point.X, point.X)).mT)
+        inverse = _damped_inverse(N)
+        Omega = skew(times(times(inverse, S), inverse))
+        length = (self.rho * dot(S, Omega) / dot(Omega, times(N, Omega))).nan_to_num(0, 0, 0)
+        parts = [length[..., None, None] * Omega]
+        for R in covector[1:]:
+            AX = point.AX
+            parts.append(add_times(R, AX, times(_damped_inverse(gram(AX, AX)), gram(AX, R)), -1))
+        return parts
 
     def _inner_outside(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
         """Uᵀ(N − NX(XᵀNX)⁻¹XᵀN)V with N = P⁻¹."""
@@ -193,6 +216,12 @@ class TractableMetric(Metric):
 def _orthogonal_to(X: Tensor, NX: Tensor, Y: Tensor) -> Tensor:
     """Y − X(XᵀNX)⁻¹XᵀNY."""
     return add_times(Y, X, times(torch.linalg.inv_ex(gram(NX, X)).inverse, gram(NX, Y)), -1)
+
+
+def _damped_inverse(K: Tensor) -> Tensor:
+    """The inverse of a Gram matrix, kept positive definite in spite of rounding."""
+    floor = 16 * epsilon(K.dtype) * K.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    return torch.linalg.inv_ex(torch.addcmul(K, floor, identity_like(K))).inverse
 
 
 def _check_size(matrix: object, constraint: Constraint) -> None:

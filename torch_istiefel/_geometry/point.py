@@ -9,7 +9,8 @@ they have different units. For k = n the second part is zero and is left out.
 from torch import Tensor
 
 from .constraint import Constraint
-from .products import add_times, gram, skew, times
+from .matrices import Diagonal
+from .products import add_times, dot, gram, skew, times
 
 Parts = list[Tensor]
 
@@ -44,6 +45,14 @@ class Point:
         """XJΩ + L."""
         W = self.constraint.J(parts[0])
         return times(self.X, W) if self.constraint.square else add_times(parts[1], self.X, W)
+
+    def euclidean_square(self, parts: Parts) -> Tensor:
+        """‖XJΩ + ΠH‖² for each matrix, given the parts [Ω, H] of a gradient."""
+        A = self.constraint.A
+        if isinstance(A, Diagonal) and A.is_identity:  # X is orthonormal, and H is already about ΠH.
+            return dot(parts[0], parts[0]) if len(parts) == 1 else dot(parts[0], parts[0]) + dot(parts[1], parts[1])
+        Z = self.join(self.tangent(parts))
+        return dot(Z, Z)
 
     def multiplier(self, G: Tensor) -> Tensor:
         """C = JXᵀG. At a stationary point it is the Lagrange multiplier: G = AX·C."""

@@ -105,7 +105,7 @@ class QuasiGeodesic(Curve):
         turn = tW if self.outside is None else -tW
         rotation = exp_action(lambda term: [times(turn, term[0])], [eye], [turn])
         if rotation is None or self.outside is None:
-            return rotation and times(self.X, rotation[0])
+            return None if rotation is None else times(self.X, rotation[0])
         twice, ttQ = 2 * tW, t * t * self.outside[1]
         E = rotation[0]
 

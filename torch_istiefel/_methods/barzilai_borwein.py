@@ -42,12 +42,16 @@ class BarzilaiBorwein(Method):
         self.lr, self.alpha, self.scale_invariant = lr, alpha, scale_invariant
         self.limits = (0.0, math.inf) if scale_invariant else (gamma_min, gamma_max)
         self.search = LineSearch(beta, delta)
+        self.steady = False  # Whether to follow `Metric.steady_gradient` instead of the paper's.
+        self.weights: list[Tensor] | None = None
         self._cache: tuple[Iterate, Parts, list[Tensor]] | None = None
 
     def steepest(self, current: Iterate) -> tuple[Parts, list[Tensor]]:
         """The Riemannian gradient, as parts and as one tensor per site."""
         if self._cache is None or self._cache[0] is not current:
-            if self.scale_invariant:
+            if self.steady:
+                parts = current.map(lambda site, own: site.gradient(own, steady=True), current.covector)
+            elif self.scale_invariant:
                 parts = current.map(lambda site, own: _balanced(site, own, current.cost.ndim), current.covector)
             else:
                 parts = current.gradient
@@ -55,7 +59,7 @@ class BarzilaiBorwein(Method):
             self._cache = current, parts, [site.join(own) for site, own in current.by_site(parts)]
         return self._cache[1:]
 
-    def weights(self, current: Iterate) -> list[Tensor] | None:
+    def _site_weights(self, current: Iterate) -> list[Tensor] | None:
         """A factor on each site's gradient, if several sites share the step size.
 
         The metric stretches a step by up to ‖X‖⁴, which would starve the other sites. The factor
@@ -77,7 +81,7 @@ class BarzilaiBorwein(Method):
 
     def propose(self, current: Iterate, active: Tensor) -> tuple[Parts, Tensor]:
         parts, _ = self.steepest(current)
-        self._weights = weights = self.weights(current)
+        self.weights = weights = self._site_weights(current)
         if weights is None:
             direction = [-part for part in parts]
         else:
@@ -96,16 +100,20 @@ class BarzilaiBorwein(Method):
     def remember(self, current: Iterate, direction: Parts, outcome: Outcome) -> dict[str, Any]:
         self.state["count"] += 1
         last = {"points": [site.X for site in current.sites], "gradients": self.steepest(current)[1]}
-        return last if self._weights is None else {**last, "weights": self._weights}
+        return last if self.weights is None else {**last, "weights": self.weights}
 
     def learn(self, current: Iterate, last: dict[str, Any], trusted: Tensor) -> None:
         W = minus([site.X for site in current.sites], last["points"])
         Y = minus(self.steepest(current)[1], last["gradients"])
         if "weights" in last:
             Y = [weight * y for weight, y in zip(last["weights"], Y, strict=True)]
-        gamma = quotient(current, W, Y, long=self.state["count"] % 2 == 1)
+        previous = self.state["gamma"]
         # Both quotients are 0/0 at a stationary point. With no curvature at all, the step grows.
-        self.state["gamma"] = torch.where(trusted, positive_or(gamma, 2 * self.state["gamma"]), self.state["gamma"])
+        gamma = positive_or(self.next_step(current, W, Y), 2 * previous)
+        self.state["gamma"] = torch.where(trusted, gamma, previous)
+
+    def next_step(self, current: Iterate, W: list[Tensor], Y: list[Tensor]) -> Tensor:
+        return quotient(current, W, Y, long=self.state["count"] % 2 == 1)
 
 
 def quotient(current: Iterate, W: list[Tensor], Y: list[Tensor], long: bool) -> Tensor:

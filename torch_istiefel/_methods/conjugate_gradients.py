@@ -30,5 +30,4 @@ class ConjugateGradients(ScaledMethod):
         descends = (curvature > 0) & (extra < -0.9 * slope)
         direction = current.tangent(plus(steepest, torch.where(descends, weight, 0.0), s))
         # Expect as much decrease as the last step gave.
-        t = positive_or(-curvature / current.inner(g, direction), 1.0).clamp(0.1, 10)
-        return direction, self.first_trial(current, direction, t)
+        return direction, positive_or(-curvature / current.inner(g, direction), 1.0).clamp(0.1, 10)

@@ -32,6 +32,7 @@ class Iterate:
     ) -> None:
         self.sites, self.cost, self.eps = sites, cost, eps
         self.hessian_product = hessian_product
+        self.rounding: Tensor | float = 0.0  # Error in the cost that its size and gradient do not show.
         self._differentiate = differentiate
 
     @cached_property
@@ -65,7 +66,7 @@ class Iterate:
     @cached_property
     def noise(self) -> Tensor:
         """A generous bound on the cost's rounding error, which cancellation inside it may inflate."""
-        return self.eps ** (2 / 3) * self.scale
+        return self.eps ** (2 / 3) * self.scale + self.rounding
 
     @cached_property
     def reaches(self) -> list[Tensor]:

@@ -41,8 +41,7 @@ class LBFGS(ScaledMethod):
             step = _expand(r, state["S"], b)
         else:
             step = self.guess(current, g)
-        direction = current.tangent([part.neg_() for part in step])
-        return direction, self.first_trial(current, direction, torch.full_like(current.cost, self.lr))
+        return current.tangent([part.neg_() for part in step]), torch.full_like(current.cost, self.lr)
 
     def learn(self, current: Iterate, last: dict[str, Any], trusted: Tensor) -> None:
         state = self.state

@@ -1,6 +1,6 @@
 """What every method shares: one iteration is a direction, a line search and an update of the reference."""
 
-from functools import reduce
+import math
 from typing import Any
 
 import torch
@@ -20,11 +20,13 @@ class Method:
 
     search = LineSearch()
     alpha = 0.0  # The memory of the reference cost; zero makes the search monotone.
+    longest = math.inf  # The longest first trial, relative to X.
     needs_hessian = False
 
     def __init__(self) -> None:
         self.state: dict[str, Any] = {}
         self.rates: list[float] | None = None  # The sites' step sizes relative to one another.
+        self.changed: Tensor | None = None  # Whether the objective is new since the last step, if it can be.
 
     def propose(self, current: Iterate, active: Tensor) -> tuple[Parts, Tensor]:
         """A tangent descent direction, and the first step size to try."""
@@ -37,17 +39,20 @@ class Method:
         """`trusted` marks the problems that moved, on an objective that is still the same."""
         raise NotImplementedError
 
-    def catch_up(self, current: Iterate, changed: Tensor | None = None) -> None:
+    def catch_up(self, current: Iterate) -> None:
         """Learn from the last step, if that is still to do."""
         last = self.state.pop("last", None)
         if last is not None:
-            self.learn(current, last, last["moved"] if changed is None else last["moved"] & ~changed)
+            self.learn(current, last, last["moved"])
 
-    def restart_reference(self, current: Iterate, where: Tensor) -> None:
-        """The reference of another objective says nothing about this one."""
-        if "reference" in self.state:
-            self.state["reference"] = torch.where(where, current.cost, self.state["reference"])
-            self.state["weight"] = torch.where(where, 1.0, self.state["weight"])
+    def resume(self, current: Iterate, changed: Tensor) -> None:
+        """Go on after a pause. A changed objective voids the reference, and a secant pair that is still open."""
+        state, self.changed = self.state, changed
+        if "last" in state:
+            state["last"]["moved"] = state["last"]["moved"] & ~changed
+        if "reference" in state:
+            state["reference"] = torch.where(changed, current.cost, state["reference"])
+            state["weight"] = torch.where(changed, 1.0, state["weight"])
 
     def advance(
         self,
@@ -62,9 +67,9 @@ class Method:
         self.catch_up(current)
         direction, t = self.propose(current, active)
         paths = [site.path(parts) for site, parts in current.by_site(direction)]
-        if max_length is not None:
-            speed = reduce(torch.maximum, [current.fold(path.speed(), torch.amax) for path in paths])
-            t = torch.fmin(t, max_length / speed)
+        if max_length is not None or self.longest < math.inf:
+            limit = self.longest if max_length is None else max_length.clamp(max=self.longest)
+            t = torch.fmin(t, limit * current.relative_inner(direction, direction).rsqrt())
         # The paper's c and q. A step accepted within the noise may leave c below the cost.
         reference = torch.maximum(state.get("reference", current.cost), current.cost)
         outcome = self.search(objective, current, direction, paths, t, reference, active, state.get("repair"), watch)

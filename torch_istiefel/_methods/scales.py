@@ -16,12 +16,13 @@ from .line_search import Outcome
 from .method import Method
 
 _FIRST_LENGTH = 0.1  # Of each part of the first step, relative to X.
-_LONGEST = 0.3  # Of any first trial. The Cayley curve saturates, so a wild step would pass the test.
 _MEMORY = 0.8  # Of the running sums that balance the parts.
 
 
 class ScaledMethod(Method):
     """A method whose inverse-Hessian guess is the metric's preconditioner times a scale per part."""
+
+    longest = 0.3  # The Cayley curve saturates, so even a wild step could pass the line search.
 
     def guess(self, current: Iterate, covector: Parts) -> Parts:
         """Apply the guess; the result still needs `tangent`."""
@@ -32,8 +33,8 @@ class ScaledMethod(Method):
             # A part with no gradient yet borrows the smallest scale of the others.
             smallest = torch.stack([positive_or(scale, torch.inf) for scale in first]).amin(0)
             self._set_scales(current, [positive_or(scale, positive_or(smallest, 1.0)) for scale in first])
-        steps = zip(self.state["scales"], current.precondition(covector), strict=True)
-        return self.site_rates(current, [spread(scale, step) * step for scale, step in steps])
+        weighted = zip(self.state["scales"], current.precondition(covector), strict=True)
+        return self.site_rates(current, [spread(scale, step) * step for scale, step in weighted])
 
     def _set_scales(self, current: Iterate, scales: list[Tensor]) -> None:
         """Many costs are flat along XJΩ, where a secant measures noise: √k/‖C‖ bounds that scale."""
@@ -43,9 +44,6 @@ class ScaledMethod(Method):
                 scales[start] = torch.fmin(scales[start], (current.reaches[start] / current.inner([C], [C])).sqrt())
             start += site.parts
         self.state["scales"] = scales
-
-    def first_trial(self, current: Iterate, direction: Parts, t: Tensor) -> Tensor:
-        return torch.fmin(t, _LONGEST * current.relative_inner(direction, direction).rsqrt())
 
     def remember(self, current: Iterate, direction: Parts, outcome: Outcome) -> dict[str, Any]:
         return {"direction": direction, "step_size": outcome.step_size, "covector": current.covector}

@@ -20,8 +20,6 @@ from .._geometry.products import add_times, dot, spread, sym
 class Path(Protocol):
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]: ...
 
-    def speed(self) -> Tensor: ...
-
 
 class Line:
     """The curve of a free tensor."""
@@ -31,9 +29,6 @@ class Line:
 
     def trial(self, t: Tensor) -> tuple[Tensor, None]:
         return torch.addcmul(self.X, self.Z, t), None
-
-    def speed(self) -> Tensor:
-        return self.Z.norm() / self.X.norm().clamp(min=1)
 
 
 class Site:
@@ -51,8 +46,8 @@ class Site:
     def covector(self, G: Tensor, C: Tensor | None = None) -> Parts:
         return [G]
 
-    def gradient(self, covector: Parts) -> Parts:
-        """Parts whose `tangent` is the Riemannian gradient."""
+    def gradient(self, covector: Parts, steady: bool = False) -> Parts:
+        """Parts whose `tangent` is the Riemannian gradient, or else `Metric.steady_gradient`."""
         return covector
 
     def precondition(self, covector: Parts) -> Parts:
@@ -93,8 +88,9 @@ class ManifoldSite(Point, Site):
         self.geometry = geometry
         self.parts = 1 if geometry.constraint.square else 2
 
-    def gradient(self, covector: Parts) -> Parts:
-        return self.geometry.metric.gradient(self, covector)
+    def gradient(self, covector: Parts, steady: bool = False) -> Parts:
+        metric = self.geometry.metric
+        return metric.steady_gradient(self, covector) if steady else metric.gradient(self, covector)
 
     def precondition(self, covector: Parts) -> Parts:
         return covector[:1] + [self.geometry.metric.precondition(self, R) for R in covector[1:]]

@@ -1,5 +1,6 @@
 """A trust region with truncated conjugate gradients (Steihaug and Toint)."""
 
+import math
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ class TrustRegion(ScaledMethod):
     A poor step is not thrown away: the shared line search backtracks along it (Nocedal and Yuan, 1998).
     """
 
+    longest = math.inf
     needs_hessian = True
 
     def __init__(self, *, radius: float = 0.25, max_inner: int = 500) -> None:

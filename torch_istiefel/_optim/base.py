@@ -64,9 +64,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         state["element_size"] = slot.parameter.element_size()
         return state
 
-    def _gradients(self) -> tuple[list[Slot], list[Tensor], Tensor]:
+    def _gradients(self, include: Callable[[Slot], bool] | None = None) -> tuple[list[Slot], list[Tensor], Tensor]:
         """The slots that have gradients, those, and whether all are finite. If not, they come as zeros."""
-        slots = self._slots(lambda p: p.grad is not None)
+        slots = list(filter(include, self._slots(lambda p: p.grad is not None)))
         gradients = [slot.gradient() for slot in slots]
         if not slots:
             return [], [], torch.empty(0)

@@ -6,10 +6,11 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from .._manifold.parametrization import IndefiniteStiefel
-from .._methods.barzilai_borwein import BarzilaiBorwein, quotient
-from .._methods.iterate import Iterate, positive_or
+from .._methods.iterate import Iterate
+from .._methods.minibatch import MinibatchBarzilaiBorwein
 from .base import Closure
 from .searching import SearchingOptimizer
+from .slot import POLE_FREE
 
 _CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")
 
@@ -49,43 +50,35 @@ class RiemannianBBGD(SearchingOptimizer):
         defaults = {"lr": lr, "manifold": manifold, "max_iter": max_iter, "max_length": max_length, **constants}
         super().__init__(params, defaults, process_group)
 
-    def _method(self, lr: float) -> BarzilaiBorwein:
-        return BarzilaiBorwein(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
+    def _method(self, lr: float) -> MinibatchBarzilaiBorwein:
+        return MinibatchBarzilaiBorwein(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
 
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Returns the closure's first loss, as `torch.optim.LBFGS` does."""
         return self._step_without_closure() if closure is None else self._step_with_closure(closure)
 
     @torch.no_grad()
     def _step_without_closure(self) -> None:
-        """Only the long quotient is used: on minibatches the short one halves the step every time."""
-        slots, gradients, finite = self._gradients()
+        slots, gradients, finite = self._gradients(lambda slot: slot.group["lr"] > 0)
         if not slots:
             return
         method = self._method_for(slots)
-        assert isinstance(method, BarzilaiBorwein)
+        assert isinstance(method, MinibatchBarzilaiBorwein)
+        method.steady = len(slots) > 1
         sites = [slot.site(self._state_of(slot)) for slot in slots]
-        current = Iterate(sites, max(gradients, key=lambda G: G.element_size()).new_zeros(()), lambda: gradients, 0.0)
-        direction, first = method.propose(current, finite)
-        steepest, weights = method.steepest(current)[1], method.weights(current)
+        no_cost = max(gradients, key=lambda G: G.element_size()).new_zeros(())
+        current = Iterate(sites, no_cost, lambda: gradients, 0.0)
+        direction, gamma = method.propose(current, finite)
+        steepest = method.steepest(current)[1]
         states = [self._count_step(slot) for slot in slots]
-
-        gamma = first
         if known := [index for index, state in enumerate(states) if "point" in state]:
             W = [sites[i].X - states[i]["point"] for i in known]
-            Y = [(steepest[i] - states[i]["gradient"]) * (weights[i] if weights else 1) for i in known]
-            last = states[known[0]]["gamma"]
-            gamma = positive_or(quotient(current, W, Y, long=True), last).clamp(max=GROWTH * last)
-            gamma = torch.where(finite, gamma.clamp(min=first).clamp(*method.limits), last)
-            if not method.lr:
-                gamma = torch.zeros_like(gamma)
-        length = current.relative_inner(direction, direction).sqrt()
-        t = torch.fmin(gamma, self.param_groups[0]["max_length"] / length)
-
-        for slot, state, gradient, (site, parts) in zip(slots, states, steepest, current.by_site(direction), strict=True):
+            Y = [(steepest[i] - states[i]["gradient"]) * (method.weights[i] if method.weights else 1) for i in known]
+            gamma = method.unchecked_step(current, W, Y, states[known[0]]["gamma"], gamma)
+        t = torch.fmin(gamma, self.param_groups[0]["max_length"] * current.relative_inner(direction, direction).rsqrt())
+        for slot, state, gradient, (site, parts) in zip(
+            slots, states, steepest, current.by_site(direction), strict=True
+        ):
             for name, value in ("point", site.X), ("gradient", gradient), ("gamma", gamma):
                 state[name] = torch.where(finite, value, state.get(name, value))
-            slot.move(site, parts, t.to(site.X.dtype), finite, state["step"])
-
-
-GROWTH = 2.0
+            slot.move(site, parts, t.to(site.X.dtype), finite, state["step"], POLE_FREE)

@@ -62,7 +62,7 @@ class RiemannianLBFGS(SearchingOptimizer):
         steep = largest > options["tolerance_grad"]
         return steep if start is None else steep & ((current.cost - start.cost).abs() >= options["tolerance_change"])
 
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         """Returns the closure's first loss."""
         if closure is None:
             raise TypeError("RiemannianLBFGS.step needs a closure that computes the loss and its gradient.")

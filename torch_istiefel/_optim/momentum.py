@@ -12,15 +12,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._geometry.point import Parts
-from .._geometry.products import dot
 from .._manifold.parametrization import IndefiniteStiefel
-from .._methods.iterate import total
 from .._methods.sites import ManifoldSite, Site
 from .base import Closure, RiemannianOptimizer
 
 
 class _Momentum(RiemannianOptimizer):
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Any:
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -35,16 +33,19 @@ class _Momentum(RiemannianOptimizer):
                 # On a manifold there is no zero to decay towards.
                 if group["weight_decay"] and not isinstance(site, ManifoldSite):
                     if group.get("decoupled_weight_decay"):
-                        site = Site(site.X * torch.where(finite, 1 - group["lr"] * group["weight_decay"], G.new_ones(())))
+                        site = Site(
+                            site.X * torch.where(finite, 1 - group["lr"] * group["weight_decay"], G.new_ones(()))
+                        )
                     else:
                         G = G.add(site.X, alpha=group["weight_decay"])
                 state = self._count_step(slot)
-                direction, t = self._direction(site, site.covector(G), state, group, finite.to(G.dtype))
-                slot.move(site, direction, t, finite, state["step"])
+                gradient = site.gradient(site.covector(G), steady=len(slots) > 1)
+                direction, t = self._direction(site, gradient, state, group, finite.to(G.dtype))
+                slot.move(site, direction, t, finite, state["step"], group["max_length"])
         return loss
 
     def _direction(
-        self, site: Site, covector: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
+        self, site: Site, gradient: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
     ) -> tuple[Parts, Tensor]:
         """Update the averages if `on` is 1, and return a tangent vector and its factor."""
         raise NotImplementedError
@@ -67,8 +68,8 @@ def _store(state: dict[str, Any], name: str, parts: Parts) -> Parts:
 class RiemannianAdam(_Momentum):
     """`torch.optim.Adam` for free and constrained parameters together.
 
-    A constrained matrix has one second moment, the mean square of its Riemannian gradient per
-    dimension (after Bécigneul and Ganea, 2019), so `lr` is the typical step per coordinate as it is in
+    A constrained matrix has one second moment, the mean square of its Riemannian gradient's
+    entries (after Bécigneul and Ganea, 2019), so `lr` is the typical step per entry, as it is in
     Adam. Its step is no longer than `max_length`, and it gets no weight decay.
     """
 
@@ -96,13 +97,12 @@ class RiemannianAdam(_Momentum):
         super()._check_group(group)
 
     def _direction(
-        self, site: Site, covector: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
+        self, site: Site, gradient: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
     ) -> tuple[Parts, Tensor]:
         (beta1, beta2), step = group["betas"], state["step"]
-        gradient = site.gradient(covector)
         if isinstance(site, ManifoldSite):
-            square = total([dot(a, b) for a, b in zip(covector, gradient, strict=True)])
-            square = (square[..., None, None] if square.ndim else square) / max(site.constraint.dim, 1)
+            square = site.euclidean_square(gradient) / (site.constraint.n * site.constraint.k)
+            square = square[..., None, None] if square.ndim else square
         else:
             square = gradient[0].square()
         weight = on * (1 - beta1)
@@ -145,9 +145,9 @@ class RiemannianSGD(_Momentum):
         super()._check_group(group)
 
     def _direction(
-        self, site: Site, covector: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
+        self, site: Site, gradient: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
     ) -> tuple[Parts, Tensor]:
-        momentum, gradient, t = group["momentum"], site.gradient(covector), on * -group["lr"]
+        momentum, t = group["momentum"], on * -group["lr"]
         if not momentum:
             return site.tangent(gradient), t
         share = 1 - group["dampening"] if "momentum_buffer" in state else 1

@@ -88,8 +88,7 @@ class SearchingOptimizer(RiemannianOptimizer):
         first_step = "values" not in method.state
         values = _values(current)
         changed = ((values - method.state.get("values", values)).abs() > _SAME * values.abs()).any()
-        method.catch_up(current, changed)
-        method.restart_reference(current, changed)
+        method.resume(current, changed)
         max_length = torch.where(changed, options["max_length"], torch.full_like(current.cost, torch.inf))
         finite, unfinished = current.cost.isfinite(), self._unfinished(None, current)
         active = finite if unfinished is None else finite & unfinished
@@ -113,6 +112,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 if was_active:  # The memory led nowhere.
                     self.state.get(everything[0], {}).pop("method", None)
                 return
+            method.state["changing"] = has_changed
             if has_changed or first_step:  # The next closure will not do for this step's secant pair.
                 method.catch_up(current)
             for slot in slots:

@@ -12,6 +12,7 @@ from .._manifold import registry
 from .._manifold.parametrization import NEARLY_FEASIBLE, IndefiniteStiefel
 from .._methods.sites import ManifoldSite, Site
 
+POLE_FREE = 1.0  # No step this short reaches a pole of the Cayley curve.
 _REPAIR_EVERY = 16  # Steps, on a compact manifold. Elsewhere a step can amplify drift, so each repairs.
 
 
@@ -47,7 +48,7 @@ class Slot:
     def check(self) -> None:
         """Raise if the parameter is far from its manifold."""
 
-    def move(self, site: Site, parts: Parts, t: Tensor, proceed: Tensor, step: int) -> None:
+    def move(self, site: Site, parts: Parts, t: Tensor, proceed: Tensor, step: int, max_length: float) -> None:
         """Step by t·parts with no line search and no host sync, unless `proceed` is false."""
         self.write(torch.where(proceed, torch.addcmul(site.X, parts[0], t), site.X))
 
@@ -87,15 +88,15 @@ class BareSlot(Slot):
             advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
             feasible.accept(point, self.parameter.dtype, NEARLY_FEASIBLE, "A parameter", advice)
 
-    def move(self, site: Site, parts: Parts, t: Tensor, proceed: Tensor, step: int) -> None:
-        """The step's length is at most the group's `max_length`, which keeps it clear of poles."""
+    def move(self, site: Site, parts: Parts, t: Tensor, proceed: Tensor, step: int, max_length: float) -> None:
+        """The step's length (see `Curve.speed`) is at most `max_length`."""
         assert isinstance(site, ManifoldSite)
         constraint = site.constraint
         curve = site.geometry.curve(site, parts)
         speed = curve.speed()
         if speed.ndim:
             speed = speed[..., None, None]
-        limit = speed.reciprocal().mul_(self.group["max_length"])
+        limit = speed.reciprocal().mul_(max_length)
         t = torch.clamp(t, -limit, limit)
         Y = self._land(site, parts, t, curve(t))
         proceed = proceed & (speed < torch.inf)

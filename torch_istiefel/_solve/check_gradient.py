@@ -34,7 +34,9 @@ def check_gradient(cost: Cost, manifold: IndefiniteStiefel, gradient: Gradient, 
         curve = site.geometry.curve(site, parts)
         unit = 1 / curve.speed().max().clamp(min=start.eps)
         claimed.append((G * site.join(parts)).sum() * unit)
-        ends = [[objective([ManifoldSite(site.geometry, curve(t * unit))]).cost.sum() for t in (h, -h)] for h in lengths]
+        ends = [
+            [objective([ManifoldSite(site.geometry, curve(t * unit))]).cost.sum() for t in (h, -h)] for h in lengths
+        ]
         measured.append(torch.stack([(a - b) / (2 * h) for (a, b), h in zip(ends, lengths, strict=True)]))
     slopes, differences = torch.stack(claimed), torch.stack(measured, -1)
     errors = (differences - slopes).norm(dim=-1)

@@ -15,6 +15,7 @@ from .._manifold.parametrization import IndefiniteStiefel
 from .._methods.iterate import Iterate
 from .._methods.sites import ManifoldSite
 from .minimize import METHODS, solve
+from .objective import FunctionObjective
 from .preconditioning import default_preconditioner
 from .result import Result
 
@@ -78,15 +79,14 @@ def eigenpairs(
         (site,), (G,), (S, *R) = current.sites, current.euclidean, current.covector
         assert isinstance(site, ManifoldSite)
         residual = _norm(S) * _norm(site.AX) / manifold.k**0.5 + sum(map(_norm, R))
-        return residual <= tolerance * _norm(G) + 16 * eps * _norm(M.magnitude.like(G) * site.X)
+        return residual <= tolerance * _norm(G) + 128 * eps * _norm(M.magnitude.like(G) * site.X)
 
     result = solve(
-        cost,
+        FunctionObjective(cost, True, rounding=lambda X: 16 * eps * dot(X, M.magnitude.like(X) * X)),
         manifold,
         manifold._read(x0, "x0")[0].X.to(dtype),
         choose(METHODS, method, "method")(),
         lambda start: small_residual,
-        gradient=True,
         max_iter=max_iter,
         progress=progress,
     )

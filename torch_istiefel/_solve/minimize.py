@@ -9,6 +9,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._geometry import feasible
+from .._manifold.operations import choose
+from .._manifold.parametrization import IndefiniteStiefel
 from .._methods.barzilai_borwein import BarzilaiBorwein
 from .._methods.conjugate_gradients import ConjugateGradients
 from .._methods.iterate import Iterate
@@ -16,8 +18,6 @@ from .._methods.lbfgs import LBFGS
 from .._methods.method import Method
 from .._methods.sites import ManifoldSite
 from .._methods.trust_region import TrustRegion
-from .._manifold.operations import choose
-from .._manifold.parametrization import IndefiniteStiefel
 from .objective import Cost, FunctionObjective, Gradient
 from .result import REASONS, Result
 from .stopping import CODE, Stopping, Test, gradient_test
@@ -62,12 +62,11 @@ def minimize(
     if not (rtol >= 0 and atol >= 0):
         raise ValueError(f"rtol and atol must not be negative, not {rtol} and {atol}.")
     return solve(
-        cost,
+        FunctionObjective(cost, gradient),
         manifold,
         x0,
         choose(METHODS, method, "method")(**options),
         lambda start: gradient_test(start, rtol, atol),
-        gradient=gradient,
         max_iter=max_iter,
         callback=callback,
         progress=progress,
@@ -77,13 +76,12 @@ def minimize(
 @torch.inference_mode(False)
 @torch.no_grad()
 def solve(
-    cost: Cost,
+    objective: FunctionObjective,
     manifold: IndefiniteStiefel,
     x0: Any,
     method: Method,
     make_test: Callable[[Iterate], Test],
     *,
-    gradient: Gradient,
     max_iter: int,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
@@ -92,7 +90,7 @@ def solve(
     if max_iter < 0:
         raise ValueError(f"max_iter must not be negative, not {max_iter}.")
     began = time.perf_counter()
-    objective = FunctionObjective(cost, gradient, method.needs_hessian)
+    objective.second_order = method.needs_hessian
     current = objective.first(starting_site(manifold, x0), default_start=x0 is None)
     stopping = Stopping(current, make_test(current))
     rows: list[tuple[Tensor, Tensor, Tensor, float]] = []

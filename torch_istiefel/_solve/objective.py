@@ -17,12 +17,16 @@ Gradient = Callable[[Tensor], Any] | bool | None
 
 
 class FunctionObjective:
-    """Counts evaluations, and runs the backward pass only for points whose gradient is asked for."""
+    """Counts evaluations, and runs the backward pass only for points whose gradient is asked for.
 
-    def __init__(self, cost: Cost, gradient: Gradient, second_order: bool = False) -> None:
+    `rounding(X)` bounds the error of a cost that is a small difference of large terms.
+    """
+
+    def __init__(self, cost: Cost, gradient: Gradient, rounding: Callable[[Tensor], Tensor] | None = None) -> None:
         if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
             raise TypeError(f"gradient must be None, True or a function, not {type(gradient).__name__}.")
-        self.cost, self.gradient, self.second_order = cost, gradient or None, second_order
+        self.cost, self.gradient, self.rounding = cost, gradient or None, rounding
+        self.second_order = False
         self.evaluations = 0
 
     def __call__(self, sites: list[Site]) -> Iterate:
@@ -54,7 +58,10 @@ class FunctionObjective:
             return torch.zeros_like(Z) if product is None else product
 
         eps = max(epsilon(X.dtype), epsilon(value.dtype))
-        return Iterate(sites, value.detach().to(X), lambda: [gradient().detach()], eps, hessian_product)
+        current = Iterate(sites, value.detach().to(X), lambda: [gradient().detach()], eps, hessian_product)
+        if self.rounding is not None:
+            current.rounding = self.rounding(site.X)
+        return current
 
     def first(self, site: Site, default_start: bool) -> Iterate:
         """The first evaluation, where a default start of the wrong dtype shows."""

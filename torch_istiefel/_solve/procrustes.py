@@ -15,6 +15,7 @@ from .._manifold.operations import choose
 from .._manifold.parametrization import IndefiniteStiefel
 from .._methods.iterate import Iterate
 from .minimize import METHODS, solve
+from .objective import FunctionObjective
 from .result import REASONS, Result
 from .stopping import CODE
 
@@ -66,7 +67,15 @@ def procrustes(
         return done | (current.cost > torch.where(exact, current.cost, torch.inf).amin(0))
 
     solver = choose(METHODS, method, "method")()
-    result = solve(cost, manifold, starts, solver, lambda start: converged, gradient=True, max_iter=max_iter, progress=progress)
+    result = solve(
+        FunctionObjective(cost, True),
+        manifold,
+        starts,
+        solver,
+        lambda start: converged,
+        max_iter=max_iter,
+        progress=progress,
+    )
     return _best(result, floor)
 
 
@@ -110,7 +119,9 @@ def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
             pieces.append([times(X[..., own], times(left, Vh)) for left in (U, reflected)])
             columns.append(own)
     order = torch.cat(columns).argsort()
-    return with_axes(constraint, torch.stack([torch.cat(choice, -1)[..., order] for choice in itertools.product(*pieces)]))
+    return with_axes(
+        constraint, torch.stack([torch.cat(choice, -1)[..., order] for choice in itertools.product(*pieces)])
+    )
 
 
 def _best(result: Result, floor: Tensor) -> Result:
@@ -123,7 +134,9 @@ def _best(result: Result, floor: Tensor) -> Result:
 
     codes = torch.tensor([CODE[reason] for reason in result.reasons], dtype=torch.int64, device=best.device)
     kept = pick(codes.reshape(result.cost.shape)).flatten().tolist()
-    history = {name: pick(rows.movedim(0, -1)).movedim(-1, 0) for name, rows in result.history.items() if name != "seconds"}
+    history = {
+        name: pick(rows.movedim(0, -1)).movedim(-1, 0) for name, rows in result.history.items() if name != "seconds"
+    }
     return replace(
         result,
         point=pick(result.point),

@@ -47,7 +47,9 @@ class Result:
         if self.cost.ndim:
             figures = f"converged={int(self.converged.sum())} of {self.cost.numel()}"
         else:
-            figures = f"cost={self.cost:.10g}, gradient_norm={self.gradient_norm:.2g}, feasibility={self.feasibility:.2g}"
+            figures = (
+                f"cost={self.cost:.10g}, gradient_norm={self.gradient_norm:.2g}, feasibility={self.feasibility:.2g}"
+            )
         return (
             f"Result(reason={self.reason!r}, {figures}, iterations={self.iterations}, "
             f"evaluations={self.evaluations}, seconds={self.seconds:.3g})"
