@@ -29,7 +29,7 @@ class Constant:
         return copy
 
     def _convert(self, X: Tensor) -> Tensor:
-        copy = self.source.to(X.dtype).to(X.device)
+        copy = self.source.to(X.device, X.dtype)
         return copy if self._finish is None else self._finish(copy)
 
     def __getstate__(self) -> dict[str, Any]:

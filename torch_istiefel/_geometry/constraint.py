@@ -20,7 +20,7 @@ class Spectrum(NamedTuple):
 
 
 class Constraint:
-    """A and J, checked. `compact` says that A is known to be definite."""
+    """A and J, checked. `compact` says that A is known to be definite, `orthonormal` that it is I."""
 
     def __init__(self, A: Any, J: Any) -> None:
         self.A = as_matrix(A, "A")
@@ -32,8 +32,9 @@ class Constraint:
             raise ValueError(f"k > n: J is {self.k}×{self.k}, larger than A, which is {self.n}×{self.n}.")
         positive = int((self.signs > 0).sum())
         self.inertia = (positive, self.k - positive)
-        # Fixed weights that turn the k×k residual into one vector; see `feasible.drift`.
-        self.probe = Constant(2**0.5 * torch.arange(self.k, device="cpu").double().square().cos()[:, None])
+        # Four fixed, random columns that stand in for a large identity; see `feasible.drift`.
+        self.probe = Constant(torch.randn(self.k, 4, generator=torch.Generator().manual_seed(0), device="cpu") / 2)
+        self.orthonormal = isinstance(self.A, Diagonal) and self.A.is_identity
         self.compact = False
         if isinstance(self.A, Diagonal) or (isinstance(self.A, Dense) and self.n <= CHECK_LIMIT):
             values = self.spectrum.values

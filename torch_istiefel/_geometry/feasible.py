@@ -43,9 +43,12 @@ def tolerance(constraint: Constraint, dtype: torch.dtype) -> float:
 
 
 def drift(point: Point, sizes: Tensor) -> Tensor:
-    """An O(nk) estimate of the Frobenius norm of the relative residual, from one probe vector."""
-    v = point.constraint.probe.like(sizes) / sizes
-    error = gram(point.X, times(point.AX, v)) - point.constraint.J(v)
+    """The Frobenius norm of the relative residual; for large k, an O(nk) estimate of it."""
+    if point.constraint.k <= 16:
+        error = residual(point) / sizes.mT
+    else:
+        V = point.constraint.probe.like(sizes) / sizes
+        error = gram(point.X, times(point.AX, V)) - point.constraint.J(V)
     return torch.linalg.vector_norm(error / sizes, dim=(-2, -1))
 
 
@@ -59,15 +62,35 @@ def repair(point: Point, where: Tensor | None = None, error: Tensor | None = Non
     return Point(constraint, add_times(point.X, point.X, E, -0.5), AX)
 
 
+def is_feasible(point: Point, share: float = 1.0) -> Tensor:
+    """For each matrix, whether its residual is within this share of the tolerance."""
+    return relative_residual(point) <= share * tolerance(point.constraint, point.X.dtype)
+
+
 def restore(point: Point) -> Tensor:
     """A nearly feasible X at rounding level, with no host sync.
 
     X keeps its bits if it is well inside the tolerance: the margin leaves room for the next step.
     """
-    feasible = relative_residual(point) <= tolerance(point.constraint, point.X.dtype) / 8
+    feasible = is_feasible(point, 1 / 8)
     for _ in range(4):
         point = repair(point, ~feasible[..., None, None])
     return point.X
+
+
+def settle(start: Point, Y: Tensor) -> Tensor:
+    """The end Y of a step from a feasible start, cleared of the error of a long step; or raise."""
+    end = Point(start.constraint, Y.detach())
+    drifted = ~is_feasible(end, 1 / 2)
+    if drifted.any():
+        drifted = drifted & is_feasible(start)
+        restored = Point(start.constraint, torch.where(drifted[..., None, None], restore(end), end.X))
+        if (drifted & ~is_feasible(restored)).any():
+            raise InManifoldError(
+                f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
+            )
+        Y = Y + (restored.X - end.X)
+    return Y
 
 
 def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
@@ -134,7 +157,7 @@ def try_normalize(constraint: Constraint, Y: Tensor) -> tuple[Tensor, Tensor]:
     point = Point(constraint, point.X)
     for _ in range(4):
         point = repair(point, exists[..., None, None])
-    exists = exists & (relative_residual(point).detach() <= tolerance(constraint, B.dtype))
+    exists = exists & is_feasible(point)
     return point.X.to(Y.dtype), exists
 
 

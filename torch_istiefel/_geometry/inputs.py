@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
 from .products import epsilon, working_dtype
@@ -20,6 +21,13 @@ def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch
     signs = torch.ones(p + q, dtype=dtype, device=device)
     signs[p:] = -1
     return signs
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the host may read it: false for meta and fake tensors, and under `compile` or `torch.func`."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return not (tensor.is_meta or is_fake(tensor))
 
 
 def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:

@@ -9,7 +9,6 @@ they have different units. For k = n the second part is zero and is left out.
 from torch import Tensor
 
 from .constraint import Constraint
-from .matrices import Diagonal
 from .products import add_times, dot, gram, skew, times
 
 Parts = list[Tensor]
@@ -48,8 +47,7 @@ class Point:
 
     def euclidean_square(self, parts: Parts) -> Tensor:
         """‖XJΩ + ΠH‖² for each matrix, given the parts [Ω, H] of a gradient."""
-        A = self.constraint.A
-        if isinstance(A, Diagonal) and A.is_identity:  # X is orthonormal, and H is already about ΠH.
+        if self.constraint.orthonormal:  # H is already about ΠH.
             return dot(parts[0], parts[0]) if len(parts) == 1 else dot(parts[0], parts[0]) + dot(parts[1], parts[1])
         Z = self.join(self.tangent(parts))
         return dot(Z, Z)

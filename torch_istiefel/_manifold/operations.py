@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._geometry import feasible, sampling
 from .._geometry.constraint import Constraint
 from .._geometry.geometry import Geometry
-from .._geometry.inputs import as_tensor
+from .._geometry.inputs import as_tensor, has_values
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.point import Point
 from .._geometry.products import working_dtype
@@ -99,11 +99,15 @@ class Operations(nn.Module):
         return self.project(Y, Z)
 
     def retract(self, X: Tensor, Z: Tensor, t: float | Tensor = 1.0) -> Tensor:
-        """The chosen curve through X with tangent Z, at t (a number, or one per matrix)."""
+        """The chosen curve through X with tangent Z, at t (a number, or one per matrix).
+
+        It raises `InManifoldError` for a step that overflows or ends on a pole.
+        """
 
         def follow(point: Point, Z: Tensor) -> Tensor:
             time = t.to(Z)[..., None, None] if isinstance(t, Tensor) else Z.new_full((), t)
-            return self._geometry.curve(point, point.split(Z))(time).contiguous()
+            Y = self._geometry.curve(point, point.split(Z))(time).contiguous()
+            return feasible.settle(point, Y) if has_values(Y) else Y
 
         return self._at(X, follow, Z=Z)
 

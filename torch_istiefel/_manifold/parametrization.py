@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._geometry import feasible
-from .._geometry.inputs import as_tensor
+from .._geometry.inputs import as_tensor, has_values
+from .._geometry.matrices import Operator
 from .._geometry.metrics import Metric
 from .._geometry.point import Point
 from .._geometry.products import working_dtype
@@ -96,7 +97,7 @@ class IndefiniteStiefel(Operations, registry.Constrains):
         return Layout.fit(tuple(weight.shape), self._constraint, self._transpose)
 
     def _initial(self, X: Tensor) -> Tensor:
-        if not registry.has_values(X):
+        if not has_values(X):
             return X
         point, dtype = self._read(X)
         if self._init != "sample":
@@ -115,19 +116,22 @@ class IndefiniteStiefel(Operations, registry.Constrains):
         elif value.shape != layout.to_matrix(self.base).shape:
             raise ValueError(f"The new weight has shape {tuple(value.shape)}, not {layout.shape}.")
         point = Point(self._constraint, value.to(self.base.device, working_dtype(self.base.dtype)))
-        if not registry.has_values(point.X):
+        if not has_values(point.X):
             return layout.to_weight(point.X)
         advice = "Assign manifold.sample() or manifold.normalize(value)."
         X = feasible.accept(point, self.base.dtype, NEARLY_FEASIBLE, "The new weight", advice)
         return layout.to_weight(feasible.restore(Point(self._constraint, X)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """After a move to a finer dtype, make `base` feasible to that precision."""
+        """After a move to a finer dtype, make `base` feasible to that precision. Bring A and J along."""
         before = None if self._layout is None else self.base.element_size()
         super()._apply(fn, recurse)
-        if self._layout is not None and before is not None and self.base.element_size() > before:
+        if self._layout is not None and before is not None and self.base.is_floating_point():
             point, dtype = self._read(self._layout.to_matrix(self.base))
-            self.base = self._layout.to_weight(feasible.restore(point)).to(dtype).contiguous()
+            if self.base.element_size() > before:
+                self.base = self._layout.to_weight(feasible.restore(point)).to(dtype).contiguous()
+            elif not isinstance(self._constraint.A, Operator) and has_values(point.X):
+                feasible.relative_residual(point)  # Copies them now, or a compiled graph would at every call.
         return self
 
     def get_extra_state(self) -> Tensor:
@@ -144,7 +148,7 @@ class IndefiniteStiefel(Operations, registry.Constrains):
         if prefix + "_extra_state" in state:
             _read_format(state[prefix + "_extra_state"])
         base = state.get(prefix + "base")
-        if base is None or self._layout is None or base.shape != self._layout.shape or not registry.has_values(base):
+        if base is None or self._layout is None or base.shape != self._layout.shape or not has_values(base):
             return  # torch reports missing keys and wrong shapes.
         dtype = self.base.dtype
         point = Point(self._constraint, self._layout.to_matrix(base).to(working_dtype(dtype)))
@@ -174,6 +178,8 @@ def indefinite_stiefel(
     transpose: bool | None = None,
 ) -> _Module:
     """Constrain `module.<tensor_name>` to XᵀAX = J, and return the module. See `IndefiniteStiefel`."""
+    if isinstance(module, nn.Embedding | nn.EmbeddingBag) and (module.sparse or module.max_norm is not None):
+        raise ValueError("A constrained embedding needs sparse=False and max_norm=None: all its rows move together.")
     manifold = IndefiniteStiefel(A, J, metric=metric, retraction=retraction, init=init, transpose=transpose)
     parametrize.register_parametrization(module, tensor_name, manifold)
     return module

@@ -11,10 +11,11 @@ from weakref import WeakSet, ref
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import is_fake
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
+
+from .._geometry.inputs import has_values
 
 _bindings: "WeakSet[_Binding]" = WeakSet()
 _replicas: WeakSet[DistributedDataParallel] = WeakSet()
@@ -79,10 +80,6 @@ def process_group(parameters: list[Tensor]) -> Any:
         if not {id(parameter) for parameter in replica.parameters()}.isdisjoint(map(id, parameters)):
             return replica.process_group
     return None
-
-
-def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or is_fake(tensor))
 
 
 def _on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:

@@ -63,7 +63,8 @@ class LBFGS(ScaledMethod):
             row = history[..., slot, :]
             torch.where(spread(valid, row), part.reshape(row.shape), row, out=row)
         T, D = state["T"].clone(), state["D"].clone()
-        T[..., slot, :] = T[..., :, slot] = 0
+        T[..., slot, :].zero_()
+        T[..., :, slot].zero_()
         overlaps = _project(state["S"], [history[..., slot, :] for history in state["Y"]], used).to(T.dtype)
         T[..., :used, slot] = times(T[..., :used, :used], overlaps).squeeze(-1) * -reciprocal.unsqueeze(-1)
         T[..., slot, slot] = reciprocal

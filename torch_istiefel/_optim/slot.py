@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from .._geometry import feasible
+from .._geometry.inputs import has_values
 from .._geometry.point import Parts, Point
 from .._geometry.products import working_dtype
-from .._manifold import registry
 from .._manifold.parametrization import NEARLY_FEASIBLE, IndefiniteStiefel
 from .._methods.sites import ManifoldSite, Site
 
 POLE_FREE = 1.0  # No step this short reaches a pole of the Cayley curve.
-_REPAIR_EVERY = 16  # Steps, on a compact manifold. Elsewhere a step can amplify drift, so each repairs.
+_REPAIR_EVERY = 16  # Steps, for A = I. Elsewhere a step can amplify drift, so each repairs.
 
 
 class Slot:
@@ -83,7 +83,7 @@ class BareSlot(Slot):
         self.parameter.copy_(self.layout.to_weight(X))
 
     def check(self) -> None:
-        if registry.has_values(self.parameter):
+        if has_values(self.parameter):
             point = Point(self.manifold._constraint, self.view(self._anchor()))
             advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
             feasible.accept(point, self.parameter.dtype, NEARLY_FEASIBLE, "A parameter", advice)
@@ -100,7 +100,7 @@ class BareSlot(Slot):
         t = torch.clamp(t, -limit, limit)
         Y = self._land(site, parts, t, curve(t))
         proceed = proceed & (speed < torch.inf)
-        if not constraint.compact or step % _REPAIR_EVERY == 0:
+        if not constraint.orthonormal or step % _REPAIR_EVERY == 0:
             point = Point(constraint, Y)
             error = feasible.residual(point)
             # An X so large that its residual is all rounding error could not be repaired: it stays.

@@ -79,7 +79,7 @@ def eigenpairs(
         (site,), (G,), (S, *R) = current.sites, current.euclidean, current.covector
         assert isinstance(site, ManifoldSite)
         residual = _norm(S) * _norm(site.AX) / manifold.k**0.5 + sum(map(_norm, R))
-        return residual <= tolerance * _norm(G) + 128 * eps * _norm(M.magnitude.like(G) * site.X)
+        return residual <= tolerance * _norm(G) + 16 * eps * _norm(M.magnitude.like(G) * site.X)
 
     result = solve(
         FunctionObjective(cost, True, rounding=lambda X: 16 * eps * dot(X, M.magnitude.like(X) * X)),
@@ -95,12 +95,17 @@ def eigenpairs(
     values, vectors = _rayleigh_ritz(M, result.point, positive, eps)
     if not result.converged.all():
         MX = M(vectors)
-        error = float((_norm(MX - A(vectors) * values.unsqueeze(-2)) / _norm(MX)).max())
-        raise RuntimeError(
-            f"eigenpairs stopped ({result.reason}) after {result.iterations} iterations at a relative residual of "
-            f"{error:.2g}, above rtol = {tolerance:.2g}. Give a better preconditioner, float64, or a larger "
-            "max_iter or rtol; or the pencil may not be definite."
-        )
+        residual = _norm(MX - A(vectors) * values.unsqueeze(-2))
+        # Eigenvalues that are zero have no relative accuracy: at the rounding floor, a backward error will do.
+        backward = residual <= eps ** (2 / 3) * _norm(M.magnitude.like(MX) * vectors)
+        if result.reason != "rounding_floor" or not (result.converged | backward).all():
+            raise RuntimeError(
+                f"eigenpairs stopped ({result.reason}) after {result.iterations} iterations at a relative residual of "
+                f"{(residual / _norm(MX)).max():.2g}, above rtol = {tolerance:.2g}. Give a better preconditioner, "
+                "float64, or a larger max_iter or rtol; or the pencil may not be definite."
+            )
+        reasons = ("converged",) * len(result.reasons)
+        result = replace(result, converged=result.converged | backward, reason="converged", reasons=reasons)
     return Eigenpairs(values, vectors, replace(result, point=vectors))
 
 

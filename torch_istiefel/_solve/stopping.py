@@ -41,9 +41,10 @@ class Stopping:
         self._first_norm = self._best_norm = start.gradient_norm
         self._best_cost = start.cost
         self._idle = torch.zeros_like(start.cost)
+        self._size = start.fold(column_sizes(site), torch.amax)
+        self._grown = 10 * self._size
         # Beyond this size, half of the digits of XᵀAX are gone.
-        first_size = start.fold(column_sizes(site), torch.amax)
-        self._largest = (10 * first_size).clamp(min=3 * torch.finfo(site.X.dtype).eps ** -0.25)
+        self._largest = self._grown.clamp(min=3 * torch.finfo(site.X.dtype).eps ** -0.25)
         self.status = self._judge(start, torch.full_like(start.cost, CODE["running"], dtype=torch.int64))
 
     @property
@@ -63,7 +64,10 @@ class Stopping:
         failure = torch.where(floor, CODE["rounding_floor"], CODE["line_search_failed"])
         status = torch.where(outcome.accepted, status, failure)
         status = self._judge(current, status)
-        status = torch.where(outcome.accepted & (outcome.size > self._largest), CODE["unbounded"], status)
+        # Rounding may end a run before X has reached its limit, with the gradient larger than ever.
+        self._size = torch.where(outcome.accepted, outcome.size, self._size)
+        lost = (status > CODE["running"]) & ~(norm < self._first_norm) & current.scale.isfinite()
+        status = torch.where(self._size > torch.where(lost, self._grown, self._largest), CODE["unbounded"], status)
         self.status = torch.where(active, status, self.status)
 
     def _judge(self, current: Iterate, status: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Side-by-side timings: run `python -m benchmarks` from the project's root."""

@@ -1,0 +1,70 @@
+"""Growth with n for a sparse indefinite A, and a batch of small problems against a loop."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from statistics import median
+
+import numpy as np
+import torch
+from scipy import sparse
+
+import torch_istiefel as ist
+
+from .timing import Row, clock, show
+
+
+def _sparse_run(n: int, device: str) -> tuple[float, float]:
+    """Seconds per iteration of the default method with a full history, and the process's peak bytes."""
+    A = sparse.diags([0.3, np.where(np.arange(n) % 4, 1.0, -1.0), 0.3], [-1, 0, 1], (n, n))
+    weights = torch.linspace(1, 100, n, dtype=torch.float64, device=device)[:, None]
+
+    def pair(X: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        G = 2 * weights * X
+        return torch.dot(X.view(-1), G.view(-1)) / 2, G
+
+    manifold = ist.IndefiniteStiefel(A, ist.signature(6, 2))
+    start = manifold.sample(generator=torch.Generator().manual_seed(0), device=device)
+    result = ist.minimize(pair, manifold, start, gradient=True, max_iter=25)
+    assert result.iterations == 25 and manifold.in_manifold(result.point)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return float(result.history["seconds"].diff()[12:].median()), peak
+
+
+def sparse_growth(device: str, quick: bool) -> Iterator[Row]:
+    sizes = (1000, 10_000) if quick else (100_000, 1_000_000)
+    runs: dict[int, list[tuple[float, float]]] = {n: [] for n in sizes}
+    for n in sizes * (1 if quick else 3):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as fresh:
+            runs[n].append(fresh.submit(_sparse_run, n, device).result())
+    (short, light), (long, heavy) = ([median(column) for column in zip(*runs[n], strict=True)] for n in sizes)
+    work, reference = f"sparse A, k = 8, n = {sizes[1]}", f"n = {sizes[0]}"
+    yield Row(f"{work}: time per iteration", reference, long / short, 15, f"{show(long)} against {show(short)}")
+    yield Row(
+        f"{work}: peak memory", reference, heavy / light, 15, f"{heavy / 1e9:.2f} GB against {light / 1e9:.2f} GB"
+    )
+    yield Row(f"{work}: peak memory", "4 GB", heavy / 4e9, 1, "the whole process")
+
+
+def batches(device: str, quick: bool) -> Iterator[Row]:
+    count = 16 if quick else 4096
+    J = ist.signature(3, 1, dtype=torch.float64, device=device)
+    lorentz = ist.IndefiniteStiefel(J, J)
+    X = lorentz.sample(count)
+    X = lorentz.retract(X, lorentz.project(X, 0.3 * torch.randn_like(X)))
+    G = torch.randn(count, 10, 4).to(X)
+    B = G @ X + 0.05 * torch.randn_like(G)
+    together, alone, points = [], 0.0, []
+    for chunk in torch.arange(count).chunk(4):  # The loop runs once, in parts, between runs of the batch.
+        began = clock()
+        result = ist.procrustes(G, B, J)
+        together.append(clock() - began)
+        began = clock()
+        points += [ist.procrustes(G[index], B[index], J).point for index in chunk]
+        alone += clock() - began
+    difference = (result.point - torch.stack(points)).abs().max()
+    assert result.converged.all() and difference < 1e-6
+    detail = f"{show(median(together))} against {show(alone)}; answers differ by {difference:.0e}"
+    yield Row(f"{count} Lorentz alignments in one call", "a loop", median(together) / alone, 1 / 25, detail)

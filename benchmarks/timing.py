@@ -1,0 +1,55 @@
+"""Interleaved timing, and the rows that benchmarks report."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass
+class Row:
+    """`value` is ours divided by the reference, so less is better; `limit` is the target, if any."""
+
+    work: str
+    reference: str
+    value: float
+    limit: float | None
+    detail: str
+
+
+def clock() -> float:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def timed(work: Callable[[], object], at_least: float = 0.0) -> Callable[[], float]:
+    """A measurement of `work`, repeated until it has taken `at_least` seconds."""
+
+    def measure() -> float:
+        began, count = clock(), 0
+        while count == 0 or clock() - began < at_least:
+            work()
+            count += 1
+        return (clock() - began) / count
+
+    return measure
+
+
+def interleave(measurements: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """The median of each measurement, taken in turns so that noise falls on all alike."""
+    samples: dict[str, list[float]] = {name: [] for name in measurements}
+    for _ in range(rounds):
+        for name, measure in measurements.items():
+            samples[name].append(measure())
+    return {name: statistics.median(values) for name, values in samples.items()}
+
+
+def show(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def listing(times: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {show(seconds)}" for name, seconds in times.items())

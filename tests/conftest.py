@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+torch.set_num_threads(1)
+
+DATA = Path(os.environ.get("ISTIEFEL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the real problems are not in ../shared/data; set ISTIEFEL_DATA to their folder")
+    return DATA
+
+
+@pytest.fixture
+def matrix(data, device):
+    """Reads one of the real Matrix Market files as a dense tensor."""
+    return lambda name: torch.tensor(
+        scipy.sparse.coo_array(scipy.io.mmread(data / f"{name}.mtx")).toarray(), device=device
+    )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long-steps", type=int, default=4000, help="steps of the float32 drift test")

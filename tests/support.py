@@ -1,0 +1,139 @@
+"""Small problems with known answers, shared by the tests."""
+
+import copy
+from functools import partial
+
+import numpy as np
+import torch
+from torch import nn
+
+import torch_istiefel as ist
+
+METHODS = ["bb", "lbfgs", "cg", "trust_region"]
+RETRACTIONS = ["cayley", "quasi_geodesic"]
+WATER = [0.2896457262, 0.3427717403, 0.3800739542, 0.4334070450, 0.4873207212]
+A, J = ist.signature(6, 3), ist.signature(2, 1)
+
+# name: (constructor, whether its step gets the closure)
+RIEMANNIAN = {
+    "adam": (partial(ist.RiemannianAdam, lr=0.02), False),
+    "sgd": (partial(ist.RiemannianSGD, lr=0.02, momentum=0.9), False),
+    "bb": (partial(ist.RiemannianBBGD, lr=0.02), False),
+    "bb_closure": (ist.RiemannianBBGD, True),
+    "lbfgs": (partial(ist.RiemannianLBFGS, max_iter=2, history_size=3), True),
+}
+PLAIN = {
+    "torch_adamw": (partial(torch.optim.AdamW, lr=0.02), False),
+    "torch_sgd": (partial(torch.optim.SGD, lr=0.02), False),
+    "torch_lbfgs": (partial(torch.optim.LBFGS, max_iter=2, line_search_fn="strong_wolfe"), True),
+}
+OPTIMIZERS = RIEMANNIAN | PLAIN
+CLOSURE_FREE = ["adam", "sgd", "bb"]
+SEARCHING = ["bb_closure", "lbfgs"]
+
+
+def randn(*shape, device="cpu"):
+    return torch.randn(shape, dtype=torch.float64).to(device)
+
+
+def spd(n, device="cpu"):
+    root = randn(n, n, device=device)
+    return root @ root.T / n + torch.eye(n, device=device)
+
+
+def rotated(values):
+    Q = torch.linalg.qr(randn(len(values), len(values), device=values.device)).Q
+    return Q * values @ Q.T
+
+
+def close(actual, expected, tolerance):
+    """The largest error is within `tolerance` of the largest expected entry, or of 1."""
+    actual, expected = (v if isinstance(v, torch.Tensor) else torch.tensor(np.array(v)) for v in (actual, expected))
+    actual, expected = actual.detach().cpu().double(), expected.detach().cpu().double()
+    assert actual.shape == expected.shape or expected.ndim == 0
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max().clamp(min=1)
+
+
+def trace_cost(M):
+    return lambda X: (X * (M @ X)).sum((-2, -1))
+
+
+def trace_minimum(M, A, J):
+    """From LAPACK's eigenvalues of the pencil, for positive-definite M and diagonal A and J."""
+    values = np.sort(np.linalg.eigvals((M.double() / A.double().to(M.device)[:, None]).cpu().numpy()).real)
+    return values[values > 0][: int((J > 0).sum())].sum() - values[values < 0][::-1][: int((J < 0).sum())].sum()
+
+
+def small_problem(device="cpu", dtype=torch.float64, **options):
+    """A cost, a manifold, a start and the minimum."""
+    M = spd(9, device)
+    manifold = ist.IndefiniteStiefel(A.to(device, dtype), J, **options)
+    return trace_cost(M.to(dtype)), manifold, manifold.sample(), trace_minimum(M, A, J)
+
+
+def manifold_of(layer, name="weight"):
+    return layer.parametrizations[name][0]
+
+
+def feasible(layer):
+    """By the formula itself, not through the library."""
+    W = layer.weight.detach().cpu().double()
+    residual = (W.T @ (A.double()[:, None] * W) - torch.diag(J)).abs().max()
+    return residual <= 100 * torch.finfo(layer.weight.dtype).eps * W.square().sum(0).max()
+
+
+class Training:
+    """A small regression model around a constrained layer, with one of `OPTIMIZERS`."""
+
+    def __init__(self, name, device="cpu", dtype=torch.float32, seed=0, **options):
+        torch.manual_seed(seed)
+        layer = ist.indefinite_stiefel(nn.Linear(3, 9), "weight", A, J, **options)
+        self.model = nn.Sequential(layer, nn.Tanh(), nn.Linear(9, 2)).to(device, dtype)
+        x = torch.randn(32, 3, generator=torch.Generator().manual_seed(1))
+        self.x, self.y = x.to(device, dtype), x[:, :2].sin().to(device, dtype)
+        self.use(name)
+
+    @property
+    def layer(self):
+        return self.model[0]
+
+    def use(self, name):
+        make, self.with_closure = OPTIMIZERS[name]
+        self.optimizer = make(self.model.parameters())
+
+    def loss(self, rows=slice(None)):
+        return (self.model(self.x[rows]) - self.y[rows]).square().mean()
+
+    def closure(self, rows=slice(None)):
+        self.optimizer.zero_grad()
+        loss = self.loss(rows)
+        loss.backward()
+        return loss
+
+    def run(self, steps, minibatches=False):
+        for step in range(steps):
+            closure = partial(self.closure, slice(step % 2, None, 2)) if minibatches else self.closure
+            if self.with_closure:
+                self.optimizer.step(closure)
+            else:
+                closure()
+                self.optimizer.step()
+        return self
+
+    def snapshot(self):
+        return copy.deepcopy(self.model.state_dict())
+
+
+def same(first, second, tolerance=0.0):
+    torch.testing.assert_close(first, second, rtol=0, atol=tolerance)
+
+
+def descend(optimizer, cost):
+    """A closure for `cost()`, which does not zero the gradients."""
+
+    def closure():
+        loss = cost()
+        loss.backward()
+        return loss
+
+    return optimizer.step(closure)

@@ -1,0 +1,210 @@
+"""One contract, over every metric × retraction × kind of A × dtype."""
+
+import itertools
+from types import SimpleNamespace
+
+import pytest
+import scipy.linalg
+import torch
+
+import torch_istiefel as ist
+from benchmarks import printed
+
+from .support import RETRACTIONS, close, randn, rotated, spd
+
+METRICS = ["canonical", "rho", "preconditioned", "inverse", "euclidean", "weighted", "pointwise"]
+KINDS = ["diagonal", "dense", "sparse", "operator", "square", "definite"]
+DTYPES = [torch.float32, torch.float64]
+
+
+def build(metric, retraction, kind, dtype, device):
+    values = torch.tensor([1.0, -0.7, 2.0, 0.5, -1.5, 1.2], dtype=torch.float64, device=device)
+    signs = torch.tensor([1.0, -1.0, 1.0], dtype=torch.float64, device=device)
+    if kind == "square":
+        signs = values.sign().flip(0)
+    if kind == "definite":
+        values, signs = values.abs(), signs.abs()
+    A = torch.diag(values) if kind == "diagonal" else rotated(values)
+    J = rotated(signs) if kind in ("dense", "square") else torch.diag(signs)
+    given = {
+        "diagonal": values,
+        "sparse": A.to_sparse(),
+        "operator": ist.Operator(A.matmul, 6, dtype=A.dtype, device=device),
+    }.get(kind, A)
+    P, eye = spd(6, device), torch.eye(6).to(A)
+
+    def pointwise(X):
+        return P.to(X) + X @ X.mT
+
+    def metric_matrix(X):
+        """M_X as the paper prints it."""
+        Pi, within = eye - X @ J @ X.T @ A, A @ X @ X.T @ A
+        second = eye - X @ torch.linalg.solve(X.T @ X, X.T)
+        return {
+            "canonical": within / 2 + second,
+            "rho": within / 0.3 + second,
+            "preconditioned": torch.linalg.inv(2 * X @ X.T + Pi @ P @ Pi.T),
+            "inverse": within / 1.5 + A @ Pi @ A @ Pi,
+            "euclidean": eye,
+            "weighted": P,
+            "pointwise": pointwise(X),
+        }[metric]
+
+    choice = {
+        "rho": ist.CanonicalMetric(0.3),
+        "preconditioned": ist.CanonicalMetric(preconditioner=P),
+        "inverse": ist.InverseCanonicalMetric(1.5),
+        "weighted": ist.TractableMetric(P),
+        "pointwise": ist.TractableMetric(pointwise),
+    }.get(metric, metric)
+    manifold = ist.IndefiniteStiefel(given, J, metric=choice, retraction=retraction)
+    X, Y = manifold.sample(), randn(6, len(J), device=device)
+    Z = 0.2 * (Y - X @ J @ (X.T @ A @ Y + Y.T @ A @ X) / 2)
+    return SimpleNamespace(
+        manifold=manifold,
+        A=A,
+        J=J,
+        X=X,
+        Y=Y,
+        Z=Z,
+        M=metric_matrix(X),
+        cast=lambda *tensors: [tensor.to(dtype) for tensor in tensors],
+        tolerance=1e-12 if dtype is torch.float64 else 1e-4,
+    )
+
+
+@pytest.mark.parametrize(
+    "metric, retraction, kind, dtype", list(itertools.product(METRICS, RETRACTIONS, KINDS, DTYPES))
+)
+def test_contract(metric, retraction, kind, dtype, device):
+    case = build(metric, retraction, kind, dtype, device)
+    manifold, A, J, M, tolerance = case.manifold, case.A, case.J, case.M, case.tolerance
+    X, Y, Z = case.cast(case.X, case.Y, case.Z)
+    close(case.X.T @ A @ case.X, J, 1e-14)
+    assert manifold.in_manifold(X) and not manifold.in_manifold(1.001 * X)
+
+    # The projection and the gradient, from SciPy's solution of the Lyapunov equation.
+    N = torch.linalg.solve(M, A @ case.X)
+
+    def normal(Y):
+        B = case.X.T @ A @ Y
+        U = scipy.linalg.solve_continuous_lyapunov((case.X.T @ A @ N).cpu(), (B + B.T).cpu())
+        return N @ torch.tensor(U, device=device)
+
+    close(manifold.project_normal(X, Y), normal(case.Y), tolerance)
+    close(manifold.project(X, Y), case.Y - normal(case.Y), tolerance)
+    raised = torch.linalg.solve(M, case.Y)
+    gradient = manifold.gradient(X, Y)
+    assert gradient.dtype is dtype and gradient.device == X.device
+    close(gradient, raised - normal(raised), tolerance)
+    close(manifold.inner(X, Y, Z), (case.Y * (M @ case.Z)).sum(), tolerance)
+    close(manifold.inner(X, gradient, Z), (Y * Z).sum(), tolerance)
+    close(manifold.inner(X, manifold.project_normal(X, Y), Z), 0.0, tolerance)
+
+    # The retraction is the printed curve, stays feasible, and carries tangents along.
+    curve = getattr(printed, retraction)(A, J, case.X, case.Z)
+    for t in (0.0, 0.05, 0.7, -1.0):
+        moved = manifold.retract(X, Z, t)
+        close(moved, curve(t), tolerance)
+        assert manifold.in_manifold(moved)
+    B = moved.double().T @ A @ manifold.transport(X, moved, Z).double()
+    close(B, -B.T, tolerance)
+
+    # A batch gives what its items give alone.
+    Xs, Ys = torch.stack([X, moved]), torch.stack([Y, Z])
+    Zs = 0.1 * manifold.project(Xs, Ys)
+    for method, second in (manifold.gradient, Ys), (manifold.project, Ys), (manifold.retract, Zs):
+        close(method(Xs, second)[1], method(moved, second[1]), tolerance)
+    close(manifold.inner(Xs, Ys, Ys)[1], manifold.inner(moved, Z, Z), tolerance)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("metric", METRICS)
+def test_metric_gradcheck(metric, kind, device):
+    case = build(metric, "cayley", kind, torch.float64, device)
+    manifold, inputs = case.manifold, (case.X.requires_grad_(), case.Y.requires_grad_())
+    for function in manifold.project, manifold.gradient, lambda X, Y: manifold.inner(X, Y, Y):
+        assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("retraction", RETRACTIONS)
+def test_retraction_axioms_and_gradcheck(retraction, kind, device):
+    case = build("canonical", retraction, kind, torch.float64, device)
+    retract, X, Z = case.manifold.retract, case.X, case.Z
+    close(retract(X, 0 * Z), X, 1e-15)
+    close((retract(X, Z, 1e-5) - retract(X, Z, -1e-5)) / 2e-5, Z, 1e-9)
+    close(retract(X, 0.3 * Z), retract(X, Z, 0.3), 1e-14)
+    for scale in 0, 1:
+        inputs = X.clone().requires_grad_(), (scale * Z).requires_grad_()
+        assert torch.autograd.gradcheck(retract, inputs, fast_mode=True)
+        assert torch.autograd.gradgradcheck(retract, inputs, fast_mode=True)
+    for Y in X + 0.1 * case.Y, 2 * X, X.flip(-1):
+        assert torch.autograd.gradcheck(case.manifold.normalize, (Y + 0.01 * case.Y).requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_quasi_geodesic_solves_its_differential_equation(kind, device):
+    case = build("canonical", "quasi_geodesic", kind, torch.float64, device)
+    h = 1e-3
+    before, Y, after = (case.manifold.retract(case.X, case.Z, 1.3 + step) for step in (-h, 0, h))
+    velocity, acceleration = (after - before) / (2 * h), (after - 2 * Y + before) / h**2
+    close(acceleration, -Y @ case.J @ velocity.T @ case.A @ velocity, 1e-6)
+    close(Y.T @ case.A @ velocity, case.X.T @ case.A @ case.Z, 1e-6)  # S is constant along the curve.
+    assert case.manifold.in_manifold(case.manifold.retract(case.X, case.Z, 8.0))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_canonical_closed_forms(kind, device):
+    case = build("rho", "cayley", kind, torch.float64, device)
+    A, J, X, G = case.A, case.J, case.X, case.Y
+    B, C = X.T @ A @ G, J @ X.T @ G
+    close(case.manifold.project_normal(X, G), X @ J @ (B + B.T) / 2, 1e-13)
+    close(case.manifold.gradient(X, G), printed.gradient(A, J, X, G, 0.3), 1e-13)
+    outside = A.inverse() @ (torch.eye(6).to(A) - X @ torch.linalg.solve(X.T @ X, X.T)) @ A.inverse() @ G
+    first = ist.IndefiniteStiefel(A, J, metric=ist.InverseCanonicalMetric(0.3))
+    close(first.gradient(X, G), 0.3 * X @ J @ (C - C.T) / 2 + outside, 1e-13)
+    basis = torch.eye(X.numel()).to(X).view(-1, *X.shape)
+    assert torch.linalg.matrix_rank(case.manifold.project(X, basis).flatten(1), atol=1e-9) == case.manifold.dim
+
+
+def test_invariance_of_the_exponential():
+    """The paper's lemma: the exponential keeps the form [[0, J], [−J, 0]]."""
+    from torch_istiefel._geometry.exponential import blocks, matrix_exp
+
+    J, K = torch.diag(ist.signature(2, 1)).double(), 0.3 * randn(3, 3)
+    E = matrix_exp(blocks(J @ (K - K.T), J @ (K + K.T), J @ J, J @ (K - K.T)))
+    form = blocks(0 * J, J, -J, 0 * J)
+    close(E.T @ form @ E, form, 1e-14)
+
+
+def test_reduces_to_the_stiefel_manifold(device):
+    """The formulas of Edelman, Arias and Smith (1998)."""
+    canonical = ist.IndefiniteStiefel(torch.ones(7).double(), torch.ones(3), retraction="quasi_geodesic")
+    euclidean = ist.IndefiniteStiefel(torch.ones(7).double(), torch.ones(3), metric="euclidean")
+    X, G = canonical.sample(device=device), randn(7, 3, device=device)
+    Z = G - X @ (X.T @ G + G.T @ X) / 2
+    close(canonical.gradient(X, G), G - X @ G.T @ X, 1e-14)
+    close(canonical.project(X, G), Z, 1e-14)
+    close(euclidean.gradient(X, G), Z, 1e-14)
+    close(canonical.inner(X, Z, Z), (Z * (Z - X @ X.T @ Z / 2)).sum(), 1e-14)
+    U, _, Vh = torch.linalg.svd(G, full_matrices=False)
+    close(canonical.normalize(G), U @ Vh, 1e-13)
+    # The geodesic in its other closed form: exp(t(ZXᵀ − XZᵀ))·X·exp(−tXᵀZ).
+    x, z = X.cpu().numpy(), Z.cpu().numpy()
+    close(canonical.retract(X, Z), scipy.linalg.expm(z @ x.T - x @ z.T) @ x @ scipy.linalg.expm(-x.T @ z), 1e-13)
+    # Every eigenvalue of the Lyapunov coefficient is repeated here.
+    assert torch.autograd.gradgradcheck(euclidean.gradient, (X.requires_grad_(), G.requires_grad_()))
+
+
+@pytest.mark.parametrize("retraction", RETRACTIONS)
+def test_reduces_to_the_generalized_stiefel_manifold(retraction, device):
+    """With A = RᵀR and M = A, X ↦ RX is an isometry onto the Stiefel manifold."""
+    A = spd(7, device)
+    R = torch.linalg.cholesky(A).T
+    general = ist.IndefiniteStiefel(A, torch.ones(3), metric=ist.TractableMetric(A), retraction=retraction)
+    plain = ist.IndefiniteStiefel(torch.ones(7), torch.ones(3), retraction=retraction)
+    X, Y = general.sample(), randn(7, 3, device=device)
+    Z = general.project(X, Y)
+    close(Z, Y - X @ (X.T @ A @ Y + Y.T @ A @ X) / 2, 1e-13)
+    close(R @ general.retract(X, Z), plain.retract(R @ X, R @ Z), 1e-13)
