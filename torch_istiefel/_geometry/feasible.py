@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .constraint import Constraint
 from .point import Point
-from .products import add_times, column_dots, epsilon, gram, identity_like, sym, times
+from .products import add_times, column_squares, epsilon, gram, identity_like, sym, times
 
 
 class InManifoldError(_GeotorchError):
@@ -27,7 +27,7 @@ def residual(point: Point) -> Tensor:
 def column_sizes(point: Point) -> Tensor:
     """A column s (k×1) such that rounding alone changes (XᵀAX)ᵢⱼ by about eps·sᵢsⱼ."""
     X = point.X
-    return column_dots(X, point.constraint.magnitude.like(X) * X).sqrt().unsqueeze(-1)
+    return column_squares(X, point.constraint.magnitude.like(X)).sqrt()
 
 
 def relative_residual(point: Point) -> Tensor:

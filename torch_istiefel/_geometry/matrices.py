@@ -170,7 +170,7 @@ def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Te
         raise ValueError(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
     if result.shape != Y.shape:
         raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
-    return result.to(Y)
+    return result.to(Y, copy=True)  # The function may reuse its output's memory.
 
 
 def on_columns(function: Callable[[Tensor], Tensor], Y: Tensor) -> Tensor:
@@ -191,7 +191,7 @@ class _Symmetric(torch.autograd.Function):
     @staticmethod
     def forward(Y: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
         with torch.enable_grad():  # So that a hidden dependence on a parameter shows.
-            return on_columns(multiply, Y.detach()).clone()
+            return on_columns(multiply, Y.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -1,7 +1,7 @@
 """Matrix products at full precision, and the sums over the n rows of X.
 
 Every product of the geometry passes through `exactly`. Every sum over rows passes through
-`gram`, `dot` or `column_dots`, so sharding X by rows would change only this file.
+`gram`, `dot` or `column_squares`, so sharding X by rows would change only this file.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,11 @@ from torch import Tensor
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype that the geometry uses for data of `dtype`: float32 or better."""
     return torch.float64 if dtype is torch.float64 else torch.float32
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """The tensor in its working dtype."""
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 def epsilon(dtype: torch.dtype) -> float:
@@ -73,13 +78,14 @@ def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
     if batch_ndim is None:
         batch_ndim = max(X.ndim, Y.ndim) - 2
     if batch_ndim == 0:
-        return torch.dot(X.reshape(-1), Y.reshape(-1))
+        flat = X.reshape(-1)
+        return torch.dot(flat, flat if Y is X else Y.reshape(-1))
     return (X * Y).flatten(batch_ndim).sum(-1)
 
 
-def column_dots(X: Tensor, Y: Tensor) -> Tensor:
-    """The diagonal of XᵀY."""
-    return (X * Y).sum(-2)
+def column_squares(X: Tensor, weights: Tensor) -> Tensor:
+    """The diagonal of Xᵀ·diag(weights)·X, as a column; `weights` is one too."""
+    return gram(X * X, weights)
 
 
 def sym(K: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class Cayley(Curve):
         n, k = N.shape[-2:]
         if n > 4 * k:  # A product beats triangular solves by more than the inverse costs.
             eye = identity_like(self.W)
-            return times(N, solve_transposed(eye.expand(*N.shape[:-2], k, k)).mT) - self.X
+            return times(N, solve_transposed(eye.expand(*N.shape[:-2], k, k)).mT).sub_(self.X)
         return solve_transposed(N.mT).mT - self.X
 
 

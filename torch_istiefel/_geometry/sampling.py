@@ -9,7 +9,7 @@ from torch import Tensor
 from .constraint import Constraint
 from .feasible import normalize, with_axes
 from .matrices import Dense, Diagonal
-from .products import column_dots, gram, sym
+from .products import gram, sym
 
 _TILT = 0.25  # How far a sample leans out of A's positive and negative eigenspaces.
 _SEARCH_STEPS = 500
@@ -85,7 +85,7 @@ def _search(constraint: Constraint, start: Tensor) -> Tensor:
         width = len(values)
         wanted = [*range(width - p, width), *range(q)]
         X, AX, theta = basis @ vectors[:, wanted], image @ vectors[:, wanted], values[wanted]
-        margin = 0.3 * 0.8**step * column_dots(AX, AX).sqrt() + 1e-12
+        margin = 0.3 * 0.8**step * AX.norm(dim=0) + 1e-12
         if (signs * theta > margin).all():
             return scale * X * theta.abs().rsqrt()
         if width == constraint.n and (signs * theta <= 1e-12).any():

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 from torch import Tensor
 
@@ -16,8 +17,12 @@ class Layout:
 
     @staticmethod
     def fit(shape: tuple[int, ...], constraint: Constraint, transpose: bool | None) -> "Layout":
+        return Layout._fit(shape, constraint.n, constraint.k, constraint.A.batch, transpose)
+
+    @staticmethod
+    @lru_cache(256)  # Optimizers ask at every step.
+    def _fit(shape: tuple[int, ...], n: int, k: int, batch: tuple[int, ...], transpose: bool | None) -> "Layout":
         """A batch of X, else a batch of Xᵀ, else a convolution's (out, in·kh·kw) as X or Xᵀ."""
-        n, k, batch = constraint.n, constraint.k, constraint.A.batch
         options = {False: (n, k), True: (k, n)}
         if transpose is not None:
             options = {transpose: options[transpose]}

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     iterate: Iterate
     step_size: Tensor  # Zero where no step was taken.
     accepted: Tensor
+    decrease: Tensor  # What the slope promised for the first trial.
     blind: Tensor  # Where the expected decrease was lost in the cost's rounding error.
     drifted: Tensor
     size: Tensor  # The largest column of any constrained X, in units of A.
@@ -58,7 +59,8 @@ class LineSearch:
     ) -> Outcome:
         """`repair` marks problems whose trials get a Newton step; `watch` adds flags to the host's read."""
         slope = start.inner(start.covector, direction)
-        blind = t * slope >= -100 * start.noise
+        promised = -t * slope
+        blind = promised <= 100 * start.noise
         ceiling = torch.addcmul(reference, blind, start.noise)
         active = active & (slope < 0)
         first, trials = t, 0
@@ -89,7 +91,7 @@ class LineSearch:
             ).tolist()
             if not (any_pending and alive):
                 iterate, t = trial if any_accepted else start, torch.where(accepted, t, 0.0)
-                return Outcome(iterate, t, accepted, blind, drifted, size, any_accepted, any_drifted, watched)
+                return Outcome(iterate, t, accepted, promised, blind, drifted, size, any_accepted, any_drifted, watched)
             if hopeless is not None:
                 active = active & ~hopeless
             if any_again:

@@ -127,5 +127,5 @@ class ManifoldSite(Point, Site):
     def keep_where(self, condition: Tensor, other: Site) -> None:
         assert isinstance(other, ManifoldSite)
         if self.AX is not self.X:
-            self._AX = torch.where(spread(condition, self.X), self.AX, other.AX)
+            torch.where(spread(condition, self.X), self.AX, other.AX, out=self.AX)
         super().keep_where(condition, other)

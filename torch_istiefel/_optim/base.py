@@ -72,9 +72,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             return [], [], torch.empty(0)
         size = dot(gradients[0], gradients[0], 0)
         for G in gradients[1:]:
-            size = size + dot(G, G, 0).to(size.device)
+            size = size + beside(dot(G, G, 0), size)
         finite = size < torch.inf
-        return slots, [torch.where(finite.to(G.device), G, 0.0) for G in gradients], finite
+        return slots, [torch.where(beside(finite, G), G, 0.0) for G in gradients], finite
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and numbers only: the manifolds stay out."""
@@ -99,6 +99,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             for parameter, key in zip(group["params"], saved["params"], strict=True):
                 if key in state_dict["state"]:
                     self.state[parameter] = _copy_to(parameter.device, state_dict["state"][key])
+
+
+def beside(tensor: Tensor, other: Tensor) -> Tensor:
+    """On the other's device: a model may span several."""
+    return tensor if tensor.device == other.device else tensor.to(other.device)
 
 
 def _copy_to(device: torch.device, state: dict[str, Any]) -> dict[str, Any]:

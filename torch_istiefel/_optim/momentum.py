@@ -5,6 +5,7 @@ each step. Neither optimizer reads the host: a step with a NaN or inf gradient c
 and no average, though it is counted.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -14,7 +15,8 @@ from torch.optim.optimizer import ParamsT
 from .._geometry.point import Parts
 from .._manifold.parametrization import IndefiniteStiefel
 from .._methods.sites import ManifoldSite, Site
-from .base import Closure, RiemannianOptimizer
+from .base import Closure, RiemannianOptimizer, beside
+from .slot import Slot
 
 
 class _Momentum(RiemannianOptimizer):
@@ -23,26 +25,28 @@ class _Momentum(RiemannianOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
-            slots, gradients, all_finite = self._gradients()
+        with torch.inference_mode():  # Faster than no_grad, which tells on small matrices.
+            slots, gradients, finite = self._gradients()
             for slot, G in zip(slots, gradients, strict=True):
-                group, finite = slot.group, all_finite.to(G.device)
-                site = slot.site(self._state_of(slot))
-                if group["maximize"]:
-                    G = -G
-                # On a manifold there is no zero to decay towards.
-                if group["weight_decay"] and not isinstance(site, ManifoldSite):
-                    if group.get("decoupled_weight_decay"):
-                        site = Site(
-                            site.X * torch.where(finite, 1 - group["lr"] * group["weight_decay"], G.new_ones(()))
-                        )
-                    else:
-                        G = G.add(site.X, alpha=group["weight_decay"])
-                state = self._count_step(slot)
-                gradient = site.gradient(site.covector(G), steady=len(slots) > 1)
-                direction, t = self._direction(site, gradient, state, group, finite.to(G.dtype))
-                slot.move(site, direction, t, finite, state["step"], group["max_length"])
+                self._update(slot, G, beside(finite, G), alone=len(slots) == 1)
         return loss
+
+    def _update(self, slot: Slot, G: Tensor, finite: Tensor, alone: bool) -> None:
+        group, site = slot.group, slot.site(self._state_of(slot))
+        on = finite.type_as(G)
+        if group["maximize"]:
+            G = -G
+        if group["weight_decay"] and not isinstance(site, ManifoldSite):  # A manifold has no zero to decay towards.
+            if group.get("decoupled_weight_decay"):
+                site = Site(site.X * (1 - on * (group["lr"] * group["weight_decay"])))
+            else:
+                G = G.add(site.X, alpha=group["weight_decay"])
+        state = self._count_step(slot)
+        direction, t = self._direction(site, site.gradient(site.covector(G), steady=not alone), state, group, on)
+        slot.move(site, direction, t, finite, state["step"], self._max_length(site, group))
+
+    def _max_length(self, site: Site, group: dict[str, Any]) -> float:
+        return group["max_length"]
 
     def _direction(
         self, site: Site, gradient: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
@@ -56,13 +60,14 @@ _PARTS = ("", "_outside")  # State keys end in these, for Ω (or a free tensor) 
 
 def _buffers(state: dict[str, Any], name: str, like: Parts) -> Parts:
     if name not in state:
-        _store(state, name, [torch.zeros_like(part) for part in like])
+        with torch.inference_mode(False):  # State must be ordinary tensors.
+            state.update({name + suffix: part.new_zeros(part.shape) for suffix, part in zip(_PARTS, like, strict=False)})
     return [state[name + suffix] for suffix in _PARTS[: len(like)]]
 
 
-def _store(state: dict[str, Any], name: str, parts: Parts) -> Parts:
-    state.update({name + suffix: part for suffix, part in zip(_PARTS, parts, strict=False)})
-    return parts
+def _carried(site: Site, buffers: Parts) -> Parts:
+    """Carry momentum to the site's tangent space, in place."""
+    return [old if new is old else old.copy_(new) for old, new in zip(buffers, site.tangent(buffers), strict=True)]
 
 
 class RiemannianAdam(_Momentum):
@@ -96,6 +101,14 @@ class RiemannianAdam(_Momentum):
             raise ValueError(f"betas must lie in [0, 1), not {group['betas']}.")
         super()._check_group(group)
 
+    def _max_length(self, site: Site, group: dict[str, Any]) -> float:
+        """With A = I there are no poles, and Adam's steps have a known size: small ones need no measuring."""
+        if isinstance(site, ManifoldSite) and site.constraint.orthonormal:
+            typical = group["lr"] * math.sqrt(site.constraint.n * site.constraint.k)
+            if 10 * typical <= group["max_length"]:
+                return math.inf
+        return group["max_length"]
+
     def _direction(
         self, site: Site, gradient: Parts, state: dict[str, Any], group: dict[str, Any], on: Tensor
     ) -> tuple[Parts, Tensor]:
@@ -112,7 +125,7 @@ class RiemannianAdam(_Momentum):
             variance = _buffers(state, "max_exp_avg_sq", [square])[0].clamp_(min=variance)
         root = (1 - beta2**step) ** 0.5
         t = variance.sqrt().add_(group["eps"] * root).reciprocal_().mul_(-group["lr"] * root / (1 - beta1**step))
-        return _store(state, "exp_avg", site.tangent(mean)), t
+        return _carried(site, mean), t
 
 
 class RiemannianSGD(_Momentum):
@@ -153,7 +166,7 @@ class RiemannianSGD(_Momentum):
         share = 1 - group["dampening"] if "momentum_buffer" in state else 1
         pairs = zip(_buffers(state, "momentum_buffer", gradient), gradient, strict=True)
         velocity = [old.lerp_(new.mul(share).add_(old, alpha=momentum), on) for old, new in pairs]
-        velocity = _store(state, "momentum_buffer", site.tangent(velocity))
+        velocity = _carried(site, velocity)
         if group["nesterov"]:
             return site.tangent([new.add(old, alpha=momentum) for new, old in zip(gradient, velocity, strict=True)]), t
         return velocity, t

@@ -1,5 +1,6 @@
 """One parameter as an optimizer sees it: how to read it as a site, and how to write it back."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from .._geometry import feasible
 from .._geometry.inputs import has_values
 from .._geometry.point import Parts, Point
-from .._geometry.products import working_dtype
+from .._geometry.products import widened
 from .._manifold.parametrization import NEARLY_FEASIBLE, IndefiniteStiefel
 from .._methods.sites import ManifoldSite, Site
 
@@ -23,14 +24,13 @@ class Slot:
         self.parameter, self.group = parameter, group
 
     def view(self, tensor: Tensor) -> Tensor:
-        tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-        return tensor.to(working_dtype(tensor.dtype))
+        return widened(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor)
 
     def gradient(self) -> Tensor:
         grad = self.parameter.grad
         if grad is None:
             grad = torch.zeros_like(self.parameter)
-        return self.view(grad.to_dense() if grad.is_sparse else grad.resolve_conj())
+        return self.view(grad.to_dense() if grad.is_sparse else grad)
 
     def site(self, state: dict[str, Any]) -> Site:
         """The point at which `.grad` was taken. It may share memory with the parameter."""
@@ -67,7 +67,7 @@ class BareSlot(Slot):
         self.layout = manifold._fit(parameter)
 
     def view(self, tensor: Tensor) -> Tensor:
-        return self.layout.to_matrix(tensor).to(working_dtype(tensor.dtype))
+        return widened(self.layout.to_matrix(tensor))
 
     def _anchor(self) -> Tensor:
         return self.parameter.detach()
@@ -93,13 +93,12 @@ class BareSlot(Slot):
         assert isinstance(site, ManifoldSite)
         constraint = site.constraint
         curve = site.geometry.curve(site, parts)
-        speed = curve.speed()
-        if speed.ndim:
-            speed = speed[..., None, None]
-        limit = speed.reciprocal().mul_(max_length)
-        t = torch.clamp(t, -limit, limit)
+        if max_length < math.inf:
+            speed = curve.speed()
+            speed = speed[..., None, None] if speed.ndim else speed
+            limit = speed.reciprocal().mul_(max_length)
+            t, proceed = torch.clamp(t, -limit, limit), proceed & (speed < torch.inf)
         Y = self._land(site, parts, t, curve(t))
-        proceed = proceed & (speed < torch.inf)
         if not constraint.orthonormal or step % _REPAIR_EVERY == 0:
             point = Point(constraint, Y)
             error = feasible.residual(point)

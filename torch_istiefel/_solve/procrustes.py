@@ -26,7 +26,7 @@ def procrustes(
     A: Any,
     J: Any = None,
     *,
-    method: str = "lbfgs",
+    method: str = "trust_region",
     rtol: float | None = None,
     max_iter: int = 5000,
     progress: bool = False,
@@ -90,15 +90,15 @@ def _compress(G: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
-    """Starts along a new first dimension: two points, each turned into every component."""
+    """Starts along a new first dimension: one point, turned into every component."""
     constraint = manifold._constraint
     generator = torch.Generator().manual_seed(0)
     plain = manifold.sample(generator=generator, dtype=G.dtype, device=G.device).expand(*G.shape[:-2], -1, -1)
-    plain = _turns(constraint, G, B, plain)
-    # The least-squares solution nearest to the first of them; G may lack full rank.
-    fit, exists = try_normalize(constraint, plain[0] + times(torch.linalg.pinv(G), B - times(G, plain[0])))
-    fit = torch.where(exists[..., None, None] & fit.isfinite(), fit, plain[0])
-    return torch.cat([_turns(constraint, G, B, fit), plain])
+    plain = _turns(constraint, G, B, plain)[0]
+    # The least-squares solution nearest to that point, since G may lack full rank.
+    fit, exists = try_normalize(constraint, plain + times(torch.linalg.pinv(G), B - times(G, plain)))
+    errors = [torch.linalg.matrix_norm(times(G, X) - B) for X in (fit, plain)]
+    return _turns(constraint, G, B, torch.where((exists & (errors[0] < errors[1]))[..., None, None], fit, plain))
 
 
 def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:

@@ -58,8 +58,10 @@ class Stopping:
         lower, flatter = current.cost < self._best_cost - current.noise, norm < 0.9 * self._best_norm
         self._best_cost = torch.where(lower, current.cost, self._best_cost)
         self._best_norm = torch.where(flatter, norm, self._best_norm)
-        self._idle = torch.where(lower | flatter, 0.0, self._idle + outcome.blind)
-        status = torch.where(self._idle > 15 + iteration / 8, CODE["rounding_floor"], self.status)
+        # Steps that are themselves rounding error exhaust the patience soon; a plateau of real ones, slowly.
+        wear = torch.where(outcome.decrease <= current.eps**1.25 * current.scale, 1.0, 0.15)
+        self._idle = torch.where(lower | flatter, 0.0, torch.addcmul(self._idle, wear, outcome.blind))
+        status = torch.where(self._idle > 15 + iteration / 16, CODE["rounding_floor"], self.status)
         floor = outcome.blind | (norm <= current.eps**0.25 * self._first_norm)
         failure = torch.where(floor, CODE["rounding_floor"], CODE["line_search_failed"])
         status = torch.where(outcome.accepted, status, failure)
