@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 import pymanopt
 import torch
+from pymanopt.optimizers.line_search import AdaptiveLineSearcher
 
 import torch_istiefel as ist
 from examples.paper_problems import Problem, procrustes_problem, trace_problem
@@ -74,7 +75,12 @@ def _pymanopt(problem: Problem, evaluate: partial, rule: str) -> None:
     manifold = Adapter(problem.A.cpu().numpy(), problem.J.cpu().numpy())
     cost, gradient = map(pymanopt.function.numpy(manifold), _lazy(evaluate))
     optimizer = pymanopt.optimizers.ConjugateGradient(
-        beta_rule=rule, max_iterations=STEPS, min_gradient_norm=0, max_cost_evaluations=10 * STEPS, verbosity=0
+        beta_rule=rule,
+        line_searcher=AdaptiveLineSearcher(max_iterations=50),
+        max_iterations=STEPS,
+        min_gradient_norm=0,
+        max_cost_evaluations=10 * STEPS,
+        verbosity=0,
     )
     optimizer.run(
         pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=problem.start.cpu().numpy()

@@ -88,7 +88,7 @@ def test_contract(metric, retraction, kind, dtype, device):
 
     def normal(Y):
         B = case.X.T @ A @ Y
-        U = scipy.linalg.solve_continuous_lyapunov((case.X.T @ A @ N).cpu(), (B + B.T).cpu())
+        U = scipy.linalg.solve_continuous_lyapunov((case.X.T @ A @ N).cpu().numpy(), (B + B.T).cpu().numpy())
         return N @ torch.tensor(U, device=device)
 
     close(manifold.project_normal(X, Y), normal(case.Y), tolerance)

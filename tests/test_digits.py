@@ -33,7 +33,7 @@ def in_manifold(model):
 
 def loader():
     images, labels = digits("cpu")
-    return DataLoader(TensorDataset(images[:640], labels[:640]), batch_size=64)
+    return DataLoader(TensorDataset(images[:1280], labels[:1280]), batch_size=64)
 
 
 def error(model):
@@ -85,7 +85,7 @@ def test_lightning(name, precision, device, tmp_path):
     whole = fit(Module(0), 4)
     fit(Module(0), 2)
     same(fit(Module(1), 4, tmp_path / "2.ckpt").state_dict(), whole.state_dict())
-    assert in_manifold(whole) and error(whole) < 0.8 * error(classifier())
+    assert in_manifold(whole) and error(whole) < 0.7 * error(classifier())
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -117,4 +117,4 @@ def test_accelerate(name, device, tmp_path):
     whole, second = train(*first), start(1)
     second[0].load_state(tmp_path)
     same(train(*second).state_dict(), whole.state_dict())
-    assert in_manifold(whole) and error(whole) < 0.8 * error(classifier())
+    assert in_manifold(whole) and error(whole) < 0.7 * error(classifier())

@@ -237,6 +237,23 @@ def test_an_empty_batch(metric, retraction):
     assert ist.minimize(cost, manifold, X).cost.shape == (0,)
 
 
+def test_in_manifold_judges_each_item():
+    _, manifold, X, _ = small_problem()
+    verdicts = manifold.in_manifold(torch.stack([X, X + 1e-9, X.float().double()]))
+    assert verdicts.tolist() == [True, False, False] and not verdicts and manifold.in_manifold(X.float())
+
+
+def test_an_operator_may_reuse_its_output():
+    buffers = {}
+
+    def matmul(Y):
+        return torch.mul(A[:, None], Y, out=buffers.setdefault(Y.shape, torch.empty_like(Y)))
+
+    cost, _, X, minimum = small_problem()
+    result = ist.minimize(cost, ist.IndefiniteStiefel(ist.Operator(matmul, 9, dtype=X.dtype), J), X, rtol=1e-8)
+    close(result.cost, minimum, 1e-12)
+
+
 def test_a_batch_of_matrices():
     As = torch.stack([rotated(A.double() * scale) for scale in (1, 2, 5)])
     X = ist.IndefiniteStiefel(As, J).sample(2)

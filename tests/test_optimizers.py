@@ -108,7 +108,7 @@ def test_optimizers_take_turns(plain, riemannian, device):
         training.y = training.y + 0.5  # Something new to learn.
         before = training.loss()
         training.use(name)
-        assert training.run(12).loss() < 0.8 * before and feasible(training.layer)
+        assert training.run(30).loss() < before / 2 and feasible(training.layer)
 
 
 @pytest.mark.parametrize("name", RIEMANNIAN)

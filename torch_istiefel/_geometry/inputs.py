@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import is_fake
 from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
 from .products import epsilon, working_dtype
 
-CHECK_LIMIT = 2048  # Up to this size, a dense matrix is factorised just to check it.
+CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 
 
 def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:

@@ -24,6 +24,16 @@ def choose(table: Mapping[str, T], name: object, what: str) -> T:
     return table[name]
 
 
+class Verdicts(Tensor):
+    """A boolean tensor that can stand in an `if`, as the result of geotorch's `in_manifold` can."""
+
+    # Operations on it give plain tensors.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __bool__(self) -> bool:
+        return bool(self.all())
+
+
 class Operations(nn.Module):
     """X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast."""
 
@@ -53,6 +63,7 @@ class Operations(nn.Module):
     ) -> Tensor:
         """A well-conditioned random point of shape (*batch_shape, n, k).
 
+        A batched A adds its batch dimensions, unless `batch_shape` already ends in them.
         With diagonal A = J it lies in the identity's connected component.
         """
         dtype = dtype or self._dtype
@@ -66,10 +77,14 @@ class Operations(nn.Module):
         point, _ = self._read(X)
         return torch.linalg.matrix_norm(feasible.residual(point))
 
-    def in_manifold(self, X: Tensor) -> bool:
-        """Whether the residual of every matrix is at rounding level for this dtype, A and X."""
+    def in_manifold(self, X: Tensor) -> Tensor:
+        """For each matrix, whether its residual is at rounding level for this dtype, A and X.
+
+        As a condition, the result of a batch is true if all its entries are.
+        """
         point, dtype = self._read(X)
-        return bool((feasible.relative_residual(point) <= feasible.tolerance(self._constraint, dtype)).all())
+        verdicts = feasible.relative_residual(point) <= feasible.tolerance(self._constraint, dtype)
+        return verdicts.as_subclass(Verdicts) if verdicts.ndim and has_values(verdicts) else verdicts
 
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""

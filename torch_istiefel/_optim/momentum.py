@@ -61,7 +61,9 @@ _PARTS = ("", "_outside")  # State keys end in these, for Ω (or a free tensor) 
 def _buffers(state: dict[str, Any], name: str, like: Parts) -> Parts:
     if name not in state:
         with torch.inference_mode(False):  # State must be ordinary tensors.
-            state.update({name + suffix: part.new_zeros(part.shape) for suffix, part in zip(_PARTS, like, strict=False)})
+            state.update(
+                {name + suffix: part.new_zeros(part.shape) for suffix, part in zip(_PARTS, like, strict=False)}
+            )
     return [state[name + suffix] for suffix in _PARTS[: len(like)]]
 
 

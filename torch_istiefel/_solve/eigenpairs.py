@@ -79,7 +79,10 @@ def eigenpairs(
         (site,), (G,), (S, *R) = current.sites, current.euclidean, current.covector
         assert isinstance(site, ManifoldSite)
         residual = _norm(S) * _norm(site.AX) / manifold.k**0.5 + sum(map(_norm, R))
-        return residual <= tolerance * _norm(G) + 16 * eps * _norm(M.magnitude.like(G) * site.X)
+        terms = _norm(M.magnitude.like(G) * site.X)
+        # Eigenvalues that are all zero, to rounding, have no relative accuracy: MX need only be small.
+        null = (current.cost.abs() <= 4 * current.rounding) & (_norm(G) <= tolerance * terms)
+        return (residual <= tolerance * _norm(G) + 16 * eps * terms) | null
 
     result = solve(
         FunctionObjective(cost, True, rounding=lambda X: 16 * eps * dot(X, M.magnitude.like(X) * X)),
@@ -96,7 +99,7 @@ def eigenpairs(
     if not result.converged.all():
         MX = M(vectors)
         residual = _norm(MX - A(vectors) * values.unsqueeze(-2))
-        # Eigenvalues that are zero have no relative accuracy: at the rounding floor, a backward error will do.
+        # At the rounding floor of an ill-conditioned M, a small backward error will do.
         backward = residual <= eps ** (2 / 3) * _norm(M.magnitude.like(MX) * vectors)
         if result.reason != "rounding_floor" or not (result.converged | backward).all():
             raise RuntimeError(

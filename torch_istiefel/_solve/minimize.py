@@ -18,6 +18,7 @@ from .._methods.lbfgs import LBFGS
 from .._methods.method import Method
 from .._methods.sites import ManifoldSite
 from .._methods.trust_region import TrustRegion
+from .history import History
 from .objective import Cost, FunctionObjective, Gradient
 from .result import REASONS, Result
 from .stopping import CODE, Stopping, Test, gradient_test
@@ -93,21 +94,19 @@ def solve(
     objective.second_order = method.needs_hessian
     current = objective.first(starting_site(manifold, x0), default_start=x0 is None)
     stopping = Stopping(current, make_test(current))
-    rows: list[tuple[Tensor, Tensor, Tensor, float]] = []
+    history = History(current.cost)
 
     def record(step_size: Tensor) -> bool:
         """Add a row to the history, and say whether any problem is still running."""
         running = bool(stopping.active.any())
         if not running and current.cost.numel() and (stopping.status == CODE["not_finite"]).all():
-            raise ValueError(_why_not_finite(current, len(rows)))
-        rows.append((current.cost, current.gradient_norm, step_size, time.perf_counter() - began))
+            raise ValueError(_why_not_finite(current, len(history)))
+        history.append(current.cost, current.gradient_norm, step_size, time.perf_counter() - began)
         return running
 
     def report() -> Result:
         (site,) = current.sites
         assert isinstance(site, ManifoldSite)
-        *columns, seconds = zip(*rows, strict=True)
-        history = dict(zip(("cost", "gradient_norm", "step_size"), map(torch.stack, columns), strict=True))
         codes = stopping.status.flatten().tolist()
         return Result(
             point=site.X.clone(),
@@ -115,20 +114,20 @@ def solve(
             gradient_norm=current.gradient_norm.clone(),
             feasibility=current.fold(torch.linalg.matrix_norm(feasible.residual(site)), torch.amax),
             converged=stopping.status == CODE["converged"],
-            iterations=len(rows) - 1,
+            iterations=len(history) - 1,
             evaluations=objective.evaluations,
             seconds=time.perf_counter() - began,
             reason=REASONS[max(codes, default=0)],
             reasons=tuple(REASONS[code] for code in codes),
-            history={**history, "seconds": torch.tensor(seconds, dtype=torch.float64, device="cpu")},
+            history=history.columns(),
         )
 
     running = record(torch.zeros_like(current.cost))
     with tqdm(total=max_iter, disable=not progress) as bar:
-        while running and len(rows) <= max_iter:
+        while running and len(history) <= max_iter:
             outcome = method.advance(objective, current, stopping.active)
             current = outcome.iterate
-            stopping.update(outcome, len(rows))
+            stopping.update(outcome, len(history))
             if not outcome.any_accepted:
                 break
             running = record(outcome.step_size)

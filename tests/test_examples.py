@@ -1,0 +1,116 @@
+"""The examples, the benchmarks and the code in the docs all run, and print what they promise."""
+
+import gzip
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from examples.matrix_market import read
+
+from .support import close
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path, device):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--device", device])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers(pattern, output):
+    found = [float(value) for value in re.findall(pattern, output)]
+    assert found
+    return found
+
+
+def test_demo(run, tmp_path):
+    output = run("demo")
+    exact, *found = numbers(r"(0\.\d{12})", output)
+    close(found, [exact] * 3, 1e-10)
+    assert numbers(r"accuracy ([\d.]+)%", output)[-1] >= 95 and (tmp_path / "output/demo.png").exists()
+
+
+def test_reproduce_paper(run, tmp_path):
+    rows = [line.split("|") for line in run("reproduce_paper").splitlines() if re.match(r"\| (Eucl|gcan)", line)]
+    assert len(rows) == 8 and all(float(row[3]) < 1e-6 and float(row[5]) < 1e-12 for row in rows)
+    assert len(list(tmp_path.glob("output/*.png"))) == 2
+
+
+def test_hyperbolic_network(run):
+    output = run("hyperbolic_network")
+    assert numbers(r"(\d+) of 34", output)[0] >= 32 and numbers(r"hyperboloid: (\S+)", output)[0] < 1e-5
+
+
+def test_from_geotorch(run):
+    output = run("from_geotorch")
+    close(numbers(r"loss ([\d.]+)", output), numbers(r"possible ([\d.]+)", output), 1e-4)
+
+
+@pytest.mark.parametrize("name, needs", [("canonical_correlation", "sklearn"), ("excitation_energies", "pyscf")])
+def test_examples_that_check_themselves(name, needs, run):
+    pytest.importorskip(needs)
+    assert numbers(r"largest difference: (\S+)", run(name))[0] < 1e-8
+
+
+def test_matrix_market_on_water(run, data):
+    output = run("matrix_market", data / "water_rpa.mtx", "--signature", 45, 45, "--positive", 3, "--negative", 2)
+    assert "1.644908887" in output
+
+
+TEXT = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 2.5e1\n2 1 -1\n2 2 +3\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("\n", " \r\n\r\n").encode(),
+        TEXT.replace("2.5e1", "2.5D+01").encode(),
+        gzip.compress(TEXT.encode(), mtime=0),
+    ],
+    ids=["bom", "utf-16", "cp1252", "blank lines", "fortran", "gzip"],
+)
+def test_matrix_market_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "M.mtx").write_bytes(content)
+    assert read(tmp_path / "M.mtx", "cpu").to_dense().tolist() == [[25, -1], [-1, 3]]
+
+
+def test_a_decimal_comma_is_not_guessed(run, tmp_path):
+    (tmp_path / "M.mtx").write_text(TEXT.replace("2.5e1", "2,5"), "utf-8")
+    with pytest.raises(SystemExit, match="line 4.*2,5"):
+        run("matrix_market", tmp_path / "M.mtx", "--signature", 2, 0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_benchmarks_run(monkeypatch, tmp_path, device):
+    arguments = ["--quick", "--device", device, "--output", str(tmp_path), "--data", str(tmp_path / "none")]
+    monkeypatch.setattr(sys, "argv", ["benchmarks", *arguments])
+    pytest.importorskip("benchmarks.__main__").main()
+    table = (tmp_path / "benchmarks.md").read_text("utf-8")
+    assert len(table.splitlines()) > 15 and "inf" not in table and (tmp_path / "benchmarks.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs(page, monkeypatch, tmp_path):
+    """A page's blocks run in order, with their own asserts."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    assert "assert " in code
+    exec(compile(code, page.name, "exec"), {"__name__": "docs"})
+    assert torch.get_default_dtype() is torch.float32
