@@ -1,10 +1,11 @@
 """Growth with n for a sparse indefinite A, and a batch of small problems against a loop."""
 
-import multiprocessing
-import resource
+import os
+import re
+import subprocess
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -14,6 +15,9 @@ from scipy import sparse
 import torch_istiefel as ist
 
 from .timing import Row, clock, show
+
+# By default glibc hands every block above 32 MB back to the kernel, and pays page faults to get it again.
+REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**36)}
 
 
 def _sparse_run(n: int, device: str) -> tuple[float, float]:
@@ -29,23 +33,34 @@ def _sparse_run(n: int, device: str) -> tuple[float, float]:
     start = manifold.sample(generator=torch.Generator().manual_seed(0), device=device)
     result = ist.minimize(pair, manifold, start, gradient=True, max_iter=25)
     assert result.iterations == 25 and manifold.in_manifold(result.point)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     return float(result.history["seconds"].diff()[12:].median()), peak
 
 
+def _growth(sizes: tuple[int, int], device: str, rounds: int, environment: dict[str, str]) -> list[list[float]]:
+    """The medians of `_sparse_run` at each size, from fresh processes taken in turns."""
+    runs: dict[int, list[list[float]]] = {n: [] for n in sizes}
+    for n in sizes * rounds:
+        command = [sys.executable, "-m", __name__, str(n), device]
+        output = subprocess.check_output(command, env=os.environ | environment, cwd=Path(__file__).parents[1])
+        runs[n].append([float(word) for word in output.split()])
+    return [[median(column) for column in zip(*runs[n], strict=True)] for n in sizes]
+
+
 def sparse_growth(device: str, quick: bool) -> Iterator[Row]:
+    if sys.platform != "linux":
+        print("The sparse benchmark reads Linux's record of peak memory, and is left out.")
+        return
     sizes = (1000, 10_000) if quick else (100_000, 1_000_000)
-    runs: dict[int, list[tuple[float, float]]] = {n: [] for n in sizes}
-    for n in sizes * (1 if quick else 3):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as fresh:
-            runs[n].append(fresh.submit(_sparse_run, n, device).result())
-    (short, light), (long, heavy) = ([median(column) for column in zip(*runs[n], strict=True)] for n in sizes)
     work, reference = f"sparse A, k = 8, n = {sizes[1]}", f"n = {sizes[0]}"
+    (short, light), (long, heavy) = _growth(sizes, device, 1 if quick else 3, {})
     yield Row(f"{work}: time per iteration", reference, long / short, 15, f"{show(long)} against {show(short)}")
-    yield Row(
-        f"{work}: peak memory", reference, heavy / light, 15, f"{heavy / 1e9:.2f} GB against {light / 1e9:.2f} GB"
-    )
+    yield Row(f"{work}: peak memory", reference, heavy / light, 15, f"{heavy / 1e9:.2f} against {light / 1e9:.2f} GB")
     yield Row(f"{work}: peak memory", "4 GB", heavy / 4e9, 1, "the whole process")
+    if not quick:
+        (short, _), (long, heavy) = _growth(sizes, device, 3, REUSE_MEMORY)
+        detail = f"{show(long)} against {show(short)}; {heavy / 1e9:.2f} GB"
+        yield Row(f"{work}: time per iteration, malloc reusing memory", reference, long / short, 15, detail)
 
 
 def batches(device: str, quick: bool) -> Iterator[Row]:
@@ -68,3 +83,7 @@ def batches(device: str, quick: bool) -> Iterator[Row]:
     assert result.converged.all() and difference < 1e-6
     detail = f"{show(median(together))} against {show(alone)}; answers differ by {difference:.0e}"
     yield Row(f"{count} Lorentz alignments in one call", "a loop", median(together) / alone, 1 / 25, detail)
+
+
+if __name__ == "__main__":
+    print(*_sparse_run(int(sys.argv[1]), sys.argv[2]))

@@ -1,6 +1,7 @@
 """What the examples share: their options, their output folder and scikit-learn's digits."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 
 def options(description: str | None) -> argparse.ArgumentParser:
+    sys.stdout.reconfigure(errors="replace")  # Not every console can print ᵀ.
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", help="cpu, cuda, ...")
     parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for pictures")

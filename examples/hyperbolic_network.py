@@ -22,7 +22,7 @@ leaders = [0, 33]
 
 # The input: the graph's spectral layout, pushed off centre and lifted to the hyperboloid.
 plane = torch.linalg.eigh(torch.diag(links.sum(1)) - links).eigenvectors[:, [2, 1]]
-plane = 0.6 * plane / plane.std(0) + 1
+plane = plane / plane.std(0) + 1
 members = torch.cat([plane, (1 + plane.square().sum(1, keepdim=True)).sqrt()], 1)
 
 

@@ -49,6 +49,7 @@ def read(path: Path, device: str) -> torch.Tensor:
 
 
 def main() -> None:
+    sys.stdout.reconfigure(errors="replace")  # Not every console can print ᵀ.
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("M", type=Path)
     source = parser.add_mutually_exclusive_group(required=True)

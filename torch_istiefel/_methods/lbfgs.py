@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._geometry.point import Parts
-from .._geometry.products import spread, times
+from .._geometry.products import add_times, spread, times
 from .iterate import Iterate, positive_or, total
 from .line_search import LineSearch
 from .scales import ScaledMethod
@@ -80,6 +80,8 @@ def _project(histories: list[Tensor], vector: Parts, used: int) -> Tensor:
 
 def _expand(vector: Parts, histories: list[Tensor], weights: Tensor) -> Parts:
     """The vector plus a combination of the first rows of a history."""
-    used = weights.shape[-2]
-    pairs = zip(histories, vector, strict=True)
-    return [times(weights.mT.to(H.dtype), H[..., :used, :]).view(part.shape).add_(part) for H, part in pairs]
+    used, pairs = weights.shape[-2], zip(histories, vector, strict=True)
+    return [
+        add_times(part.reshape(*H.shape[:-2], 1, -1), weights.mT.to(H.dtype), H[..., :used, :]).view(part.shape)
+        for H, part in pairs
+    ]

@@ -25,7 +25,8 @@ def plot_history(results: Mapping[str, Result]) -> "Figure":
         for index, (label, values) in enumerate(series.items()):
             lines = axes.plot(values.reshape(len(values), -1).numpy(), color=f"C{index}", linewidth=1.2)
             lines[0].set_label(label)
-        logarithmic = name != "seconds" and all(values.min() >= 0 < values.max() for values in series.values())
+        low, high = min(values.min() for values in series.values()), max(values.max() for values in series.values())
+        logarithmic = name != "seconds" and 0 <= 20 * low < high
         axes.set(xlabel="iteration", ylabel=title, yscale="log" if logarithmic else "linear")
         axes.grid(alpha=0.3)
     panels[0].legend()
