@@ -119,5 +119,6 @@ def test_loading_keeps_the_live_manifold(name):
     optimizer = OPTIMIZERS[name][0]([X], manifold=manifold)
     descend(optimizer, lambda: cost(X))
     optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.add_param_group({"params": [nn.Parameter(torch.ones(1))], "manifold": None})
     descend(optimizer, lambda: cost(X))
     assert optimizer.param_groups[0]["manifold"] is manifold and manifold.in_manifold(X)

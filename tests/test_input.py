@@ -18,6 +18,7 @@ from .support import (
     J,
     Training,
     close,
+    descend,
     randn,
     rotated,
     same,
@@ -235,6 +236,10 @@ def test_an_empty_batch(metric, retraction):
     assert manifold.retract(X, manifold.gradient(X, X)).shape == manifold.normalize(X).shape == (0, 9, 3)
     assert manifold.inner(X, X, X).shape == manifold.feasibility(X).shape == (0,) and manifold.in_manifold(X)
     assert ist.minimize(cost, manifold, X).cost.shape == (0,)
+    X, free = nn.Parameter(X), nn.Parameter(torch.ones(1))
+    optimizer = ist.RiemannianLBFGS([{"params": [X], "manifold": manifold}, {"params": [free]}])
+    descend(optimizer, lambda: X.sum() + free.square().sum())
+    close(free, 0.0, 1e-4)
 
 
 def test_in_manifold_judges_each_item():
@@ -274,6 +279,7 @@ def test_starts_off_the_manifold():
     for rounded in X.round(decimals=6), X.float().double(), X.numpy().round(6):
         start = ist.minimize(cost, manifold, rounded, max_iter=0).point
         assert manifold.in_manifold(start) and (start - X).abs().max() < 1e-5
+    assert manifold.in_manifold(ist.minimize(torch.sum, manifold, X.bfloat16(), max_iter=0).point)
     for wrong in 1.01 * X, 0 * X, X * torch.nan:
         with pytest.raises(geotorch.exceptions.InManifoldError, match="residual.*normalize") as caught:
             ist.minimize(cost, manifold, wrong)

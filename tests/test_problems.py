@@ -121,6 +121,12 @@ def test_planted_matrices_in_all_four_components(p, q, noise, device):
         close(ist.procrustes(G[i], B[i], J).point, result.point[i], 1e-7)
 
 
+def test_a_target_of_zero():
+    result = ist.procrustes(torch.eye(3).double(), torch.zeros(3, 3), [1, 1, -1])
+    assert result.converged
+    close(result.cost, 3.0, 1e-12)
+
+
 def test_a_fit_with_too_few_rows():
     J, X = planted(7, 3, "cpu")
     G = randn(4, 8, 10)

@@ -46,7 +46,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _slots(self, include: Callable[[Tensor], bool]) -> list[Slot]:
         owners = registry.manifolds()
-        return [make_slot(p, group, owners) for group in self.param_groups for p in group["params"] if include(p)]
+        groups = self.param_groups
+        return [make_slot(p, group, owners) for group in groups for p in group["params"] if p.numel() and include(p)]
 
     def _state_of(self, slot: Slot) -> dict[str, Any]:
         """The parameter's state, following it to a new dtype or device. Reading adds no entry."""

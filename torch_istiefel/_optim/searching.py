@@ -14,7 +14,7 @@ from .base import Closure, RiemannianOptimizer, map_tensors
 from .closure import ClosureObjective
 from .slot import Slot
 
-_PER_GROUP = {"params", "param_names", "lr", "manifold"}
+_PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
 
 

@@ -145,12 +145,12 @@ def starting_site(manifold: IndefiniteStiefel, x0: Any) -> ManifoldSite:
     """A private, feasible copy of `x0`, or a sample."""
     if not isinstance(manifold, IndefiniteStiefel):
         raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
-    point, _ = manifold._read(manifold.sample() if x0 is None else x0, "x0")
+    point, given = manifold._read(manifold.sample() if x0 is None else x0, "x0")
     batch = torch.broadcast_shapes(point.X.shape[:-2], manifold._constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
     site = ManifoldSite(manifold._geometry, X)
     advice = "Start from manifold.normalize(x0) or manifold.sample()."
-    X = feasible.accept(site, X.dtype, ROUNDED, "x0", advice)
+    X = feasible.accept(site, X.dtype, max(ROUNDED, feasible.tolerance(site.constraint, given)), "x0", advice)
     return site if X is site.X else ManifoldSite(manifold._geometry, X.contiguous())
 
 

@@ -65,9 +65,10 @@ class FunctionObjective:
 
     def first(self, site: Site, default_start: bool) -> Iterate:
         """The first evaluation, where a default start of the wrong dtype shows."""
+        other = "float32" if site.X.dtype is torch.float64 else "float64"
         advice = (
-            f"The cost does not compute in {site.X.dtype}, the dtype of the default start. For a float64 start, "
-            "give A in float64, call manifold.double(), or pass x0=manifold.sample(dtype=torch.float64)."
+            f"The cost does not compute in {site.X.dtype}, the dtype of the default start. For a {other} start, "
+            f"give A in {other}, call manifold.to(torch.{other}), or pass x0=manifold.sample(dtype=torch.{other})."
         )
         cost = self.cost
 

@@ -35,7 +35,7 @@ def procrustes(
 
     `J` defaults to `A`. The manifold has up to four connected components; this starts in each, near
     the least-squares solution, and returns the best. Within a component the minimum is a local one.
-    It converges once the gradient is `rtol` times the size of XᵀGᵀB; by default eps^0.6.
+    It converges once the gradient is `rtol` times the size of its terms; by default eps^0.6.
     """
     (G, G_dtype), (B, B_dtype), A = as_constant(G, "G"), as_constant(B, "B"), as_matrix(A, "A")
     manifold = IndefiniteStiefel(A, A if J is None else J)
@@ -51,7 +51,7 @@ def procrustes(
     G, B, floor = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
     tolerance = epsilon(dtype) ** 0.6 if rtol is None else rtol
     starts = _starts(manifold, G, B)
-    size = dot(G, G).sqrt() * (dot(B, B) / constraint.k).sqrt()
+    G_square, B_square = dot(G, G), dot(B, B)
 
     def cost(X: Tensor) -> tuple[Tensor, Tensor]:
         E = times(G, X) - B
@@ -60,10 +60,11 @@ def procrustes(
     def converged(current: Iterate) -> Tensor:
         (site,) = current.sites
         length = (dot(site.X, site.X) / constraint.n).sqrt()
+        size = (G_square * (B_square + current.cost) / constraint.k).sqrt()
         S, *R = current.covector
         done = (dot(S, S) + sum(length**2 * dot(part, part) for part in R)).sqrt() <= tolerance * size * length
         # An exact fit cannot be beaten, so the other starts may stop. They are not returned.
-        exact = done & (current.cost <= tolerance * dot(B, B))
+        exact = done & (current.cost <= tolerance * B_square)
         return done | (current.cost > torch.where(exact, current.cost, torch.inf).amin(0))
 
     solver = choose(METHODS, method, "method")()
