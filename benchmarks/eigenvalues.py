@@ -18,8 +18,9 @@ from scipy.sparse.linalg import lobpcg
 
 import torch_istiefel as ist
 
-from .timing import Row, interleave, listing, timed
+from .timing import Row, clock, interleave, listing, timed
 
+PATIENCE = 15  # Seconds to find an accurate tolerance, for each solver.
 ACCURACY = 1e-8  # Of the eigenvalues, relative to the largest.
 
 
@@ -33,7 +34,10 @@ def _torch(matrix: np.ndarray | sparse.spmatrix, device: str) -> torch.Tensor:
 
 def _loosest(solve: Callable[[float], np.ndarray], exact: np.ndarray) -> Callable[[], float]:
     """Time `solve` at the loosest tolerance that is accurate enough; tolerances mean different things."""
+    deadline = clock() + PATIENCE
     for power in range(-2, 15):
+        if clock() > deadline:
+            break
         error = np.abs(np.sort(solve(10.0**-power)) - exact).max() / np.abs(exact).max()
         if error <= ACCURACY:
             return timed(lambda power=power: solve(10.0**-power))
@@ -53,10 +57,10 @@ def _compare(name: str, M: np.ndarray, A: np.ndarray, P: np.ndarray, exact: np.n
 
     def by_scipy(tolerance: float) -> np.ndarray:
         X = start.cpu().numpy().copy()
-        return lobpcg((M, A)[left], X, (M, A)[right], P, tol=tolerance, maxiter=2000, largest=indefinite)[0] ** power
+        return lobpcg((M, A)[left], X, (M, A)[right], P, tol=tolerance, maxiter=300, largest=indefinite)[0] ** power
 
     def by_torch(tolerance: float) -> np.ndarray:
-        options = {"X": start.clone(), "iK": tensors[2], "tol": tolerance, "niter": 2000, "largest": bool(indefinite)}
+        options = {"X": start.clone(), "iK": tensors[2], "tol": tolerance, "niter": 300, "largest": bool(indefinite)}
         return torch.lobpcg(tensors[left], k, tensors[right], **options)[0].cpu().numpy() ** power
 
     with warnings.catch_warnings():
@@ -80,7 +84,7 @@ def run(device: str, quick: bool, data: Path) -> Iterator[Row]:
         yield _compare("LUND, 4 modes", K, mass, np.linalg.inv(K), exact, device)
     else:
         print(f"No folder {data}: water and LUND are left out.")
-    n = 1000 if quick else 100_000
+    n = 1000 if quick else 20_000
     M = sparse.diags([-0.4, np.arange(1.0, n + 1), -0.4], [-1, 0, 1], (n, n), "csr")
     mass = sparse.diags([0.1, 1.0, 0.1], [-1, 0, 1], (n, n), "csr")
     # The lowest modes are confined to the first rows, so a corner of the pencil gives them to rounding.

@@ -53,12 +53,12 @@ def sparse_growth(device: str, quick: bool) -> Iterator[Row]:
         return
     sizes = (1000, 10_000) if quick else (100_000, 1_000_000)
     work, reference = f"sparse A, k = 8, n = {sizes[1]}", f"n = {sizes[0]}"
-    (short, light), (long, heavy) = _growth(sizes, device, 1 if quick else 3, {})
+    (short, light), (long, heavy) = _growth(sizes, device, 1 if quick else 2, {})
     yield Row(f"{work}: time per iteration", reference, long / short, 15, f"{show(long)} against {show(short)}")
     yield Row(f"{work}: peak memory", reference, heavy / light, 15, f"{heavy / 1e9:.2f} against {light / 1e9:.2f} GB")
     yield Row(f"{work}: peak memory", "4 GB", heavy / 4e9, 1, "the whole process")
     if not quick:
-        (short, _), (long, heavy) = _growth(sizes, device, 3, REUSE_MEMORY)
+        (short, _), (long, heavy) = _growth(sizes, device, 2, REUSE_MEMORY)
         detail = f"{show(long)} against {show(short)}; {heavy / 1e9:.2f} GB"
         yield Row(f"{work}: time per iteration, malloc reusing memory", reference, long / short, 15, detail)
 

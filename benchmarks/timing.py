@@ -1,5 +1,6 @@
 """Interleaved timing, and the rows that benchmarks report."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -48,6 +49,8 @@ def interleave(measurements: Mapping[str, Callable[[], float]], rounds: int) -> 
 
 
 def show(seconds: float) -> str:
+    if seconds == math.inf:
+        return "did not get there"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 

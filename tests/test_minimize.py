@@ -138,6 +138,13 @@ def test_an_unbounded_cost(method, retraction, dtype, cost, device):
     assert result.cost.isfinite() and manifold.in_manifold(result.point)
 
 
+def test_a_large_point_of_a_compact_manifold_is_not_unbounded():
+    matrix = torch.tensor([[1 + 1e-5, 1], [1, 1 + 1e-5]], dtype=torch.float64)
+    result = ist.minimize(lambda X: X[1, 0] - X[0, 0], ist.IndefiniteStiefel(matrix, [1]), torch.full((2, 1), 0.5))
+    assert result.reason != "unbounded"
+    close(result.cost, -((2 / 1e-5) ** 0.5), 2e-2)
+
+
 @every_method
 def test_float32_stops_at_its_floor(method, device):
     problem = trace_problem(40, device)

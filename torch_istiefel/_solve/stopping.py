@@ -42,7 +42,7 @@ class Stopping:
         self._best_cost = start.cost
         self._idle = torch.zeros_like(start.cost)
         self._size = start.fold(column_sizes(site), torch.amax)
-        self._grown = 10 * self._size
+        self._grown = self._size * (torch.inf if site.constraint.compact else 10)
         # Beyond this size, half of the digits of XᵀAX are gone.
         self._largest = self._grown.clamp(min=3 * torch.finfo(site.X.dtype).eps ** -0.25)
         self.status = self._judge(start, torch.full_like(start.cost, CODE["running"], dtype=torch.int64))
