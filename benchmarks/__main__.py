@@ -21,10 +21,10 @@ def chart(rows: list[Row], path: Path) -> None:
     speedups = [1 / row.value for row in rows]
     colours = ["C0" if speedup >= 1 else "C3" for speedup in speedups]
     bars = axes.barh(range(len(rows)), [speedup - 1 for speedup in speedups], left=1, color=colours)
-    axes.bar_label(bars, [f"{speedup:.2g}×" for speedup in speedups], padding=3, fontsize=9)
+    axes.bar_label(bars, [f"{float(f'{speedup:.2g}'):g}×" for speedup in speedups], padding=3, fontsize=9)
     axes.set_yticks(range(len(rows)), [f"{row.work}  vs  {row.reference}" for row in rows], fontsize=9)
     axes.axvline(1, color="k", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min(1, *speedups) / 2, 2 * max(1, *speedups)), ylim=(len(rows) - 0.4, -0.6))
+    axes.set(xscale="log", xlim=(min(1, *speedups) / 6, 8 * max(1, *speedups)), ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlabel("peer's time ÷ ours (red: we are slower)")
     figure.savefig(path, dpi=110)
 
