@@ -10,6 +10,8 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 from torch.nn.parallel import DistributedDataParallel
 
+import torch_istiefel as ist
+
 from .support import OPTIMIZERS, Training, feasible, same
 
 NAMES = [name for name in OPTIMIZERS if name != "torch_lbfgs"]  # torch's own LBFGS is not made for DDP.
@@ -31,6 +33,18 @@ def worker(rank, folder):
             training.x, training.y = training.x.chunk(2)[rank], training.y.chunk(2)[rank]
             training.model = DistributedDataParallel(training.model, **options)
             results[name, wrapping] = training.run(6).run(6, minibatches=True).model.module.state_dict()
+    training = Training("bb_closure", dtype=torch.float64)
+    optimizer = ist.RiemannianBBGD(training.model.parameters(), process_group=dist.group.WORLD)
+
+    def averaging_by_hand():
+        loss = training.closure(slice(rank, None, 2))
+        for parameter in training.model.parameters():
+            dist.all_reduce(parameter.grad.div_(2))
+        return loss
+
+    for _ in range(6):
+        optimizer.step(averaging_by_hand)
+    results["by hand"] = training.snapshot()
     if rank == 0:  # A model outside DDP must not wait for the other rank.
         results["alone"] = Training("bb_closure").run(2).snapshot()
     if HAS_CPU_FSDP:
@@ -72,6 +86,10 @@ def ranks(tmp_path_factory):
 def test_ranks_agree_with_one_process(ranks, name, wrapping):
     same(ranks[0][name, wrapping], ranks[1][name, wrapping])
     same(ranks[0][name, wrapping], Training(name, dtype=torch.float64).run(6).run(6, minibatches=True).snapshot(), 1e-9)
+
+
+def test_a_process_group_given_by_hand(ranks):
+    same(ranks[1]["by hand"], Training("bb_closure", dtype=torch.float64).run(6).snapshot(), 1e-9)
 
 
 def test_a_model_outside_ddp_steps_alone(ranks):

@@ -100,6 +100,13 @@ def test_lbfgs_on_free_parameters():
         optimizer.step()
 
 
+def test_lbfgs_honours_max_eval():
+    cost, manifold, start, _ = small_problem()
+    X, calls = nn.Parameter(start), []
+    descend(ist.RiemannianLBFGS([X], max_eval=4, manifold=manifold), lambda: calls.append(None) or cost(X))
+    assert len(calls) == 4
+
+
 @pytest.mark.parametrize("plain", PLAIN)
 @pytest.mark.parametrize("riemannian", RIEMANNIAN)
 def test_optimizers_take_turns(plain, riemannian, device):

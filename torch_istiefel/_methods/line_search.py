@@ -69,21 +69,20 @@ class LineSearch:
             trials += 1
             trial, regular, feasible, drifted, size = _evaluate(objective, start, paths, t, active, repair)
             decrease = t * slope
-            lower = regular & (torch.add(ceiling, decrease, alpha=self.beta) - trial.cost >= 0) & trial.cost.isfinite()
-            accepted = lower & feasible & active
+            usable = regular & feasible
+            accepted = usable & trial.cost.isfinite() & (trial.cost <= torch.add(ceiling, decrease, alpha=self.beta))
             pending, refined = active ^ accepted, None
             if refinable is not None and trials <= 4:
                 refined, rough = self._refine(trial, direction, t, slope)
                 refinable = rough & accepted & (refinable | (trials == 2))
                 pending = pending | refinable
-            # Give up once a decrease could no longer be told from rounding.
-            hopeless = None
-            if trials >= 8:
-                hopeless = pending & ~((decrease < -16 * start.eps * start.scale) & (t > first * start.eps**2))
+            if trials >= 8:  # Give up once a decrease could no longer be told from rounding.
+                hopeful = (decrease < -16 * start.eps * start.scale) & (t > first * start.eps**2)
+                active = active & (accepted | hopeful)
             drifted = drifted & accepted
             # A trial that only rounding has pushed off the manifold is taken again, with repair.
-            again = active & regular & ~feasible if repair is None else active & regular & ~feasible & ~repair
-            flags = [pending, accepted, drifted, again, active if hopeless is None else active & ~hopeless]
+            again = regular & ~feasible if repair is None else regular & ~feasible & ~repair
+            flags = [pending, accepted, drifted, again, active]
             if t.ndim:
                 flags = [flag.any() for flag in flags]
             any_pending, any_accepted, any_drifted, any_again, alive, *watched = torch.stack(
@@ -92,11 +91,9 @@ class LineSearch:
             if not (any_pending and alive):
                 iterate, t = trial if any_accepted else start, torch.where(accepted, t, 0.0)
                 return Outcome(iterate, t, accepted, promised, blind, drifted, size, any_accepted, any_drifted, watched)
-            if hopeless is not None:
-                active = active & ~hopeless
             if any_again:
                 repair = again if repair is None else repair | again
-            shorter = self._shrink(t, trial.cost - start.cost, decrease, regular & feasible)
+            shorter = self._shrink(t, trial.cost - start.cost, decrease, usable)
             t = torch.where(accepted | again, t, shorter)
             if refined is not None and refinable is not None:
                 t = torch.where(refinable, refined, t)
@@ -117,7 +114,7 @@ class LineSearch:
 def _evaluate(
     objective: Objective, start: Iterate, paths: list[Path], t: Tensor, active: Tensor, repair: Tensor | None
 ) -> tuple[Iterate, Tensor, Tensor, Tensor, Tensor]:
-    """The trial, and for each problem: no pole crossed, feasible, due for repair, and its size.
+    """The trial, and for each problem: active and no pole crossed, feasible, due for repair, and its size.
 
     The cost never sees an unusable point: the start stands in for it.
     """
