@@ -9,7 +9,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
-from .products import epsilon, working_dtype
+from .products import epsilon, widened, working_dtype
 
 CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 
@@ -105,7 +105,7 @@ def as_matrix(value: Any, name: str) -> Matrix:
 def _symmetrised(entries: Tensor, name: str) -> Tensor:
     """sym(entries), if they are symmetric up to float32 rounding at the scale of their rows."""
     tolerance = max(3e-5, 2 * epsilon(entries.dtype))
-    entries = entries.to(working_dtype(entries.dtype))
+    entries = widened(entries)
     transposed = entries.transpose(-1, -2)
     if entries.is_sparse:
         rows, columns = entries.indices()

@@ -1,7 +1,7 @@
 """Matrix products at full precision, and the sums over the n rows of X.
 
-Every product of the geometry passes through `exactly`. Every sum over rows passes through
-`gram`, `dot` or `column_squares`, so sharding X by rows would change only this file.
+The geometry's products pass through `exactly`, and its sums over rows through `gram` and `dot`.
+Sharding X by rows would start here. Sampling, `Iterate.scale` and L-BFGS's history sum on their own.
 """
 
 from collections.abc import Callable

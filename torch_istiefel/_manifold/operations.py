@@ -12,7 +12,7 @@ from .._geometry.geometry import Geometry
 from .._geometry.inputs import as_tensor, has_values
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.point import Point
-from .._geometry.products import working_dtype
+from .._geometry.products import widened
 from .._geometry.retractions import RETRACTIONS
 
 T = TypeVar("T")
@@ -133,7 +133,7 @@ class Operations(nn.Module):
             X = X.to(dtype)
         if X.shape[-2:] != (self.n, self.k):
             raise ValueError(f"{name} has shape {tuple(X.shape)}, but the manifold needs (..., {self.n}, {self.k}).")
-        return Point(self._constraint, X.to(working_dtype(X.dtype))), X.dtype
+        return Point(self._constraint, widened(X)), X.dtype
 
     def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
         point, dtype = self._read(X)

@@ -95,7 +95,7 @@ class BarzilaiBorwein(Method):
         gamma = torch.full_like(current.cost, self.lr)
         if not self.scale_invariant:
             return gamma
-        return positive_or(gamma * current.relative_inner(direction, direction).rsqrt(), gamma)
+        return positive_or(current.step_of_length(direction, gamma), gamma)
 
     def remember(self, current: Iterate, direction: Parts, outcome: Outcome) -> dict[str, Any]:
         self.state["count"] += 1

@@ -98,6 +98,10 @@ class Iterate:
         """The inner product in which a step as large as X has length one."""
         return total([product / reach for product, reach in zip(self.dots(U, V), self.reaches, strict=True)])
 
+    def step_of_length(self, direction: Parts, length: Tensor | float) -> Tensor:
+        """The step size at which `direction` has this length, relative to X."""
+        return length * self.relative_inner(direction, direction).rsqrt()
+
     def fold(self, values: Tensor, reduction: Callable[[Tensor, int], Tensor]) -> Tensor:
         """Reduce to one value per problem."""
         return values if values.ndim == self.cost.ndim else reduction(values.flatten(self.cost.ndim), -1)

@@ -69,7 +69,7 @@ class Method:
         paths = [site.path(parts) for site, parts in current.by_site(direction)]
         if max_length is not None or self.longest < math.inf:
             limit = self.longest if max_length is None else max_length.clamp(max=self.longest)
-            t = torch.fmin(t, limit * current.relative_inner(direction, direction).rsqrt())
+            t = torch.fmin(t, current.step_of_length(direction, limit))
         # The paper's c and q. A step accepted within the noise may leave c below the cost.
         reference = torch.maximum(state.get("reference", current.cost), current.cost)
         outcome = self.search(objective, current, direction, paths, t, reference, active, state.get("repair"), watch)

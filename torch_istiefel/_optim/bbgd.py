@@ -75,7 +75,7 @@ class RiemannianBBGD(SearchingOptimizer):
             W = [sites[i].X - states[i]["point"] for i in known]
             Y = [(steepest[i] - states[i]["gradient"]) * (method.weights[i] if method.weights else 1) for i in known]
             gamma = method.unchecked_step(current, W, Y, states[known[0]]["gamma"], gamma)
-        t = torch.fmin(gamma, self.param_groups[0]["max_length"] * current.relative_inner(direction, direction).rsqrt())
+        t = torch.fmin(gamma, current.step_of_length(direction, self.param_groups[0]["max_length"]))
         for slot, state, gradient, (site, parts) in zip(
             slots, states, steepest, current.by_site(direction), strict=True
         ):
