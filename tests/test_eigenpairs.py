@@ -383,7 +383,7 @@ def test_autocast_and_inference_mode_change_nothing(method):
 @pytest.mark.parametrize("kind", ["lowest", "highest", "scaled rows", "outlier", "both types", "complex"])
 def test_the_polynomial_preconditioner_never_costs_iterations(kind, monkeypatch):
     """On a 3-D grid, as if it were too large to factorise."""
-    monkeypatch.setattr("torch_istiefel._pencil.preconditioning.factorizer", lambda pencil: None)
+    monkeypatch.setattr("torch_istiefel._eigen.preconditioning.factorizer", lambda pencil: None)
     line, n = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (9, 9)), 9**3
     K, rng, ones = sparse.kronsum(sparse.kronsum(line, line), line), np.random.default_rng(0), np.ones(n)
     rows, phases = sparse.diags(10 ** rng.uniform(-2, 2, n)), sparse.diags(np.exp(6j * rng.random(n)))
@@ -401,7 +401,7 @@ def test_the_polynomial_preconditioner_never_costs_iterations(kind, monkeypatch)
     else:
         expected = 1 / scipy.linalg.eigh(np.diag(a), M.toarray(), eigvals_only=True)[[-1, -2, 0, 1]]
     close(found.values, expected, 1e-10)
-    monkeypatch.setattr("torch_istiefel._pencil.polynomial._HIGHEST", 0)
+    monkeypatch.setattr("torch_istiefel._eigen.polynomial._HIGHEST", 0)
     share = 1.1 if kind in ("outlier", "both types") else 0.5
     assert found.result.iterations <= share * ist.eigenpairs(M, a, *counts).result.iterations
 

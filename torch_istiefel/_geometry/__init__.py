@@ -1,1 +1,1 @@
-"""The geometry of {X : XᵀAX = J}: tensors in, tensors out."""
+"""The paper's sections 2 to 5: the constraint, points, metrics, retractions, repair and sampling."""

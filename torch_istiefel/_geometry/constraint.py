@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .constant import Constant
-from .inputs import CHECK_LIMIT, as_matrix
-from .lazy import lazy
-from .matrices import Dense, Diagonal, Matrix
-from .products import gram, sym
-from .scalars import epsilon
+from .._linalg.constant import Constant
+from .._linalg.inputs import CHECK_LIMIT, as_matrix
+from .._linalg.lazy import lazy
+from .._linalg.matrices import Dense, Diagonal, Matrix
+from .._linalg.products import gram, sym
+from .._linalg.scalars import epsilon
 
 
 class Spectrum(NamedTuple):

@@ -6,12 +6,12 @@ import torch
 from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
+from .._linalg.inverses import inverse
+from .._linalg.modes import is_differentiated
+from .._linalg.products import add_times, column_squares, gram, identity_like, sym, times
+from .._linalg.scalars import doubled, epsilon
 from .constraint import Constraint
-from .inverses import inverse
-from .modes import is_differentiated
 from .point import Point
-from .products import add_times, column_squares, gram, identity_like, sym, times
-from .scalars import doubled, epsilon
 
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 _BINOMIAL = (-1 / 2, 3 / 8, -5 / 16, 35 / 128, -63 / 256)  # (1 + x)^(-1/2) = 1 − x/2 + 3x²/8 − …

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._linalg.vector import Vector
 from .constraint import Constraint
 from .metrics import CanonicalMetric, Metric
 from .point import Point
 from .retractions import Curve
 from .steady import Steady
-from .vector import Vector
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from .._linalg.inputs import as_positive_definite, is_linear_operator
+from .._linalg.inverses import inverse
+from .._linalg.lyapunov import solve_lyapunov
+from .._linalg.matrices import Matrix, Operator, call_on_block, on_columns
+from .._linalg.products import add_times, dot, gram, sym, times
+from .._linalg.vector import Vector
 from .constraint import Constraint
-from .inputs import as_positive_definite, is_linear_operator
-from .inverses import inverse
-from .lyapunov import solve_lyapunov
-from .matrices import Matrix, Operator, call_on_block, on_columns
 from .point import Point
-from .products import add_times, dot, gram, sym, times
-from .vector import Vector
 
 Linear = Callable[[Tensor], Tensor]
 

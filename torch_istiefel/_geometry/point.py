@@ -8,9 +8,9 @@ they have different units. For k = n the tall part is zero and is left out.
 
 from torch import Tensor
 
+from .._linalg.products import add_times, gram, skew, times
+from .._linalg.vector import Vector
 from .constraint import Constraint
-from .products import add_times, gram, skew, times
-from .vector import Vector
 
 
 class Point:

@@ -7,12 +7,12 @@ broadcasts against (..., 1, 1).
 import torch
 from torch import Tensor
 
-from .exponential import exp_action, matrix_exp
-from .inverses import divide, inverse, neumann_series
-from .memory import room_like
+from .._linalg.exponential import exp_action, matrix_exp
+from .._linalg.inverses import divide, inverse, neumann_series
+from .._linalg.memory import room_like
+from .._linalg.products import add_times, blocks, gram, identity_like, norm, times
+from .._linalg.vector import Vector
 from .point import Point
-from .products import add_times, blocks, gram, identity_like, norm, times
-from .vector import Vector
 
 POLE_FREE = 1.0  # No step with t·speed up to this reaches a pole of the Cayley curve.
 

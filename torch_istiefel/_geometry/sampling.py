@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._linalg.matrices import Dense, Diagonal
+from .._linalg.products import gram, sym
+from .._linalg.scalars import complex_if
 from .constraint import Constraint
 from .feasible import normalize, with_axes
-from .matrices import Dense, Diagonal
-from .products import gram, sym
-from .scalars import complex_if
 
 _TILT = 0.25  # How far a sample leans out of A's positive and negative eigenspaces.
 _SEARCH_STEPS = 500

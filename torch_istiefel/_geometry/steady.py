@@ -8,10 +8,10 @@ is the canonical gradient.
 
 from torch import Tensor
 
-from .inverses import gram_inverse
+from .._linalg.inverses import gram_inverse
+from .._linalg.products import add_times, dot, gram, skew, spread, times
+from .._linalg.vector import Vector
 from .point import Point
-from .products import add_times, dot, gram, skew, spread, times
-from .vector import Vector
 
 
 class Steady:

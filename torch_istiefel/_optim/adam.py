@@ -10,9 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from .._geometry.geometry import Geometry
 from .._geometry.point import Point
-from .._geometry.products import norm, spread
-from .._geometry.vector import Vector
-from .._manifold.parametrization import IndefiniteStiefel
+from .._linalg.products import norm, spread
+from .._linalg.vector import Vector
+from .._weights.parametrization import IndefiniteStiefel
 from .blocks import Block, Stack
 from .members import Member
 from .momentum import Free, Job, MomentumOptimizer, Number, Update, learning_rate

@@ -11,10 +11,10 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
-from .._geometry.scalars import complex_if, is_inexact, real_dtype, working_dtype
-from .._manifold import registry
-from .._manifold.parametrization import IndefiniteStiefel
-from .._manifold.shards import is_sharded
+from .._linalg.scalars import complex_if, is_inexact, real_dtype, working_dtype
+from .._weights import registry
+from .._weights.parametrization import IndefiniteStiefel
+from .._weights.shards import is_sharded
 from .blocks import Block, Flat, Stack
 from .members import Member
 from .sharding import Deal

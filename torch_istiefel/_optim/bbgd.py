@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.precision import full_precision
+from .._descent.barzilai_borwein import BarzilaiBorwein, Memory, steepest_descent
+from .._descent.iterate import Iterate
+from .._descent.positions import ManifoldPosition
 from .._geometry.retractions import POLE_FREE
-from .._geometry.vector import Vector
-from .._manifold.parametrization import IndefiniteStiefel
-from .._methods.barzilai_borwein import BarzilaiBorwein, Memory, steepest_descent
-from .._methods.iterate import Iterate
-from .._methods.positions import ManifoldPosition
+from .._linalg.precision import full_precision
+from .._linalg.vector import Vector
+from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
 from .base import Closure
 from .blocks import Block, Stack, fastest_mode

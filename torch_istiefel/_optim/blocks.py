@@ -10,14 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate
 from .._geometry import feasible
 from .._geometry.point import Point
-from .._geometry.products import spread
-from .._geometry.scalars import as_real, real_dtype, widened, working_dtype
-from .._manifold.chart import through_chart
-from .._manifold.seal import is_sealed, seal
-from .._manifold.shards import whole
-from .._methods.positions import FreePosition, ManifoldPosition, Position, Rate
+from .._linalg.products import spread
+from .._linalg.scalars import as_real, real_dtype, widened, working_dtype
+from .._weights.chart import through_chart
+from .._weights.seal import is_sealed, seal
+from .._weights.shards import whole
 from .members import Member
 from .sharding import Deal, local, placed_like, sharding_of, zeros_beside
 

@@ -7,12 +7,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._geometry.scalars import epsilon, real_dtype
-from .._geometry.vector import Vector
-from .._manifold.shards import whole
-from .._methods.iterate import Iterate, Objective
-from .._methods.positions import Position
-from .._methods.product import ProductPosition
+from .._descent.iterate import Iterate, Objective
+from .._descent.positions import Position
+from .._descent.product import ProductPosition
+from .._linalg.scalars import epsilon, real_dtype
+from .._linalg.vector import Vector
+from .._weights.shards import whole
 from .base import Closure
 from .blocks import Block
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._geometry.vector import Vector
-from .._methods import barzilai_borwein as bb
-from .._methods.iterate import Iterate
-from .._methods.lbfgs import Memory
-from .._methods.scales import Scales, Secant
+from .._descent import barzilai_borwein as bb
+from .._descent.iterate import Iterate
+from .._descent.lbfgs import Memory
+from .._descent.scales import Scales, Secant
+from .._linalg.vector import Vector
 from .blocks import Block
 from .searching import SETTLED, Progress
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.vector import Vector
-from .._manifold.parametrization import IndefiniteStiefel
-from .._methods.iterate import Iterate
-from .._methods.lbfgs import LBFGS, Memory
-from .._methods.line_search import Step
-from .._methods.scales import Scales
+from .._descent.iterate import Iterate
+from .._descent.lbfgs import LBFGS, Memory
+from .._descent.line_search import Step
+from .._descent.scales import Scales
+from .._linalg.vector import Vector
+from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
 from .base import Closure
 from .blocks import PART_SUFFIXES, Block

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from .._geometry import feasible
-from .._geometry.modes import has_values
 from .._geometry.point import Point
-from .._geometry.scalars import widened
-from .._manifold import registry
-from .._manifold.parametrization import IndefiniteStiefel
-from .._manifold.shards import is_sharded, whole
+from .._linalg.modes import has_values
+from .._linalg.scalars import widened
+from .._weights import registry
+from .._weights.parametrization import IndefiniteStiefel
+from .._weights.shards import is_sharded, whole
 from .sharding import group_of
 
 

@@ -6,12 +6,12 @@ Algorithm 1 itself would overfit each minibatch with huge steps.
 import torch
 from torch import Tensor
 
-from .._geometry.vector import Vector
-from .._methods.barzilai_borwein import BarzilaiBorwein, Memory, long_step, short_step, steepest_descent
-from .._methods.host import Array
-from .._methods.iterate import Iterate, Objective, positive_or
-from .._methods.line_search import LineSearch, Step
-from .._methods.positions import Position
+from .._descent.barzilai_borwein import BarzilaiBorwein, Memory, long_step, short_step, steepest_descent
+from .._descent.host import Array
+from .._descent.iterate import Iterate, Objective, positive_or
+from .._descent.line_search import LineSearch, Step
+from .._descent.positions import Position
+from .._linalg.vector import Vector
 
 _MOMENTUM = 0.9
 _STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and costs a classifier a point of accuracy.

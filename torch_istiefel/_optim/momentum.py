@@ -16,9 +16,9 @@ from torch import Tensor
 
 from .._geometry.geometry import Geometry
 from .._geometry.point import Point
-from .._geometry.precision import exact_step
-from .._geometry.scalars import widened
-from .._geometry.vector import Vector
+from .._linalg.precision import exact_step
+from .._linalg.scalars import widened
+from .._linalg.vector import Vector
 from .base import Closure, RiemannianOptimizer, form_blocks
 from .blocks import Block, Flat, Stack, fastest_mode
 from .members import Member

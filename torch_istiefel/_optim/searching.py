@@ -1,4 +1,4 @@
-"""The step with a closure: one of `_methods`, run on all parameters together."""
+"""The step with a closure: one of the methods of `_descent`, run on all parameters together."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
+from .._descent.iterate import Iterate
+from .._descent.line_search import Step
+from .._descent.method import Method
+from .._descent.positions import Rate
+from .._descent.product import ProductPosition
 from .._geometry import feasible
 from .._geometry.point import Point
-from .._geometry.precision import full_precision
-from .._manifold import registry
-from .._methods.iterate import Iterate
-from .._methods.line_search import Step
-from .._methods.method import Method
-from .._methods.positions import Rate
-from .._methods.product import ProductPosition
+from .._linalg.precision import full_precision
+from .._weights import registry
 from .base import Closure, RiemannianOptimizer, form_blocks
 from .blocks import Block, Stack
 from .closure import ClosureObjective, steepness

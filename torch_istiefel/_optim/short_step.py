@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._geometry import feasible
 from .._geometry.point import Point
-from .._geometry.products import spread
-from .._geometry.vector import Vector
+from .._linalg.products import spread
+from .._linalg.vector import Vector
 from .blocks import Stack
 
 

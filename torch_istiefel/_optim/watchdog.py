@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._geometry.modes import has_values
-from .._manifold import registry, twins
-from .._manifold.seal import unseal
+from .._linalg.modes import has_values
+from .._weights import registry, twins
+from .._weights.seal import unseal
 from .blocks import Block, Stack
 
 _PERIOD = 100  # Steps between two reads of the device.

@@ -1,0 +1,1 @@
+"""The descent methods and their line search; `minimize` and `procrustes`."""

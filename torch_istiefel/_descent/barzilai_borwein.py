@@ -1,0 +1,100 @@
+"""Algorithm 1 of the paper: steepest descent with alternating Barzilai–Borwein step sizes."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg.vector import Vector
+from .host import Array
+from .iterate import Iterate, Objective, positive_or
+from .line_search import LineSearch, Step
+from .method import Method
+from .positions import Position
+
+
+class Memory(NamedTuple):
+    """What iteration j − 1 leaves for iteration j. X and grad are ambient vectors."""
+
+    j: int
+    X: Vector
+    grad: Vector
+    gamma: Tensor
+    c: Array
+    q: float
+
+
+@dataclass
+class BarzilaiBorwein(Method):
+    """The fields are the paper's constants, with `lr` for γ₀.
+
+    `scale_invariant` frees the iterates from the units of A and of the cost: the metric's second
+    block is scaled by ‖X‖²/k, `lr` is the first step's length relative to X, and γ has no limits.
+    """
+
+    lr: float = 1e-3
+    beta: float = 1e-4
+    delta: float = 0.5
+    alpha: float = 0.85
+    gamma_min: float = 1e-15
+    gamma_max: float = 1e5
+    scale_invariant: bool = False
+
+    def __post_init__(self) -> None:
+        self.memory: Memory | None = None
+        if not 0 <= self.lr < math.inf:
+            raise ValueError(f"lr must be finite and not negative, not {self.lr}.")
+        if not (0 < self.beta < 1 and 0 < self.delta < 1 and 0 <= self.alpha <= 1):
+            raise ValueError(
+                f"beta and delta must lie in (0, 1) and alpha in [0, 1], not {self.beta}, {self.delta}, {self.alpha}."
+            )
+        if not 0 < self.gamma_min <= self.gamma_max:
+            raise ValueError(f"Need 0 < gamma_min ≤ gamma_max, not {self.gamma_min} and {self.gamma_max}.")
+
+    def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
+        """One pass of the paper's loop; the numbers are its lines."""
+        position, last = current.position, self.memory
+        Z, grad = steepest_descent(position, self.gradient(current))  # 2
+        if last is None:
+            j, q, c, gamma = 0, 1.0, -np.inf, self.first_step(position, Z, self.lr)
+        else:  # 3
+            j, q, c = last.j, last.q, last.c
+            W, Y = position.X - last.X, grad - last.grad
+            gamma = long_step(position, W, Y) if j % 2 else short_step(position, W, Y)  # 4
+            gamma = positive_or(gamma, 2 * last.gamma)  # Both are 0/0 where there is no curvature.
+        gamma = self.clamped(gamma)  # 6
+        step = LineSearch(self.beta, self.delta)(objective, current, Z, gamma, active, longest, c)  # 7, 8
+        c = np.fmax(c, step.start_cost)  # c₀ = f(X₀), and c never lies below the cost.
+        next_q = self.alpha * q + 1  # 9
+        self.memory = Memory(j + 1, position.X, grad, gamma, (self.alpha * q * c + step.cost) / next_q, next_q)
+        return step
+
+    def gradient(self, at: Iterate) -> Vector:
+        """In the paper's metric this is the iterate's own, which the stopping test needs too."""
+        return at.position.gradient(at.covector, balanced=True) if self.scale_invariant else at.gradient
+
+    def first_step(self, position: Position, direction: Vector, lr: Tensor | float) -> Tensor:
+        gamma = torch.ones_like(position.sizes[0]) * lr
+        return positive_or(position.step_of_length(direction, gamma), gamma) if self.scale_invariant else gamma
+
+    def clamped(self, gamma: Tensor) -> Tensor:
+        return gamma if self.scale_invariant else gamma.clamp(self.gamma_min, self.gamma_max)
+
+
+def steepest_descent(position: Position, gradient: Vector) -> tuple[Vector, Vector]:
+    """The direction −grad f, and grad f as an ambient vector."""
+    gradient = position.tangent(gradient)
+    return gradient.negated(), position.join(gradient)
+
+
+def long_step(position: Position, W: Vector, Y: Vector) -> Tensor:
+    """⟨W, W⟩/|⟨W, Y⟩|, for the changes W of X and Y of the gradient."""
+    return position.inner(W, W) / position.inner(W, Y).abs()
+
+
+def short_step(position: Position, W: Vector, Y: Vector) -> Tensor:
+    """|⟨W, Y⟩|/⟨Y, Y⟩."""
+    return position.inner(W, Y).abs() / position.inner(Y, Y)

@@ -1,0 +1,114 @@
+"""Limited-memory BFGS, with the history of each part as one matrix."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._linalg.products import add_times, times
+from .._linalg.scalars import as_real
+from .._linalg.vector import Vector
+from .host import Array
+from .iterate import Iterate, Objective, positive_or
+from .line_search import LineSearch, Step
+from .method import Method
+from .positions import Position
+from .scales import Scales, Secant
+
+
+@dataclass
+class Memory:
+    """The last secant pairs, in a ring, for the compact form of Byrd, Nocedal and Schnabel (1994).
+
+    Each part of S and Y is a real matrix with one flattened s or y per row. T is the inverse of the
+    triangular matrix of ⟨sᵢ, yⱼ⟩ for i not newer than j, and the row D holds ⟨sᵢ, yᵢ⟩. Dropping the oldest
+    pair deletes its row and column of T, so T is never solved for.
+    """
+
+    scales: Scales
+    S: Vector
+    Y: Vector
+    T: Tensor
+    D: Tensor
+    pairs: int = 0  # How many there have ever been.
+
+    @staticmethod
+    def empty(current: Iterate, size: int) -> "Memory":
+        batch, rows = current.cost.shape, _rows(current.position, current.covector)
+        S, Y = (Vector(*[row.new_zeros(*batch, size, row.shape[-1]) for row in rows]) for _ in range(2))
+        T, D = current.cost.new_zeros(*batch, size, size), current.cost.new_zeros(*batch, 1, size)
+        return Memory(Scales.first(current), S, Y, T, D)
+
+    def inverse_hessian(self, current: Iterate, g: Vector) -> Vector:
+        """The two-loop recursion: a = TSg, r = H₀(g − Yᵀa), and Hg = r + SᵀTᵀ(Da − Yr). Here a is a row."""
+        if not self.pairs:
+            return self.scales.apply(current, g)
+        position, used = current.position, min(self.pairs, self.T.shape[-1])
+        S, Y = _first_rows(self.S, used), _first_rows(self.Y, used)
+        T, D = self.T[..., :used, :used], self.D[..., :used]
+        a = times(_overlaps(position, S, g), T.mT)
+        r = self.scales.apply(current, _add_rows(position, g, a, Y, -1))
+        return _add_rows(position, r, times(D * a - _overlaps(position, Y, r), T), S, 1)
+
+    def learn(self, current: Iterate, secant: Secant) -> None:
+        """Take a pair in. One with no positive curvature gets a zero row and column of T, and so does nothing."""
+        position, size = current.position, self.T.shape[-1]
+        self.scales = self.scales.updated(current, secant)
+        reciprocal = positive_or(secant.curvature.reciprocal(), 0.0)[..., None]
+        slot, used = self.pairs % size, min(self.pairs + 1, size)
+        self.pairs += 1
+        for history, row in zip((*self.S, *self.Y), _rows(position, Vector(*secant.s, *secant.y)), strict=True):
+            torch.nan_to_num(row, 0, 0, 0, out=history[..., slot : slot + 1, :])
+        T, column = self.T[..., :used, :used], self.T[..., :used, slot]
+        T[..., slot, :].zero_()
+        column.zero_()
+        overlaps = times(_overlaps(position, _first_rows(self.S, used), secant.y), T.mT).squeeze(-2).neg_()
+        overlaps[..., slot].fill_(1)
+        torch.mul(overlaps.nan_to_num_(0, 0, 0), reciprocal, out=column)
+        torch.nan_to_num(secant.curvature, 0, 0, 0, out=self.D[..., 0, slot])
+
+
+class LBFGS(Method):
+    """`curvature` is that of `LineSearch`."""
+
+    def __init__(self, lr: float = 1.0, *, history_size: int = 10, curvature: float | None = None) -> None:
+        if history_size < 1:
+            raise ValueError(f"history_size must be at least 1, not {history_size}.")
+        self.lr, self.history_size = lr, history_size
+        self.search = LineSearch(curvature=curvature)
+        self.memory: Memory | None = None
+
+    def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
+        memory = self.memory or Memory.empty(current, self.history_size)
+        direction = current.position.tangent(memory.inverse_hessian(current, current.covector).negated())
+        step = self.search(objective, current, direction, torch.full_like(current.cost, self.lr), active, longest)
+        if step.accepted.any():
+            memory.learn(step.iterate, Secant.of(current, direction, step))
+            self.memory = memory
+        return step
+
+
+def _rows(position: Position, vector: Vector) -> list[Tensor]:
+    """Each part as one real row per problem."""
+    split = position.batch_ndim
+    return [part.reshape(*part.shape[:split], 1, part.shape[split:].numel()) for part in map(as_real, vector)]
+
+
+def _first_rows(history: Vector, used: int) -> Vector:
+    return history if used == history.small.shape[-2] else Vector(*[H[..., :used, :] for H in history])
+
+
+def _overlaps(position: Position, history: Vector, vector: Vector) -> Tensor:
+    """The inner products of a vector with the rows of a history, as a row."""
+    pairs = zip(_rows(position, vector), history, strict=True)
+    return position.total(reduce(torch.add, [times(row, H.mT) for row, H in pairs]))
+
+
+def _add_rows(position: Position, vector: Vector, weights: Tensor, history: Vector, sign: float) -> Vector:
+    """The vector plus or minus a combination of the rows of a history."""
+    parts = []
+    for part, row, H in zip(vector, _rows(position, vector), history, strict=True):
+        total = add_times(row, weights.to(H.dtype), H, sign)
+        parts.append(total.view(part.dtype).view(part.shape) if part.is_complex() else total.view(part.shape))
+    return Vector(*parts)

@@ -1,0 +1,227 @@
+"""Where a method stands: at a free tensor, at a point of the manifold, or at several of these at once.
+
+A position offers the linear algebra of its space. `X` and Euclidean gradients are *ambient* vectors,
+with one part per tensor. Directions and covectors have the parts of `_geometry.point`. Numbers have
+one value per problem: the first `batch_ndim` dimensions of every tensor index independent problems.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._geometry import feasible
+from .._geometry.geometry import Geometry
+from .._geometry.point import Point
+from .._geometry.steady import Steady
+from .._linalg.lazy import lazy
+from .._linalg.products import dot, spread
+from .._linalg.scalars import epsilon
+from .._linalg.vector import Vector
+
+REPAIR_DUE, INFEASIBLE = 1.0, 6.0  # Levels of `Trial.drift`.
+
+
+class Derivative(NamedTuple):
+    euclidean: Vector
+    covector: Vector
+    multipliers: Sequence[Tensor | None]  # For each part: C if it is the small part of a tall X.
+
+
+class Trial(NamedTuple):
+    """A point on a curve. Wherever it is not feasible, the start stands in, so that no cost ever sees it."""
+
+    position: "Position"
+    drift: Tensor  # From the manifold, in units of what rounding explains. Not finite beyond a pole.
+    size: Tensor  # The largest column of any constrained X, in the units of A.
+
+
+# From a step size, and a mask of the problems to repair, if there are any.
+Path = Callable[[Tensor, Tensor | None], Trial]
+# A factor's step size relative to the others of a product, if they differ.
+Rate = Tensor | float | None
+
+
+class Position:
+    X: Vector
+    part_count: int  # Of a direction.
+    batch_ndim = 0
+
+    def derivative(self, G: Vector) -> Derivative:
+        raise NotImplementedError
+
+    def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
+        """A vector whose `tangent` is the gradient. If `balanced`, its parts scale alike with the units of A."""
+        raise NotImplementedError
+
+    def precondition(self, covector: Vector) -> Vector:
+        """A positive map of each part on its own, for methods that learn the parts' scales themselves."""
+        raise NotImplementedError
+
+    def tangent(self, vector: Vector) -> Vector:
+        raise NotImplementedError
+
+    def join(self, vector: Vector) -> Vector:
+        """A tangent vector as an ambient one."""
+        raise NotImplementedError
+
+    def split(self, ambient: Vector) -> Vector:
+        """The tangent projection of an ambient vector."""
+        raise NotImplementedError
+
+    def path(self, direction: Vector) -> Path:
+        raise NotImplementedError
+
+    def part_sizes(self) -> list[Tensor]:
+        """For each part, the squared length of a step as large as X, before `total`."""
+        raise NotImplementedError
+
+    def total(self, values: Tensor) -> Tensor:
+        """Complete sums of which other processes hold a share."""
+        return values
+
+    @lazy
+    def sizes(self) -> Tensor:
+        """`part_sizes`, stacked."""
+        return self.total(torch.stack(self.part_sizes()))
+
+    def dots(self, U: Vector, V: Vector) -> Tensor:
+        """The Euclidean inner product of each pair of parts, stacked."""
+        return self.total(torch.stack([dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)]))
+
+    def inner(self, U: Vector, V: Vector) -> Tensor:
+        return self.total(
+            reduce(torch.add, [dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)])
+        )
+
+    def relative_inner(self, U: Vector, V: Vector) -> Tensor:
+        """The inner product in which a step as large as X has length one."""
+        return (self.dots(U, V) / self.sizes).sum(0)
+
+    def step_of_length(self, direction: Vector, length: Tensor | float) -> Tensor:
+        """The step size at which `direction` has this length, relative to X."""
+        return self.relative_inner(direction, direction).rsqrt() * length
+
+    def fold(self, values: Tensor, reduction: Callable[[Tensor, int], Tensor]) -> Tensor:
+        """Reduce values that are not negative to one per problem."""
+        if values.ndim == self.batch_ndim:
+            return values
+        return (reduction if values.numel() else torch.sum)(values.flatten(self.batch_ndim), -1)
+
+
+class FreePosition(Position):
+    """An unconstrained real tensor. Its squared size counts as `least` more than it is, so that zeros can move."""
+
+    part_count = 1
+
+    def __init__(self, X: Tensor, rate: Rate, least: float) -> None:
+        self.X, self.rate, self._least = Vector(X), rate, least
+
+    def derivative(self, G: Vector) -> Derivative:
+        return Derivative(G, G, [None])
+
+    def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
+        return self.precondition(covector)
+
+    def precondition(self, covector: Vector) -> Vector:
+        return covector if self.rate is None else covector.scaled(self.rate)
+
+    def tangent(self, vector: Vector) -> Vector:
+        return vector
+
+    def join(self, vector: Vector) -> Vector:
+        return vector
+
+    def split(self, ambient: Vector) -> Vector:
+        return ambient
+
+    def path(self, direction: Vector) -> Path:
+        def trial(t: Tensor, repair: Tensor | None) -> Trial:
+            (X,), (Y,), zero = self.X, self.X.plus(t, direction), torch.zeros_like(t)
+            return Trial(FreePosition(torch.where(Y.abs() < torch.inf, Y, X), self.rate, self._least), zero, zero)
+
+        return trial
+
+    def part_sizes(self) -> list[Tensor]:
+        return [dot(X, X, 0) + self._least for X in self.X]
+
+
+class ManifoldPosition(Position):
+    """A point, or a stack of them. If `steady`, `Steady` replaces a gradient that stretches."""
+
+    def __init__(
+        self, geometry: Geometry, point: Point, batch_ndim: int = 0, rate: Rate = None, steady: bool = False
+    ) -> None:
+        self.geometry, self.point, self.X = geometry, point, Vector(point.X)
+        self.batch_ndim, self.rate, self.steady = batch_ndim, rate, steady
+        self.part_count = 1 if point.constraint.square else 2
+
+    def at(self, point: Point) -> "ManifoldPosition":
+        return ManifoldPosition(self.geometry, point, self.batch_ndim, self.rate, self.steady)
+
+    @lazy
+    def _steady(self) -> Steady | None:
+        return self.geometry.steady(self.point) if self.steady else None
+
+    def derivative(self, G: Vector) -> Derivative:
+        C = self.point.multiplier(G.parts[0])
+        return Derivative(G, self.point.covector(G.parts[0], C), [C, None][-self.part_count :])
+
+    def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
+        if self._steady is not None:
+            return self._rated(self._steady.of_covector(covector))
+        if not balanced:
+            return self._rated(self.geometry.metric.gradient(self.point, covector))
+        X = self.point.X
+        root = spread((dot(X, X) / X.shape[-1]).sqrt(), X)  # The metric's second block is scaled by ‖X‖²/k.
+        gradient = self.geometry.metric.gradient(self.point, covector.with_tall(root.mul))
+        return self._rated(gradient.with_tall(root.mul))
+
+    def precondition(self, covector: Vector) -> Vector:
+        if self._steady is not None:
+            return self._rated(self._steady.precondition(covector))
+        return self._rated(covector.with_tall(lambda R: self.geometry.metric.precondition(self.point, R)))
+
+    def _rated(self, vector: Vector) -> Vector:
+        return vector if self.rate is None else vector.scaled(self.rate)
+
+    def tangent(self, vector: Vector) -> Vector:
+        return self.point.tangent(vector)
+
+    def join(self, vector: Vector) -> Vector:
+        return Vector(self.point.join(vector))
+
+    def split(self, ambient: Vector) -> Vector:
+        return self.point.split(ambient.parts[0])
+
+    def path(self, direction: Vector) -> Path:
+        start, constraint = self.point, self.point.constraint
+        curve = self.geometry.curve(start, direction)
+        # Rounding alone leaves about eps in each of the residual's k² entries.
+        unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * epsilon(start.X.dtype)
+
+        def trial(t: Tensor, repair: Tensor | None) -> Trial:
+            Y, same_component = curve.trial(spread(t, start.X))
+            end = Point(constraint, Y.contiguous())
+            if repair is not None:
+                end = feasible.repair_where(spread(repair, Y), end)
+            sizes = feasible.column_sizes(end)
+            drift = feasible.drift(end, sizes) / unit
+            if same_component is not None:
+                drift = drift / same_component
+            keep = spread(drift <= INFEASIBLE, Y)
+            if end.AX is not end.X:
+                torch.where(keep, end.AX, start.AX, out=end.AX)
+            torch.where(keep, end.X, start.X, out=end.X)
+            return Trial(self.at(end), self.fold(drift, torch.amax), self.fold(sizes, torch.amax))
+
+        return trial
+
+    def part_sizes(self) -> list[Tensor]:
+        X = self.point.X
+        size = dot(X, X, self.batch_ndim)
+        columns = torch.full_like(size, X.shape[-1] * math.prod(X.shape[self.batch_ndim : -2]))
+        return [columns, size][: self.part_count]

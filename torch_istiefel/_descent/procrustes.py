@@ -1,0 +1,214 @@
+"""The Procrustes problem, solved in every connected component."""
+
+import itertools
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geometry.constraint import Constraint
+from .._geometry.feasible import try_normalize, with_axes
+from .._geometry.metrics import CanonicalMetric
+from .._linalg.inputs import as_data, as_matrix, choose, is_integer
+from .._linalg.matrices import Matrix
+from .._linalg.modes import is_differentiated, refuse_transforms
+from .._linalg.products import dot, gram, times
+from .._linalg.scalars import complex_if, double_dtype, epsilon, real_dtype
+from .._weights.parametrization import IndefiniteStiefel
+from .convergence import Polished, on_device, point_of
+from .descent import METHODS, solve
+from .iterate import Iterate
+from .method import Method
+from .objective import FunctionObjective
+from .result import REASONS, Result
+from .sensitivity import with_derivative
+from .stopping import CODE
+
+_ENOUGH, _EXACT = 0.6, 0.85  # The default tolerance is eps to the first power, and it goes on to the second if it can.
+
+
+def procrustes(
+    G: Any,
+    B: Any,
+    A: Any,
+    J: Any = None,
+    *,
+    method: str = "trust_region",
+    rtol: float | None = None,
+    max_iter: int = 5000,
+    progress: bool = False,
+) -> Result:
+    """Minimize ‖GX − B‖² subject to XᵀAX = J: the transformation that best maps the rows of G onto those of B.
+
+    The manifold has up to four connected components. This starts in each, near the least-squares solution, and
+    returns the best; within a component the minimum is a local one. The result's `point` and `cost` are
+    differentiable in G and B.
+
+    Args:
+        G, B: real or complex, of shapes (..., m, n) and (..., m, k). Leading dimensions are a batch of problems.
+        A, J: as for `IndefiniteStiefel`. `J` defaults to `A`.
+        method: one of `minimize`'s.
+        rtol: it converges once the gradient is this share of the size of its terms. By default it solves to
+            rounding level.
+        max_iter, progress: as in `minimize`.
+
+    Returns:
+        A `Result`, computed in double precision and returned in the dtype of the data. Integers give float64.
+
+    Example:
+        >>> boost = torch.tensor([[1.25, 0.75], [0.75, 1.25]])
+        >>> G = torch.tensor([[1.0, 2.0], [0.0, 1.0], [3.0, -1.0]])
+        >>> ist.procrustes(G, G @ boost, ist.signature(1, 1)).point
+        tensor([[1.2500, 0.7500],
+                [0.7500, 1.2500]])
+    """
+    if torch.compiler.is_compiling():
+        options = {"method": method, "rtol": rtol, "max_iter": max_iter, "progress": progress}
+        return torch.compiler.disable(procrustes)(G, B, A, J, **options)
+    refuse_transforms("procrustes")
+    if not (rtol is None or rtol >= 0):
+        raise ValueError(f"rtol must not be negative, not {rtol}.")
+    given = G, B, A
+    (G, G_dtype), (B, B_dtype), A = as_data(G, "G"), as_data(B, "B"), as_matrix(A, "A")
+    # With this preconditioner the steps do not depend on the units of the rows.
+    metric = CanonicalMetric(preconditioner=partial(_over_rows, A))
+    manifold = IndefiniteStiefel(A, A if J is None else J, metric="canonical" if A.batch else metric)
+    if min(G.ndim, B.ndim) < 2 or (G.shape[-1], *B.shape[-2:]) != (manifold.n, G.shape[-2], manifold.k):
+        raise ValueError(
+            f"G and B need shapes (..., m, {manifold.n}) and (..., m, {manifold.k}), "
+            f"not {tuple(G.shape)} and {tuple(B.shape)}."
+        )
+    dtype = complex_if(manifold.is_complex, reduce(torch.promote_types, (G_dtype, B_dtype, A.dtype)))
+    working = dtype if G.is_mps else double_dtype(dtype)  # A strong boost has ‖X‖² beyond the reach of float32.
+    G, B = G.to_dense().to(working), B.to_dense().to(G.device, working)
+    with torch.no_grad():
+        result = _solve(manifold, G.detach(), B.detach(), choose(METHODS, method, "method")(), rtol, max_iter, progress)
+    if is_differentiated(G, B):
+
+        def cost(X: Tensor) -> Tensor:
+            E = times(G, X) - B
+            return dot(E, E)
+
+        result = with_derivative("procrustes", cost, manifold, result, result.converged)
+    return result if dtype == working or all(map(is_integer, given)) else _rounded(result, manifold, dtype)
+
+
+def _over_rows(A: Matrix, R: Tensor) -> Tensor:
+    return R / A.magnitude.real_like(R)
+
+
+def _solve(
+    manifold: IndefiniteStiefel, G: Tensor, B: Tensor, method: Method, rtol: float | None, max_iter: int, progress: bool
+) -> Result:
+    constraint = manifold.constraint
+    batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
+    G, B, floor = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
+    eps, root = max(epsilon(G.dtype), constraint.A.rounding), constraint.magnitude.real_like(G).sqrt()
+    G_square, B_square = dot(G / root.mT, G / root.mT), dot(B, B)
+
+    def cost(X: Tensor) -> tuple[Tensor, Tensor]:
+        E = times(G, X) - B
+        return dot(E, E), 2 * gram(G, E)
+
+    def is_within(tolerance: float, current: Iterate) -> Tensor:
+        """The rows of X are measured in the units of A."""
+        X, (S, *R) = root * point_of(current).X, current.covector
+        length = (dot(X, X) / constraint.n).sqrt()
+        size = (G_square * (B_square + current.cost) / constraint.k).sqrt()
+        gradient = dot(S, S) + sum(length**2 * dot(part / root, part / root) for part in R)
+        done = gradient.sqrt() <= tolerance * size * length
+        # An exact fit cannot be beaten, so the other starts may stop. They are not returned.
+        exact = done & (current.cost <= tolerance * B_square)
+        return done | (current.cost > torch.where(exact, current.cost, torch.inf).amin(0))
+
+    criterion = on_device(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
+    if rtol is None:
+        criterion = Polished(criterion, on_device(partial(is_within, eps**_EXACT)), max_iter)
+    objective, starts = FunctionObjective(cost, True), _starts(manifold, G, B)
+    return _best(solve(objective, manifold, starts, method, criterion, max_iter=max_iter, progress=progress), floor)
+
+
+def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) -> Result:
+    point, real = result.point.to(dtype), real_dtype(dtype)
+    return replace(
+        result,
+        point=point,
+        cost=result.cost.to(real),
+        gradient_norm=result.gradient_norm.to(real),
+        feasibility=manifold.feasibility(point.detach().to(result.point.dtype)).to(real),
+        history={name: rows if name == "seconds" else rows.to(real) for name, rows in result.history.items()},
+    )
+
+
+def _compress(G: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """An equivalent problem with at most n rows, and the part of the cost that no X can change."""
+    if G.shape[-2] <= G.shape[-1]:
+        return G, B, G.real.new_zeros(G.shape[:-2])
+    Q, R = torch.linalg.qr(G)
+    inside = gram(Q, B)
+    outside = B - times(Q, inside)
+    return R, inside, dot(outside, outside)
+
+
+def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
+    """Starts along a new first dimension: one point, turned into every component."""
+    constraint = manifold.constraint
+    generator = torch.Generator().manual_seed(0)
+    plain = manifold.sample(generator=generator, dtype=G.dtype, device=G.device).expand(*G.shape[:-2], -1, -1)
+    plain = _turns(constraint, G, B, plain)[0]
+    # The least-squares solution nearest to that point, since G may lack full rank.
+    root = constraint.magnitude.real_like(G).sqrt()
+    fit, exists = try_normalize(constraint, plain + times(torch.linalg.pinv(G / root.mT), B - times(G, plain)) / root)
+    errors = [torch.linalg.matrix_norm(times(G, X) - B) for X in (fit, plain)]
+    return _turns(constraint, G, B, torch.where((exists & (errors[0] < errors[1]))[..., None, None], fit, plain))
+
+
+def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
+    """X·diag(U, V) for the best orthogonal U and V of each determinant; the best of all comes first.
+
+    These keep ‖GX‖, so they solve the classical Procrustes problem. Their determinants tell the
+    components apart wherever J takes up all of A's positive or negative directions.
+    """
+    axes = None if constraint.axes is None else constraint.axes.to(X)
+    if axes is not None:
+        X, B = times(X, axes), times(B, axes)
+    pieces, columns = [], []
+    for sign in (1, -1):
+        own = (constraint.signs == sign).nonzero().squeeze(-1).to(X.device)
+        if len(own):
+            U, _, Vh = torch.linalg.svd(gram(times(G, X[..., own]), B[..., own]))
+            reflected = torch.cat([U[..., :-1], -U[..., -1:]], -1)
+            pieces.append([times(X[..., own], times(left, Vh)) for left in (U, reflected)])
+            columns.append(own)
+    order = torch.cat(columns).argsort()
+    return with_axes(
+        constraint, torch.stack([torch.cat(choice, -1)[..., order] for choice in itertools.product(*pieces)])
+    )
+
+
+def _best(result: Result, floor: Tensor) -> Result:
+    """Keep the start that ended lowest. Among ties, prefer one that converged."""
+    handicap = 1 + ~result.converged * result.cost.new_full((), epsilon(result.cost.dtype) ** 0.5)
+    best = (result.cost * handicap).nan_to_num(torch.inf).argmin(0, keepdim=True)
+
+    def pick(values: Tensor) -> Tensor:
+        return values.take_along_dim(best.reshape(best.shape + (1,) * (values.ndim - best.ndim)), 0)[0]
+
+    codes = torch.tensor([CODE[reason] for reason in result.reasons], dtype=torch.int64, device=best.device)
+    kept = pick(codes.reshape(result.cost.shape)).flatten().tolist()
+    history = {
+        name: pick(rows.movedim(0, -1)).movedim(-1, 0) for name, rows in result.history.items() if name != "seconds"
+    }
+    return replace(
+        result,
+        point=pick(result.point),
+        cost=pick(result.cost) + floor,
+        gradient_norm=pick(result.gradient_norm),
+        feasibility=pick(result.feasibility),
+        converged=pick(result.converged),
+        reason=REASONS[max(kept, default=0)],
+        reasons=tuple(REASONS[code] for code in kept),
+        history={**history, "cost": history["cost"] + floor, "seconds": result.history["seconds"]},
+    )

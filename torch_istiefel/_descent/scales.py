@@ -1,0 +1,79 @@
+"""One step size for each part of a vector, learnt from secant pairs.
+
+The parts of a tangent vector have different units, and their balance decides convergence. With a
+scale for each, a method is indifferent to the units of A, of the cost and of the preconditioner.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg.vector import Vector
+from .iterate import Iterate, positive_or
+from .line_search import Step
+
+_FIRST_LENGTH = 0.1  # Of each part of the first step, relative to X.
+_MEMORY = 0.8  # Of the running sums that balance the parts.
+
+
+class Secant(NamedTuple):
+    """A step s and the change y of the covector along it.
+
+    The covectors are compared part by part as they stand at the two points, which is a vector transport.
+    """
+
+    s: Vector
+    y: Vector
+    curvatures: Tensor  # ⟨s, y⟩ of each part.
+    curvature: Tensor  # Their sum.
+
+    @staticmethod
+    def between(s: Vector, covector: Vector, end: Iterate) -> "Secant":
+        y = end.covector - covector
+        curvatures = end.position.dots(s, y)
+        return Secant(s, y, curvatures, curvatures.sum(0))
+
+    @staticmethod
+    def of(start: Iterate, direction: Vector, step: Step) -> "Secant":
+        return Secant.between(direction.scaled(step.t), start.covector, step.iterate)
+
+
+class Scales(NamedTuple):
+    """The guess H₀ at the inverse Hessian is the position's preconditioner P times one of `values` per part."""
+
+    values: Tensor
+    sums: Tensor  # Running sums of each part's share of |⟨s, y⟩| and of ⟨y, Py⟩.
+
+    @staticmethod
+    def first(current: Iterate) -> "Scales":
+        position = current.position
+        steps = position.precondition(current.covector)
+        values = _FIRST_LENGTH * (position.sizes / position.dots(steps, steps)).sqrt()
+        # A part with no gradient yet borrows the smallest scale of the others.
+        values = positive_or(values, positive_or(positive_or(values, torch.inf).amin(0), 1.0))
+        return Scales(_capped(values, current), values.new_zeros(2, *values.shape))
+
+    def apply(self, current: Iterate, covector: Vector) -> Vector:
+        """H₀ times a covector; the result still needs `tangent`."""
+        return current.position.precondition(covector).each_scaled(self.values)
+
+    def updated(self, current: Iterate, secant: Secant) -> "Scales":
+        """Each part's ⟨s, y⟩/⟨y, Py⟩ is noisy, so averages set the balance, and this pair only the level."""
+        position, y, curvature = current.position, secant.y, secant.curvature
+        squares, convex = position.dots(y, position.precondition(y)), curvature > 0
+        shares = torch.where(convex, torch.stack([secant.curvatures.abs(), squares]) / curvature, 0.0)
+        sums = torch.add(shares, self.sums, alpha=_MEMORY)
+        values = positive_or(torch.div(*sums.unbind()), self.values)
+        level = positive_or(curvature / (values * squares).sum(0), 2.0)  # With no curvature, the step was too short.
+        return Scales(_capped(values * level, current), sums)
+
+
+def _capped(values: Tensor, current: Iterate) -> Tensor:
+    """Many costs are flat along XJΩ, where a secant measures noise: √k/‖C‖ bounds that scale."""
+    position = current.position
+    for index, C in enumerate(current.derivative.multipliers):
+        if C is not None:
+            limit = (position.sizes[index] / position.inner(Vector(C), Vector(C))).sqrt()
+            torch.fmin(values[index], limit, out=values[index])
+    return values

@@ -1,0 +1,55 @@
+"""The linear systems of the derivative, for a pencil that is too large to diagonalize."""
+
+import torch
+from torch import Tensor
+
+from .._linalg.products import add_times, gram
+from .columns import column_dots
+from .factors import Linear
+from .pencil import Pencil
+
+_MAX_ITER = 50_000  # Five times what `eigenpairs` allows itself by default.
+_LOOSEST = 1e-6  # A derivative is solved for to rtol, and at least to this.
+
+
+def solve_on_complement(
+    pencil: Pencil, precondition: Linear, X: Tensor, AX: Tensor, B: Tensor, values: Tensor
+) -> Tensor:
+    """Solve Πᵀ(M − λᵢA)Πyᵢ = Πᵀbᵢ for yᵢ = Πyᵢ, where Π projects along X onto its A-orthogonal complement.
+
+    Every eigenvalue there lies beyond λᵢ, so the system is positive definite, and preconditioned conjugate
+    gradients solve it. Columns leave the iteration as they converge.
+    """
+    dual = AX / column_dots(X, AX)
+
+    def preconditioned(R: Tensor) -> tuple[Tensor, Tensor]:
+        R = add_times(R, dual, gram(X, R), -1)
+        Z = precondition(R)
+        return R, add_times(Z, X, gram(dual, Z), -1)
+
+    solution = torch.zeros_like(B)
+    columns = torch.arange(B.shape[-1], device=B.device)
+    R, Z = preconditioned(preconditioned(B)[0])  # Twice, since B may lie almost wholly in the span of AX.
+    Y, direction, square = torch.zeros_like(B), Z, column_dots(R, Z)
+    target = min(pencil.rtol, _LOOSEST) ** 2 * square.clamp(min=0)
+    for _ in range(_MAX_ITER):
+        going = (square > target)[0]
+        if not going.all():
+            solution[:, columns[~going]] = Y[:, ~going]
+            if not going.any():
+                return solution
+            columns = columns[going]
+            Y, R, direction, square, target, values = (T[:, going] for T in (Y, R, direction, square, target, values))
+        image = torch.addcmul(pencil.M(direction), pencil.A(direction), values, value=-1)
+        curvature = column_dots(direction, image)
+        if not (curvature > 0).all():
+            break
+        step = square / curvature
+        Y.addcmul_(direction, step)
+        R, Z = preconditioned(R.addcmul_(image, step, value=-1))
+        previous, square = square, column_dots(R, Z)
+        direction = torch.addcmul(Z, direction, square / previous)
+    raise RuntimeError(
+        "The gradient of the eigenvectors did not converge: the next eigenvalue is too close to the last one asked "
+        "for. Ask for the whole cluster, or give a better preconditioner or a smaller rtol."
+    )

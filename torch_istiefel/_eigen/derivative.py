@@ -1,0 +1,113 @@
+"""The derivative of the solution of MX = AXΛ, XᵀAX = J, whatever iteration found it.
+
+For incoming gradients λ̄ and X̄, split T = JXᵀX̄ into H, its symmetric part among pairs of one type, and K = T − H:
+
+    Fᵢⱼ = Kᵢⱼ/(λⱼ − λᵢ),  Fᵢᵢ = Jᵢλ̄ᵢ,     (M − λᵢA)yᵢ = x̄ᵢ outside the span of X,     V = XF − Y
+    M̄ = sym(VXᵀ),     Ā = −sym((VΛ + ½XH)Xᵀ)
+
+K is zero within a cluster exactly if the loss treats its vectors alike, so nothing is ever divided by a zero gap.
+"""
+
+import torch
+from torch import Tensor
+
+from .._linalg.implicit import attach
+from .._linalg.matrices import Operator
+from .._linalg.modes import untransformed
+from .._linalg.precision import full_precision
+from .._linalg.products import add_times, gram, identity_like, sym
+from .._linalg.scalars import epsilon, real_dtype
+from .check import ACCEPTED, Answer, name_pair, phase_weights
+from .columns import squares, weighted_squares
+from .pencil import Pencil, Solution
+from .sources import Source
+
+_ROUNDING = 16  # In units of eps, the rounding error of an eigenvalue's storage, and of the loss's own gradient.
+
+
+def differentiable(
+    pencil: Pencil, solution: Solution, answer: Answer, sources: tuple[Source | None, Source | None]
+) -> tuple[Tensor, Tensor]:
+    """The values, as a row, and the vectors, in the dtype of the data and attached to the sources of M and A."""
+
+    def pullback(values_grad: Tensor | None, X_grad: Tensor | None) -> list[Tensor | None]:
+        with full_precision(answer.X):
+            if X_grad is not None:
+                _require_unchanged(pencil, answer)
+            blocks = _adjoint(pencil, solution, answer, values_grad, X_grad)
+            return [source.gradient(V, answer.X) if source else None for source, V in zip(sources, blocks, strict=True)]
+
+    values, vectors = answer.values.to(real_dtype(pencil.dtype), copy=True), answer.X.to(pencil.dtype, copy=True)
+    if not any(sources):
+        return values, vectors
+    inputs = [None if source is None else source.attach(answer.X) for source in sources]
+    values, vectors = attach("eigenpairs", pullback, (values, vectors), inputs)
+    return values, vectors
+
+
+def _require_unchanged(pencil: Pencil, answer: Answer) -> None:
+    """The backward pass calls an operator again, and autograd cannot see what that has closed over since."""
+    for matrix, sizes, image in (pencil.M, pencil.m, answer.MX), (pencil.A, pencil.a, answer.AX):
+        if isinstance(matrix, Operator):
+            change = weighted_squares(matrix(answer.X) - image, torch.where(sizes > 0, 1 / sizes, 0.0))
+            if (change > (ACCEPTED * pencil.eps) ** 2 * weighted_squares(answer.X, sizes).amax(-1, keepdim=True)).any():
+                raise RuntimeError(f"The Operator {matrix.name} has changed between eigenpairs and its backward pass.")
+
+
+def _adjoint(
+    pencil: Pencil, solution: Solution, answer: Answer, values_grad: Tensor | None, X_grad: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The blocks V and W for which the loss changes by ⟨V, dM·X⟩ + ⟨W, dA·X⟩."""
+    X, values, signs = answer.X, answer.values, pencil.signs
+    eps = epsilon(pencil.dtype)
+    values_grad = torch.zeros_like(values) if values_grad is None else values_grad.to(values)
+    used = values_grad != 0
+    if X_grad is not None:
+        used = used | (X_grad != 0).any(-2, keepdim=True)
+    margin = ACCEPTED * answer.noise + _ROUNDING * eps * values.abs()
+    gaps = values - values.mT
+    tied, alike = gaps.abs() <= margin + margin.mT, signs == signs.mT
+    cut = ((solution.others().mT - values).abs() <= 2 * margin + solution.accuracy * values.abs()).any(-2, keepdim=True)
+    if (used & cut).any():
+        raise RuntimeError(
+            f"The gradient does not exist: the eigenvalue of {name_pair(used & cut)} is repeated, and its cluster is "
+            "cut by the number of pairs asked for. Ask for the whole cluster, or for none of it."
+        )
+    mixed = used & (tied & ~alike).any(-2, keepdim=True)
+    if mixed.any():
+        raise RuntimeError(
+            f"The gradient does not exist: the eigenvalue of {name_pair(mixed)} is in a cluster of both types, so the "
+            "pencil is only semidefinite, and a small change can make it complex."
+        )
+    # The members of a cluster cannot be told apart, so they share their gradients.
+    values_grad = (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
+    V = X * (signs * values_grad)
+    if X_grad is None:
+        return V, -V * values
+
+    X_grad = _without_phase(X, X_grad.to(X))
+    T = signs.mT * gram(X, X_grad)
+    H = sym(T) * alike
+    K = T - H
+    terms = gram(squares(X).sqrt_(), squares(X_grad).sqrt_())
+    size = squares(K).sqrt_() / (terms + terms.mT)
+    distinguished = (tied & (size > eps ** (1 / 3)) & ~identity_like(K).bool()).any(-2, keepdim=True)
+    if distinguished.any():
+        raise RuntimeError(
+            f"The gradient does not exist: the eigenvalue of {name_pair(distinguished)} is repeated, and the loss "
+            "depends on which basis of the cluster was chosen. Treat its vectors alike, as X @ X.mH does."
+        )
+    F = K * torch.where(tied | (size <= _ROUNDING * eps), 0.0, 1 / gaps)
+    with untransformed():
+        Y = solution.solve(X_grad, values)
+    V = add_times(V, X, F) - Y
+    return V, add_times(V * values, X, H, -0.5, -1)
+
+
+def _without_phase(X: Tensor, X_grad: Tensor) -> Tensor:
+    """Carry the gradient back through the choice of phase that makes wᵀx positive."""
+    if not X.is_complex():
+        return X_grad
+    w = phase_weights(X)
+    turn = (X.conj() * X_grad).sum(-2, keepdim=True).imag / (w * X.real).sum(-2, keepdim=True)
+    return X_grad - 1j * turn.nan_to_num_(0.0, 0.0, 0.0) * w

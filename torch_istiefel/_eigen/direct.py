@@ -1,0 +1,145 @@
+"""The direct engine, for a batch of dense pencils. It is also LOBPCG's Rayleigh–Ritz step.
+
+With N = M − σA = LLᵀ positive definite, the reversed pencil Ax = μNx is an ordinary eigenproblem for L⁻¹AL⁻ᵀ.
+Then λ = σ + 1/μ, and the sign of μ is that of xᵀAx. The wanted pairs are at the two ends, and A may be singular.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg.products import gram, sym, times
+from .._linalg.scalars import epsilon
+from .check import ACCEPTED, ZERO
+from .columns import column_dots, ends, quotient, weighted_squares
+from .pencil import Pencil, Solution
+from .shift import Shift, cholesky
+
+_LOSS = 8.0, 1e4  # The least and the most that `Tolerances.loss` may be.
+_CLEARANCE = 1e-3  # The first shift, as a share of the least mᵢ/aᵢ: clear of a singular M, yet too small to round it.
+
+
+class Tolerances(NamedTuple):
+    """The `deltas` of `find_shift`, and the factor of accuracy that a pair may lose before it is solved for again."""
+
+    deltas: list[float]
+    loss: float
+
+    @classmethod
+    def of(cls, pencil: Pencil, projected: bool = False) -> "Tolerances":
+        """δ goes up to what rounding can explain. A `projected` pencil has rounding errors of its own."""
+        deltas = [8 * pencil.eps, 256 * pencil.eps]
+        deltas += [delta for delta in (pencil.data_eps, 8 * pencil.data_eps) if delta > deltas[-1]]
+        loss = min(max(_LOSS[0], pencil.rtol / (ACCEPTED * epsilon(pencil.m.dtype))), _LOSS[1])
+        return cls([*deltas, 16 * deltas[-1]] if projected else deltas, loss)
+
+
+class Diagonalization:
+    """VᵀMV = diag(stiffness) and VᵀAV = diag(mass), both as rows, in ascending order of μ. V = L⁻ᵀQ."""
+
+    def __init__(self, L: Tensor, A: Tensor, shift: Shift) -> None:
+        C = torch.linalg.solve_triangular(L, A, upper=False)
+        mu, self._Q = torch.linalg.eigh(torch.linalg.solve_triangular(L, C.mH, upper=False), "U")
+        self._L, self.shift, self.mass = L, shift, mu[:, None]
+        self.stiffness = 1 + shift.sigma * self.mass
+        self._V: Tensor | None = None
+
+    @property
+    def V(self) -> Tensor:
+        """Made on demand, and then kept, since `diagonalize` refines it in place."""
+        if self._V is None:
+            self._V = torch.linalg.solve_triangular(self._L.mH, self._Q, upper=True)
+        return self._V
+
+    def vectors(self, positive: int, negative: int) -> Tensor:
+        """The `ends` of V."""
+        if self._V is None:
+            return torch.linalg.solve_triangular(self._L.mH, ends(self._Q, positive, negative), upper=True)
+        return ends(self._V, positive, negative)
+
+    @property
+    def values(self) -> Tensor:
+        return quotient(self.stiffness, self.mass)
+
+    def values_beyond(self, pencil: Pencil, m: Tensor) -> Tensor:
+        """The eigenvalues that are not wanted, with zero for those that may be zero."""
+        noise = (ZERO * pencil.eps + 2 * self.shift.delta) * weighted_squares(self.V, m)
+        values = torch.where(self.stiffness.abs() > noise, self.values, 0.0)
+        return values[..., pencil.negative : values.shape[-1] - pencil.positive]
+
+
+def direct(pencil: Pencil) -> Solution:
+    """Solve a `densified` pencil."""
+    p, q, n = pencil.positive, pencil.negative, pencil.n
+    M, A, m, a = pencil.stacks()
+    found = diagonalize(M, A, m, a, p, q, Tolerances.of(pencil))
+
+    def unstacked(T: Tensor) -> Tensor:
+        return T.reshape(*pencil.batch, *T.shape[1:])
+
+    def others() -> Tensor:
+        return unstacked(found.values_beyond(pencil, m))
+
+    def solve(B: Tensor, wanted: Tensor) -> Tensor:
+        V, stiffness, mass = (unstacked(T[..., q : n - p]) for T in (found.V, found.stiffness, found.mass))
+        pivots = stiffness.mT - mass.mT * wanted
+        return times(V, gram(V, B) / torch.where(pivots == 0, 1.0, pivots))
+
+    X = unstacked(found.vectors(p, q))
+    return Solution(X, pencil.M(X), pencil.A(X), others, unstacked(found.shift.delta), solve)
+
+
+def diagonalize(
+    M: Tensor,
+    A: Tensor,
+    m: Tensor,
+    a: Tensor,
+    positive: int,
+    negative: int,
+    tolerances: Tolerances,
+    first: Shift | None = None,
+) -> Diagonalization:
+    """All pairs of a stack of pencils. The last `positive` and the first `negative` are as accurate as the data."""
+    L, shift = cholesky(M, A, m, a, _first_shift(A, m, a) if first is None else first, tolerances.deltas)
+    found = Diagonalization(L, A, shift)
+    mass = found.mass
+
+    # `eigh` is accurate relative to the largest |μ|, and λ = σ + 1/μ relative to σ.
+    accurate = tolerances.loss * mass.abs() >= mass.abs().amax(-1, keepdim=True)
+    if (shift.sigma.abs() * a > m).any():
+        shift_terms = shift.sigma.abs() * weighted_squares(found.V, a)
+        accurate &= shift_terms <= 16 * weighted_squares(found.V, m) + tolerances.loss * found.stiffness.abs()
+    if ends(accurate, positive, negative).all():
+        return found
+    V = found.V
+    accurate |= mass.abs() == mass.abs().amax(-1, keepdim=True)
+    top = (accurate & (mass > 0)).flip(-1).cumprod(-1).sum((-2, -1))
+    bottom = (accurate & (mass < 0)).cumprod(-1).sum((-2, -1))
+    again = ((top < positive) | (bottom < negative)) & (top + bottom > 0) & (top + bottom < len(V[0]))
+    for above, below in set(zip(top[again].tolist(), bottom[again].tolist(), strict=True)):
+        items = again & (top == above) & (bottom == below)
+        rest = slice(below, len(V[0]) - above)
+        W = _deflated(V[items], A[items], rest)
+        p, q = (min(max(count, 0), W.shape[-1]) for count in (positive - above, negative - below))
+        inner_M, inner_A = (sym(gram(W, times(T[items], W))) for T in (M, A))
+        inner_m, inner_a = (weighted_squares(W, T[items]).mT for T in (m, a))
+        inner = diagonalize(inner_M, inner_A, inner_m, inner_a, p, q, tolerances)
+        V[items, :, rest] = times(W, inner.V)
+        found.stiffness[items, :, rest], mass[items, :, rest] = inner.stiffness, inner.mass
+    return found
+
+
+def _first_shift(A: Tensor, m: Tensor, a: Tensor) -> Shift:
+    """Zero, or where A looks definite a little way to its safe side."""
+    entries = A.diagonal(dim1=-2, dim2=-1).real[..., None]
+    side = (entries.amin(-2, keepdim=True).sign() + entries.amax(-2, keepdim=True).sign()).sign()
+    sigma = (-_CLEARANCE * side * (m / a).amin(-2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
+    return Shift(sigma, torch.zeros_like(sigma))
+
+
+def _deflated(V: Tensor, A: Tensor, rest: slice) -> Tensor:
+    """The columns `rest`, cleared of what rounding has left in them of the others."""
+    X, W = torch.cat([V[..., : rest.start], V[..., rest.stop :]], -1), V[..., rest]
+    AX = times(A, X)
+    return W - times(X, (gram(AX, W) / column_dots(X, AX).mT).nan_to_num_(0.0, 0.0, 0.0))

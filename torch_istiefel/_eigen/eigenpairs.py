@@ -1,0 +1,210 @@
+"""`eigenpairs`: read the input, choose an engine, check its answer, and attach the derivative."""
+
+import math
+import operator
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._descent.descent import METHODS, starting_position
+from .._descent.result import Result
+from .._geometry.metrics import CanonicalMetric
+from .._linalg.inputs import as_tensor, choose, is_integer
+from .._linalg.matrices import DENSE_LIMIT, Diagonal, Matrix
+from .._linalg.modes import is_traced, untransformed
+from .._linalg.precision import full_precision
+from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
+from .check import Answer, Unconverged, checked, require_inertia
+from .derivative import differentiable
+from .direct import direct
+from .factors import Linear
+from .iterative import Run, iterate
+from .pencil import Pencil
+from .sources import split
+from .trace_descent import descend, manifold_of
+
+_ENGINES = dict.fromkeys(["auto", "direct", "lobpcg", *METHODS])
+_SMALL = 400  # Up to this n, a whole diagonalization is faster than a few iterations on a sparse pencil…
+_SMALL_DENSE = 1000  # …and up to this one, on a dense pencil.
+_FEW = 20  # Beyond those sizes, LOBPCG is faster if n is at least this many times k.
+
+
+class Eigenpairs(NamedTuple):
+    """`values` (..., k), `vectors` (..., n, k) with VᴴAV = signature(positive, negative), and the solver's `result`."""
+
+    values: Tensor
+    vectors: Tensor
+    result: Result
+
+
+def eigenpairs(
+    M: Any,
+    A: Any,
+    positive: int,
+    negative: int = 0,
+    *,
+    preconditioner: Any = None,
+    x0: Any = None,
+    method: str = "auto",
+    rtol: float | None = None,
+    max_iter: int = 10_000,
+    progress: bool = False,
+) -> Eigenpairs:
+    """Solve Mx = λAx for a definite pencil: one where some M − σA is positive semidefinite.
+
+    The eigenvectors minimize tr(XᴴMX) subject to XᴴAX = signature(positive, negative). Values and vectors are
+    differentiable in M and A. Every pair is checked, and it raises rather than return one that has not converged.
+
+    Args:
+        M, A: symmetric or Hermitian matrices: diagonal (1-D), dense, a dense batch, sparse, or an `Operator`.
+            A may be indefinite or singular.
+        positive: how many of the smallest eigenvalues with xᴴAx > 0 to return, ascending.
+        negative: how many of the largest with xᴴAx < 0 to return after them, descending.
+        preconditioner: a positive-definite approximation of (M − σA)⁻¹, as a matrix or a function of an n×k
+            block. By default a factorisation where that pays, and else a diagonal.
+        x0: a start on the manifold, such as earlier `vectors`. "lobpcg" takes any n×k block.
+        method: "direct" for small or dense pencils and batches, "lobpcg" for large ones, or a descent method
+            of `minimize`. "auto" chooses between the first two.
+        rtol: a pair has converged once ‖Mx − λAx‖ ≤ rtol·‖λAx‖, up to rounding, in norms that do not depend on
+            the units of the rows. By default a tenth of √eps.
+        max_iter: the most iterations.
+        progress: show a progress bar.
+
+    Returns:
+        `values`, `vectors`, and the `result` of the trace minimization, in the dtype of M and A. Integers
+        give float64.
+
+    Example:
+        >>> M = torch.tensor([[5.0, 3.0], [3.0, 5.0]], requires_grad=True)
+        >>> values, vectors, _ = ist.eigenpairs(M, ist.signature(1, 1), positive=1, negative=1)
+        >>> values.detach()
+        tensor([ 4., -4.])
+        >>> values[0].backward()
+        >>> M.grad
+        tensor([[ 1.1250, -0.3750],
+                [-0.3750,  0.1250]])
+    """
+    if torch.compiler.is_compiling():
+        options = {"preconditioner": preconditioner, "x0": x0, "method": method, "rtol": rtol, "max_iter": max_iter}
+        return torch.compiler.disable(eigenpairs)(M, A, positive, negative, progress=progress, **options)
+    began = time.perf_counter()
+    choose(_ENGINES, method, "method")
+    if max_iter < 0 or not (rtol is None or rtol >= 0):
+        raise ValueError(f"max_iter and rtol must not be negative, not {max_iter} and {rtol}.")
+    small = _SMALL if method in ("auto", "direct") else 0
+    (first, first_source), (second, second_source) = split(M, "M", small), split(A, "A", small)
+    sources = first_source, second_source
+    no_graph = torch.no_grad() if is_traced() else torch.inference_mode()  # Which saves a tenth of a small solve.
+    with no_graph, untransformed():
+        dtype = _dtype((M, A), (first, second))
+        given = CanonicalMetric(preconditioner=preconditioner).preconditioner
+        start = None if x0 is None else as_tensor(x0, "x0")[0].detach()
+        pencil = _pencil(first, second, (positive, negative), given, start, dtype, rtol)
+        with full_precision(pencil.prototype):
+            start = None if start is None else _start(pencil, start, anywhere=method == "lobpcg")
+            pencil, run, answer = _solve(pencil, method, given, start, max_iter, progress, any(sources))
+    values, vectors = differentiable(pencil, run.solution, answer, sources)
+    values = values.squeeze(-2)
+    return Eigenpairs(values, vectors, _result(pencil, run, answer, values, vectors, time.perf_counter() - began))
+
+
+def _dtype(given: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
+    """Integers are exact, so a pencil of them gets double precision."""
+    dtype = working_dtype(torch.promote_types(matrices[0].dtype, matrices[1].dtype))
+    return double_dtype(dtype) if all(map(is_integer, given)) else dtype
+
+
+def _pencil(
+    M: Matrix,
+    A: Matrix,
+    counts: tuple[int, int],
+    preconditioner: Linear | None,
+    start: Tensor | None,
+    dtype: torch.dtype,
+    rtol: float | None,
+) -> Pencil:
+    positive, negative = map(operator.index, counts)
+    matrices = [M, A, preconditioner] if isinstance(preconditioner, Matrix) else [M, A]
+    for matrix in matrices:
+        if matrix.n != A.n:
+            raise ValueError(f"{matrix.name} is {matrix.n}×{matrix.n}, but A is {A.n}×{A.n}.")
+    if positive < 0 or negative < 0 or positive + negative == 0:
+        raise ValueError(f"Ask for at least one eigenpair, not positive={positive} and negative={negative}.")
+    if positive + negative > A.n:
+        raise ValueError(f"k > n: {positive + negative} eigenpairs were asked for, but A is {A.n}×{A.n}.")
+    if start is not None and start.shape[-2:] != (A.n, positive + negative):
+        raise ValueError(f"x0 has shape {tuple(start.shape)}, but it must be (..., {A.n}, {positive + negative}).")
+    batches = [matrix.batch for matrix in matrices] + ([] if start is None else [tuple(start.shape[:-2])])
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        raise ValueError(f"The batch shapes {', '.join(map(str, filter(None, batches)))} do not broadcast.") from None
+    is_complex = any(item.dtype.is_complex for item in (*matrices, start) if item is not None)
+    tolerance = 0.1 * math.sqrt(epsilon(dtype)) if rtol is None else rtol
+    return Pencil.of(M, A, (positive, negative), batch, complex_if(is_complex, dtype), tolerance)
+
+
+def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
+    if not anywhere:
+        x0 = starting_position(manifold_of(pencil), x0.to(pencil.prototype.device)).point.X
+    elif not x0.isfinite().all():
+        raise ValueError("x0 contains NaN or inf.")
+    return x0.to(pencil.prototype).expand(*pencil.batch, -1, -1)
+
+
+def _solve(
+    pencil: Pencil,
+    method: str,
+    given: Linear | None,
+    start: Tensor | None,
+    max_iter: int,
+    progress: bool,
+    differentiated: bool,
+) -> tuple[Pencil, Run, Answer]:
+    """The checked answer, and the form of the pencil that gave it."""
+    if isinstance(pencil.A, Diagonal):
+        require_inertia(pencil)
+    if method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil)):
+        pencil = pencil.densified()
+        run = Run(direct(pencil), "direct")
+    elif method in ("auto", "lobpcg"):
+        run = iterate(pencil, given, start, max_iter, progress)
+    else:
+        run = descend(pencil, method, given, start, max_iter, progress, differentiated)
+    try:
+        return pencil, run, checked(pencil, run.solution, run.stop)
+    except Unconverged:
+        if method != "auto" or run.stop in ("direct", "max_iter") or not (pencil.is_dense or pencil.n <= DENSE_LIMIT):
+            raise
+    return _solve(pencil, "direct", None, None, max_iter, progress, differentiated)
+
+
+def _suits_direct(pencil: Pencil) -> bool:
+    if pencil.n <= (_SMALL_DENSE if pencil.is_dense else _SMALL):
+        return True
+    return _FEW * pencil.k > pencil.n and (pencil.is_dense or pencil.n <= DENSE_LIMIT)
+
+
+def _result(pencil: Pencil, run: Run, answer: Answer, values: Tensor, vectors: Tensor, seconds: float) -> Result:
+    """The direct engine has a history of one row: its answer."""
+    cost = (values * pencil.signs[0].to(values, copy=True)).sum(-1)
+    history = run.history
+    if history is None:
+        history = torch.stack([cost.detach().to(answer.residual), 2 * answer.residual, 0 * answer.residual])[:, None]
+    columns = dict(zip(("cost", "gradient_norm", "step_size"), history.to(cost.dtype, copy=True), strict=True))
+    return Result(
+        point=vectors,
+        cost=cost,
+        gradient_norm=columns["gradient_norm"][-1].clone(),
+        feasibility=answer.feasibility.to(cost.dtype, copy=True),
+        converged=torch.ones_like(cost, dtype=torch.bool),
+        iterations=history.shape[1] - 1,
+        evaluations=run.evaluations,
+        seconds=seconds,
+        reason="converged",
+        reasons=("converged",) * cost.numel(),
+        history={**columns, "seconds": torch.tensor(run.seconds or [seconds], dtype=torch.float64, device="cpu")},
+    )

@@ -1,0 +1,172 @@
+"""Factorisations of M − σA + δ·diag(m): dense ones by torch, and sparse ones by SciPy's SuperLU on the host."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg.matrices import DENSE_LIMIT, Diagonal, Matrix, Sparse, on_columns
+from .pencil import Pencil
+from .shift import Shift, Trial, cholesky, find_shift, shifted
+
+Linear = Callable[[Tensor], Tensor]
+
+_FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
+_DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
+_SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.
+
+
+class Factorizer(Protocol):
+    """`work` is the time that one factorisation takes, in operations of a dense product; `fill` counts its entries."""
+
+    work: float
+    fill: float
+
+    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+        """The inverse at the definite shift nearest to zero; or raise."""
+
+    def at(self, shift: Shift) -> Linear | None:
+        """The inverse, if the matrix is positive definite."""
+
+
+def factorizer(pencil: Pencil) -> Factorizer | None:
+    """None if the entries are unknown, or a factor would not fit in memory."""
+    if not pencil.has_entries:
+        return None
+    if not pencil.is_dense and find_spec("scipy"):
+        sparse = SparseFactorizer(pencil)
+        return sparse if sparse.fill <= _FILL_LIMIT else None
+    return DenseFactorizer(pencil) if pencil.is_dense or pencil.n <= DENSE_LIMIT else None
+
+
+class DenseFactorizer:
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self.work = 0.0 if pencil.is_dense else pencil.n**3 / 3
+        self.fill = pencil.n**2 / 2
+
+    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+        M, A, m, a = self._pencil.densified().stacks()
+        zero = torch.zeros_like(m[:, :1])
+        L, shift = cholesky(M, A, m, a, Shift(zero, zero + deltas[0]), deltas)
+        return self._inverse(L), Shift(*(T.reshape(*self._pencil.batch, 1, 1) for T in shift))
+
+    def at(self, shift: Shift) -> Linear | None:
+        M, A, m, _ = self._pencil.densified().stacks()
+        L, failed = torch.linalg.cholesky_ex(shifted(M, A, m, Shift(*(T.reshape(-1, 1, 1) for T in shift))))
+        return None if failed.any() else self._inverse(L)
+
+    def _inverse(self, factors: Tensor) -> Linear:
+        L = factors.reshape(*self._pencil.batch, *factors.shape[1:])
+        solve = torch.linalg.solve_triangular  # `cholesky_solve` would copy L at every call.
+        return lambda R: solve(L.mH, solve(L, R, upper=False), upper=True)
+
+
+class SparseFactorizer:
+    """With diagonal pivots, LU is LDLᵀ, so the signs of the pivots tell whether the matrix is definite."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        from scipy import sparse
+
+        self._pencil = pencil
+        self._M, self._A = (_on_host(matrix, pencil.prototype.is_complex()) for matrix in (pencil.M, pencil.A))
+        self._m = sparse.diags(pencil.m[:, 0].cpu().double().numpy(), format="csr")
+        self._last: tuple[float, float, Any] | None = None
+        self.work, self.fill = _estimate(abs(self._M) + abs(self._A) + self._m)
+
+    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+        shift = find_shift(self._trial, self._pencil.m, self._pencil.a, deltas)
+        inverse = self.at(shift)
+        assert inverse is not None
+        return inverse, shift
+
+    def at(self, shift: Shift) -> Linear | None:
+        known = self._last is not None and self._last[:2] == (float(shift.sigma), float(shift.delta))
+        if not (known or self._trial(shift).definite):
+            return None
+        assert self._last is not None
+        factor, dtype = self._last[2], torch.complex128 if self._pencil.prototype.is_complex() else torch.float64
+
+        def solve(R: Tensor) -> Tensor:
+            with _one_blas_thread():
+                return torch.from_numpy(factor.solve(R.cpu().to(dtype).resolve_conj().numpy())).to(R)
+
+        return partial(on_columns, solve)
+
+    def _trial(self, shift: Shift) -> Trial:
+        from scipy.sparse.linalg import splu, spsolve_triangular
+
+        sigma, delta = float(shift.sigma), float(shift.delta)
+        raised = self._M + delta * self._m
+        N = (raised - sigma * self._A if sigma else raised).tocsc()
+        x = np.zeros(N.shape[0], N.dtype)
+        entries = N.diagonal().real
+        if entries.min() <= 0:
+            x[np.argmin(entries / self._m.diagonal())] = 1
+        else:
+            try:
+                with _one_blas_thread():
+                    factor = splu(N, "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options={"SymmetricMode": True})
+            except RuntimeError:  # A pivot is exactly zero.
+                return self._trial(Shift(shift.sigma, 2 * shift.delta))
+            U = factor.U
+            failed = np.flatnonzero(
+                ~(U.diagonal().real > 0) | (factor.perm_r != factor.perm_c)[factor.perm_c.argsort()]
+            )
+            if not len(failed):
+                self._last = sigma, delta, factor
+                return Trial(torch.ones_like(shift.sigma, dtype=torch.bool), shift.sigma, shift.sigma)
+            j = failed[0]
+            x[j] = 1
+            x[:j] = -spsolve_triangular(U[:j, :j].tocsr(), U[:j, [j]].toarray()[:, 0], lower=False)
+            x = x[factor.perm_c]
+        stiffness, mass = (torch.full_like(shift.sigma, (x.conj() * (T @ x)).sum().real) for T in (raised, self._A))
+        return Trial(torch.zeros_like(shift.sigma, dtype=torch.bool), stiffness, mass)
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """After a call, SciPy's BLAS threads spin for a while, and starve torch's. SuperLU gains little from them."""
+    pools = _thread_pools()
+    return nullcontext() if pools is None else pools.limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    if not find_spec("threadpoolctl"):
+        return None
+    return import_module("threadpoolctl").ThreadpoolController().select(internal_api="openblas")
+
+
+def _on_host(matrix: Matrix, is_complex: bool) -> Any:
+    from scipy import sparse
+
+    assert isinstance(matrix, Diagonal | Sparse)
+    dtype, entries = np.complex128 if is_complex else np.float64, matrix.entries.cpu()
+    if isinstance(matrix, Diagonal):
+        return sparse.diags(entries.numpy().astype(dtype), format="csr")
+    rows, columns = entries.indices().numpy()
+    starts = np.searchsorted(rows, np.arange(matrix.n + 1))
+    return sparse.csr_matrix((entries.values().numpy().astype(dtype), columns, starts), entries.shape)
+
+
+def _estimate(pattern: Any) -> tuple[float, float]:
+    """The work and the entries of a factor, from the fronts of a breadth-first ordering.
+
+    Eliminating in that order gives an upper bound. A mesh does better, since its fronts are separators.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    n = pattern.shape[0]
+    place = np.empty(n, np.int64)
+    place[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(n)
+    first = np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    fronts = np.bincount(first, minlength=n).cumsum() - np.arange(n, dtype=np.float64)
+    widest = fronts.max()
+    operations = min(np.square(fronts).sum(), _DISSECTION * (widest**3 + n * widest))
+    return _SPARSE_SLOWDOWN * operations, min(fronts.sum(), _DISSECTION * (widest**2 + n * np.log2(widest + 1) / 2))

@@ -1,0 +1,107 @@
+"""Eigenpairs by the paper's descent on tr(XᵀMX)."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from .._descent.convergence import on_device, point_of
+from .._descent.descent import METHODS, solve
+from .._descent.iterate import Iterate
+from .._descent.objective import FunctionObjective
+from .._geometry.metrics import CanonicalMetric
+from .._linalg.matrices import Matrix
+from .._linalg.products import dot, gram, sym, times
+from .._weights.parametrization import IndefiniteStiefel
+from .check import AIM, Residuals
+from .factors import Linear
+from .iterative import Run, iterate
+from .pencil import Pencil, Solution
+from .preconditioning import for_descent
+
+_FINISHING_STEPS = 1000  # The least that LOBPCG may take to find a start or finish, however few the descent was given.
+
+
+def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> IndefiniteStiefel:
+    m, a = pencil.m, pencil.a
+    A = _Opaque("A", pencil.A, torch.where(a > 0, a, m * (a / m).mean(-2, keepdim=True)), pencil)
+    P = preconditioner and _Opaque("The preconditioner", preconditioner, 1 / m, pencil)
+    return IndefiniteStiefel(A, pencil.signs[0].cpu(), metric=CanonicalMetric(preconditioner=P))
+
+
+def descend(
+    pencil: Pencil,
+    method: str,
+    given: Linear | None,
+    x0: Tensor | None,
+    max_iter: int,
+    progress: bool,
+    neighbours: bool,
+) -> Run:
+    """A descent, which LOBPCG finishes if it cannot be trusted or if the `neighbours` of the eigenvalues are needed.
+
+    It cannot be trusted if rounding ended it, or if it began at a given start, which may be a saddle point.
+    """
+    start, steps = x0, max(max_iter, _FINISHING_STEPS)
+    if start is None:
+        found = iterate(pencil, given, None, steps, until_typed=True)
+        if found.stop != "typed":
+            return found  # There is no start, and the check will say why.
+        start = manifold_of(pencil).normalize(found.solution.X)
+    nothing = partial(pencil.m.new_empty, (*pencil.batch, 1, 0))
+
+    def cost(X: Tensor) -> tuple[Tensor, Tensor]:
+        MX = pencil.M(X)
+        return dot(X, MX), 2 * MX
+
+    def has_converged(current: Iterate) -> Tensor:
+        point, (G,) = point_of(current), current.euclidean
+        residuals = Residuals(pencil, *_rotated(pencil, point.X, G / 2, point.AX), nothing)
+        return residuals.passed(AIM).flatten(-2).all(-1)
+
+    objective = FunctionObjective(cost, True, rounding=lambda X: 16 * pencil.eps * dot(X, pencil.m * X))
+    manifold = manifold_of(pencil, given or for_descent(pencil, start))
+    result = solve(
+        objective, manifold, start, METHODS[method](), on_device(has_converged), max_iter=max_iter, progress=progress
+    )
+    X = _rotated(pencil, result.point, pencil.M(result.point), pencil.A(result.point))[0]
+    history = torch.stack([result.history[name] for name in ("cost", "gradient_norm", "step_size")])
+    solution = Solution(X, pencil.M(X), pencil.A(X), nothing, torch.zeros_like(pencil.m[..., :1, :]), _unavailable)
+    run = Run(solution, result.reason, result.evaluations, history, result.history["seconds"].tolist())
+    if result.reason == "converged" and x0 is None and not neighbours:
+        return run
+    if "max_iter" in result.reasons:
+        return replace(run, stop="max_iter")
+    finish = iterate(pencil, given, X if X.isfinite().all() else None, steps)
+    return replace(run, solution=finish.solution, stop=finish.stop)
+
+
+def _rotated(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Rotate X into Ritz vectors, with their products and values. At a minimum XᵀMX has one block for each type."""
+    B, p = sym(gram(X, MX)).nan_to_num(0.0, 0.0, 0.0), pencil.positive
+    U = torch.zeros_like(B)
+    above, U[..., :p, :p] = torch.linalg.eigh(B[..., :p, :p])
+    below, U[..., p:, p:] = torch.linalg.eigh(B[..., p:, p:])
+    return times(X, U), times(MX, U), times(AX, U), torch.cat([above, -below], -1).unsqueeze(-2)
+
+
+def _unavailable(B: Tensor, values: Tensor) -> NoReturn:
+    raise AssertionError("A solve that will be differentiated is finished by LOBPCG.")
+
+
+class _Opaque(Matrix):
+    """A batched product that the manifold cannot look into. So it accepts a singular A, as the trace does."""
+
+    costly = True
+
+    def __init__(self, name: str, apply: Linear, sizes: Tensor, pencil: Pencil) -> None:
+        super().__init__(name, pencil.n, pencil.prototype.dtype, pencil.prototype.device, pencil.batch)
+        self._apply, self._sizes, self.rounding = apply, sizes, pencil.eps
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return self._apply(Y)
+
+    def _magnitude(self) -> Tensor:
+        return self._sizes

@@ -1,0 +1,1 @@
+"""Kinds of matrix and their reader; products, precision, inverses and the exponential."""

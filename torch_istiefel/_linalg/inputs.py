@@ -1,0 +1,189 @@
+"""From what users pass (tensors, arrays, lists, SciPy matrices) to checked tensors and matrices."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
+from .scalars import complex_if, doubled, epsilon, is_inexact, widened, working_dtype
+
+CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
+
+T = TypeVar("T")
+
+
+def choose(table: Mapping[str, T], name: object, what: str) -> T:
+    if not isinstance(name, str) or name not in table:
+        raise ValueError(f"Unknown {what} {name!r}; choose from {', '.join(map(repr, table))}.")
+    return table[name]
+
+
+def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+    """The diagonal (1, …, 1, −1, …, −1) of an A or J, as a 1-D tensor.
+
+    Args:
+        p, q: the numbers of ones and of minus ones.
+        dtype, device: torch's defaults if omitted. Where the default device is "meta", as inside
+            `from_pretrained`, it is the CPU: a constraint needs its values.
+
+    Example:
+        >>> ist.signature(3, 1)
+        tensor([ 1.,  1.,  1., -1.])
+    """
+    if p < 0 or q < 0:
+        raise ValueError(f"signature needs p ≥ 0 and q ≥ 0, not ({p}, {q}).")
+    signs = torch.ones(p + q, dtype=dtype, device=device)
+    if signs.is_meta and device is None:
+        signs = torch.ones(p + q, dtype=dtype, device="cpu")
+    signs[p:] = -1
+    return signs
+
+
+def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
+    """A floating-point or complex tensor (dense or COO), and the dtype to compute in by default.
+
+    Python numbers and integers have no precision of their own: they are kept in float64, and
+    compute in torch's default dtype.
+    """
+    typed = isinstance(value, Tensor) or hasattr(value, "dtype")
+    if isinstance(value, Tensor):
+        tensor = value if value.layout == torch.strided else value.to_sparse_coo()
+    elif hasattr(value, "tocoo"):
+        value = value.tocoo()
+        indices = torch.from_numpy(np.stack(getattr(value, "coords", None) or [value.row, value.col]).astype(np.int64))
+        entries = _from_array(value.data, name)
+        tensor = torch.sparse_coo_tensor(indices, entries, value.shape, device="cpu", check_invariants=True)
+    else:
+        tensor = _from_array(value, name)
+    if typed and is_inexact(tensor.dtype):
+        return tensor, working_dtype(tensor.dtype)
+    return doubled(tensor), complex_if(tensor.is_complex(), working_dtype(torch.get_default_dtype()))
+
+
+def _from_array(value: Any, name: str) -> Tensor:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor, an array or a list of numbers, not {type(value).__name__}.")
+    dtype = {"g": np.float64, "G": np.complex128}.get(array.dtype.char)  # torch has no extended precision.
+    return torch.from_numpy(array.astype(dtype or array.dtype.newbyteorder("="), order="C"))
+
+
+def is_integer(value: Any) -> bool:
+    """Whether the user's matrix consists of integers, and so is exact."""
+    if isinstance(value, Tensor | Matrix):
+        return not is_inexact(value.dtype)
+    return (value if hasattr(value, "dtype") else np.asarray(value)).dtype.kind in "biu"
+
+
+def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
+    """`as_tensor` for data that must be finite."""
+    tensor, dtype = as_tensor(value, name)
+    if tensor.is_meta:
+        raise ValueError(f"{name} is on the meta device and has no values. Use signature(), or device='cpu'.")
+    if tensor.is_sparse:
+        tensor = tensor.coalesce()
+    if not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
+        raise ValueError(f"{name} contains NaN or inf.")
+    return tensor, dtype
+
+
+@torch.inference_mode(False)
+def as_matrix(value: Any, name: str) -> Matrix:
+    """A private, symmetrised copy of `value`, as the cheapest kind that holds it."""
+    if is_linear_operator(value):
+        value = _from_linear_operator(value, name)
+    if isinstance(value, Operator):
+        value = copy.copy(value)
+        value.name = name
+    if isinstance(value, Matrix):
+        return value
+    entries, dtype = as_data(value, name)
+    if entries.requires_grad:
+        raise ValueError(f"{name} requires grad, but it is a constant and would get none. Pass it detached.")
+    shape = tuple(entries.shape)
+    if not shape or shape[-1] == 0 or (len(shape) > 1 and shape[-1] != shape[-2]):
+        raise ValueError(f"{name} must be a diagonal (1-D) or square, and not empty; its shape is {shape}.")
+    if entries.is_sparse and entries.sparse_dim() != entries.ndim:
+        entries = entries.to_dense()
+    if entries.ndim == 1:
+        entries = entries.to_dense()
+        if entries.is_complex() and (entries.imag.abs() > _tolerance(entries) * entries.real.abs()).any():
+            raise ValueError(f"{name} is not Hermitian: its diagonal is not real.")
+        return Diagonal(name, widened(entries.real).clone(), dtype)
+    if entries.is_sparse and entries.ndim > 2:
+        raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
+    entries = _symmetrised(entries, name)
+    if entries.is_sparse:
+        return Sparse(name, entries.coalesce(), dtype)
+    if entries.ndim == 2 and entries.count_nonzero() == entries.diagonal().count_nonzero():
+        return Diagonal(name, entries.diagonal().real.clone(), dtype)
+    return Dense(name, entries.contiguous(), dtype)
+
+
+def is_linear_operator(value: Any) -> bool:
+    """Whether it is SciPy's `LinearOperator`, which is callable and yet a matrix."""
+    return hasattr(value, "matmat") and hasattr(value, "shape")
+
+
+def _from_linear_operator(value: Any, name: str) -> Operator:
+    if value.shape[0] != value.shape[1]:
+        raise ValueError(f"{name} must be square; its shape is {value.shape}.")
+    entry = _from_array(np.zeros(1, value.dtype), name)
+    dtype = working_dtype(entry.dtype) if is_inexact(entry.dtype) else torch.float64
+    return Operator(partial(_on_array, value.matmat), value.shape[0], dtype=dtype, device="cpu")
+
+
+def _on_array(function: Callable[[np.ndarray], Any], Y: Tensor) -> np.ndarray:
+    return np.asarray(function(Y.numpy()))
+
+
+def _tolerance(entries: Tensor) -> float:
+    """The asymmetry that a trip through float32 explains."""
+    return max(3e-5, 2 * epsilon(entries.dtype))
+
+
+def _symmetrised(entries: Tensor, name: str) -> Tensor:
+    """sym(entries), if they are symmetric up to float32 rounding at the scale of their rows."""
+    tolerance = _tolerance(entries)
+    entries = widened(entries)
+    transposed = entries.transpose(-1, -2).conj_physical()
+    if entries.is_sparse:
+        rows, columns = entries.indices()
+        sizes = entries.values().abs()
+        root = sizes.new_zeros(len(entries))
+        root = root.scatter_reduce(0, rows, sizes, "amax").scatter_reduce(0, columns, sizes, "amax").sqrt()
+        gap = (entries - transposed).coalesce()
+        excess = gap.values().abs() > tolerance * root[gap.indices()].prod(0)
+        triangular = (rows >= columns).all() or (rows <= columns).all()
+    else:
+        root = torch.maximum(entries.abs(), transposed.abs()).amax(-1, keepdim=True).sqrt()
+        excess = (entries - transposed).abs() > tolerance * root * root.mT
+        triangular = not entries.triu(1).any() or not entries.tril(-1).any()
+    if excess.any():
+        hint = " Only one triangle is filled: mirror it." if triangular else ""
+        raise ValueError(f"{name} is not {'Hermitian' if entries.is_complex() else 'symmetric'}.{hint}")
+    return entries * 0.5 + transposed * 0.5
+
+
+def as_positive_definite(value: Any, name: str) -> Matrix:
+    """`as_matrix`, with as much of a check on definiteness as is cheap."""
+    matrix = as_matrix(value, name)
+    positive = True
+    if isinstance(matrix, Diagonal):
+        positive = bool((matrix.entries > 0).all())
+    elif isinstance(matrix, Sparse):
+        rows, columns = matrix.entries.indices()
+        positive = int((matrix.entries.values()[rows == columns].real > 0).sum()) == matrix.n
+    elif isinstance(matrix, Dense) and matrix.n <= CHECK_LIMIT:
+        positive = not torch.linalg.cholesky_ex(doubled(matrix.entries)).info.any()
+    if not positive:
+        raise ValueError(f"{name} is not positive definite.")
+    return matrix

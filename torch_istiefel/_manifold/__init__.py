@@ -1,1 +1,0 @@
-"""`IndefiniteStiefel`: the geometry as a public object, and as a torch parametrization."""

@@ -1,1 +1,0 @@
-"""Solving one problem, or a batch of them, in one call."""

@@ -1,0 +1,1 @@
+"""`IndefiniteStiefel`, and the constrained weights of a model."""

@@ -1,0 +1,168 @@
+"""The geometric methods of `IndefiniteStiefel`: they check their input and call `_geometry`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._geometry import feasible, sampling
+from .._geometry.constraint import Constraint
+from .._geometry.geometry import Geometry
+from .._geometry.metrics import METRICS, Metric
+from .._geometry.point import Point
+from .._geometry.retractions import RETRACTIONS
+from .._linalg.inputs import as_tensor, choose
+from .._linalg.modes import has_values
+from .._linalg.scalars import complex_if, is_inexact, real_dtype, widened
+from .layout import Layout
+from .shards import whole
+
+
+class Verdicts(Tensor):
+    """A boolean tensor that can stand in an `if`, as the result of geotorch's `in_manifold` can."""
+
+    # Operations on it give plain tensors.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __bool__(self) -> bool:
+        return bool(self.all())
+
+
+class Operations(nn.Module):
+    """X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast."""
+
+    layout: Layout | None = None  # Of the weight, if it constrains one.
+
+    def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str) -> None:
+        super().__init__()
+        curve = choose(RETRACTIONS, retraction, "retraction")
+        if not isinstance(metric, Metric):
+            metric = choose(METRICS, metric, "metric")()
+        constraint = Constraint(A, J)
+        metric.check(constraint)
+        self.geometry = Geometry(constraint, metric, curve)
+        self.constraint = constraint
+        self.is_complex = constraint.is_complex or metric.is_complex
+        self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
+        self.n, self.k = constraint.n, constraint.k
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the manifold: nk − k(k+1)/2, or 2nk − k² if its samples are complex."""
+        n, k = self.n, self.k
+        return 2 * n * k - k * k if self._dtype.is_complex else n * k - k * (k + 1) // 2
+
+    def sample(
+        self,
+        *batch_shape: int,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """A well-conditioned random point of shape (*batch_shape, n, k).
+
+        A batched A adds its batch dimensions, unless `batch_shape` already ends in them.
+        With diagonal A = J it lies in the identity's connected component.
+        """
+        dtype = dtype or self._dtype
+        if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):
+            raise TypeError(f"A point needs a {'complex' if self.is_complex else 'floating-point'} dtype, not {dtype}.")
+        X = sampling.sample(self.constraint, tuple(batch_shape), generator, dtype.is_complex)
+        return X.to(dtype).to(self._device if device is None else device)
+
+    def feasibility(self, X: Tensor) -> Tensor:
+        """‖XᵀAX − J‖_F, one value per matrix. X may also be the weight of this manifold's layer."""
+        return self._measure(X, lambda point, dtype: torch.linalg.matrix_norm(feasible.residual(point)))
+
+    def in_manifold(self, X: Tensor) -> Tensor:
+        """For each matrix, whether its residual is at rounding level for this dtype, A and X.
+
+        X may also be the weight of this manifold's layer. As a condition, the result of a batch is
+        true if all its entries are.
+        """
+        shares = self._measure(
+            X, lambda P, dtype: feasible.relative_residual(P) / feasible.tolerance(P.constraint, dtype)
+        )
+        verdicts = shares <= 1
+        return verdicts.as_subclass(Verdicts) if verdicts.ndim and has_values(verdicts) else verdicts
+
+    def normalize(self, Y: Tensor) -> Tensor:
+        """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
+        point, dtype = self.read(Y, "Y")
+        return feasible.normalize(self.constraint, point.X).to(dtype)
+
+    def project(self, X: Tensor, Y: Tensor) -> Tensor:
+        """The projection of Y onto the tangent space at X, orthogonal in the metric."""
+        return self._at(X, lambda point, Y: Y - self.geometry.metric.project_normal(point, Y), Y=Y)
+
+    def project_normal(self, X: Tensor, Y: Tensor) -> Tensor:
+        """The rest of Y after `project`."""
+        return self._at(X, self.geometry.metric.project_normal, Y=Y)
+
+    def gradient(self, X: Tensor, G: Tensor) -> Tensor:
+        """The Riemannian gradient of a cost whose Euclidean gradient at X is G."""
+        metric = self.geometry.metric
+        return self._at(X, lambda point, G: point.join(point.tangent(metric.gradient(point, point.covector(G)))), G=G)
+
+    def inner(self, X: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        """tr(UᵀM_X V), one value per matrix."""
+        return self._at(X, self.geometry.metric.inner, U=U, V=V)
+
+    def transport(self, X: Tensor, Y: Tensor, Z: Tensor) -> Tensor:
+        """A tangent Z at X, carried to the point Y by projection."""
+        self.read(X)
+        return self.project(Y, Z)
+
+    def retract(self, X: Tensor, Z: Tensor, t: float | Tensor = 1.0) -> Tensor:
+        """The chosen curve through X with tangent Z, at t (a number, or one per matrix).
+
+        It raises `InManifoldError` for a step that overflows or ends on a pole.
+        """
+
+        def follow(point: Point, Z: Tensor) -> Tensor:
+            time = t.to(Z.real)[..., None, None] if isinstance(t, Tensor) else Z.real.new_full((), t)
+            Y = self.geometry.curve(point, point.split(Z))(time).contiguous()
+            return feasible.settle(point, Y) if has_values(Y) else Y
+
+        return self._at(X, follow, Z=Z)
+
+    def read(self, X: Any, name: str = "X") -> tuple[Point, torch.dtype]:
+        """X in its working dtype, and the dtype that it came in."""
+        if not (isinstance(X, Tensor) and is_inexact(X.dtype)):
+            X, dtype = as_tensor(X, name)
+            X = X.to(dtype)
+        if X.shape[-2:] != (self.n, self.k):
+            raise ValueError(f"{name} has shape {tuple(X.shape)}, but the manifold needs (..., {self.n}, {self.k}).")
+        if self.is_complex and not X.is_complex():
+            X = X.to(complex_if(True, X.dtype))
+        return Point(self.constraint, widened(X)), X.dtype
+
+    def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
+        """The error of a point or a weight. A square matrix could be either, so the smaller counts."""
+        if self.layout is None or not isinstance(X, Tensor) or X.shape != self.layout.shape:
+            return error(*self.read(X))
+        as_weight = error(*self.read(self.layout.to_matrix(whole(X))))
+        is_ambiguous = self.layout.transposed and X.shape == self.layout.matrix_shape
+        return torch.minimum(as_weight, error(*self.read(X))) if is_ambiguous else as_weight
+
+    def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
+        point, dtype = self.read(X)
+        arguments = [self.read(vector, name)[0].X for name, vector in vectors.items()]
+        if any(argument.is_complex() for argument in arguments):
+            point, dtype = self.read(point.X.to(complex_if(True, dtype)))
+        result = function(point, *[argument.to(point.X.dtype) for argument in arguments])
+        return result.to(dtype if result.is_complex() else real_dtype(dtype))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()`. A and J are not buffers, so they keep their precision."""
+        # A cast gives both the same dtype. A probe in float64 would be refused by some devices.
+        half, single = (fn(torch.empty(0, dtype=dtype, device=self._device)) for dtype in (torch.half, torch.float))
+        if half.dtype == single.dtype or single.is_mps:
+            self._dtype = complex_if(self.is_complex or self._dtype.is_complex, single.dtype)
+        self._device = single.device
+        return super()._apply(fn, recurse)
+
+    def extra_repr(self) -> str:
+        metric, curve = type(self.geometry.metric).__name__, self.geometry.curve.__name__
+        return f"n={self.n}, k={self.k}, inertia={self.constraint.inertia}, metric={metric}, retraction={curve}"
