@@ -1,12 +1,10 @@
-"""The loop around a method, with its history."""
+"""The loop around a method."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from .._geometry import feasible
 from .._geometry.point import Point
@@ -15,14 +13,15 @@ from .auto import Auto
 from .barzilai_borwein import BarzilaiBorwein
 from .conjugate_gradients import ConjugateGradients
 from .convergence import Criterion, point_of
-from .host import Array, send
+from .host import Array
 from .iterate import Iterate
 from .lbfgs import LBFGS
 from .method import Method
 from .objective import FunctionObjective
 from .positions import ManifoldPosition
-from .result import REASONS, Result
-from .stopping import CODE, Stopping
+from .progress import Progress
+from .result import Result
+from .stopping import Stopping
 from .trust_region import TrustRegion
 
 METHODS: dict[str, Callable[..., Method]] = {
@@ -38,67 +37,55 @@ _ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded
 @torch.inference_mode(False)
 @torch.no_grad()
 @np.errstate(all="ignore")
-def solve(
+def descend(
     objective: FunctionObjective,
     manifold: IndefiniteStiefel,
     x0: Any,
     method: Method,
     criterion: Criterion,
-    *,
-    max_iter: int,
+    progress: Progress,
     callback: Callable[[Result], Any] | None = None,
-    progress: bool = False,
-) -> Result:
-    """`minimize` with any criterion of convergence."""
-    if max_iter < 0:
-        raise ValueError(f"max_iter must not be negative, not {max_iter}.")
-    began = time.perf_counter()
+) -> Iterate:
+    """Step until every problem has stopped. It returns the last iterate, and writes the rest to `progress`."""
     objective.second_order = method.needs_hessian
     current = objective.first(starting_position(manifold, x0), default_start=x0 is None)
     stopping = Stopping(current, criterion)
-    rows: list[tuple[Array, Array, Array]] = []
-    seconds: list[float] = []
 
     def record(step_size: Array) -> None:
-        if stopping.status.size and (stopping.status == CODE["not_finite"]).all():
-            raise ValueError(_why_not_finite(current, len(rows)))
-        rows.append((stopping.cost, stopping.norm, step_size))
-        seconds.append(time.perf_counter() - began)
+        if stopping.status.size and (stopping.status == "not_finite").all():
+            raise ValueError(_why_not_finite(current, len(progress.rows)))
+        progress.record(stopping.cost, stopping.norm, step_size)
+        progress.status, progress.evaluations = stopping.status, objective.evaluations
 
-    def report() -> Result:
-        point, codes = point_of(current), stopping.status.flatten().tolist()
-        columns = send(np.array(rows).swapaxes(0, 1).copy(), current.cost)
-        history = dict(zip(("cost", "gradient_norm", "step_size"), columns, strict=True))
-        return Result(
-            point=point.X.clone(),
-            cost=current.cost.clone(),
-            gradient_norm=current.gradient_norm.clone(),
-            feasibility=current.position.fold(torch.linalg.matrix_norm(feasible.residual(point)), torch.amax),
-            converged=send(stopping.status == CODE["converged"], current.cost, torch.bool),
-            iterations=len(rows) - 1,
-            evaluations=objective.evaluations,
-            seconds=time.perf_counter() - began,
-            reason=REASONS[max(codes, default=0)],
-            reasons=tuple(REASONS[code] for code in codes),
-            history={**history, "seconds": torch.tensor(seconds, dtype=torch.float64, device="cpu")},
-        )
-
-    record(np.zeros_like(stopping.cost))
-    with tqdm(total=max_iter, disable=not progress) as bar:
-        while stopping.active.any() and len(rows) <= max_iter:
+    with progress:
+        record(np.zeros_like(stopping.cost))
+        while stopping.active.any() and progress.iterations < progress.max_iter:
             step = method.step(objective, current, stopping.active)
             current = step.iterate
-            stopping.update(step, len(rows))
+            stopping.update(step, len(progress.rows))
             if not step.accepted.any():
                 break
             record(step.step_size)
-            if progress:
-                bar.set_postfix(cost=stopping.cost.mean(), grad=stopping.norm.max(), refresh=False)
-                bar.update()
-            if callback is not None and callback(report()):
+            if callback is not None and callback(result_at(current, progress)):
                 stopping.stop("callback")
     stopping.stop("max_iter")
-    return report()
+    progress.status, progress.evaluations = stopping.status, objective.evaluations
+    return current
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def result_at(current: Iterate, progress: Progress) -> Result:
+    point = point_of(current)
+    feasibility = current.position.fold(torch.linalg.matrix_norm(feasible.residual(point)), torch.amax)
+    return progress.result(point.X.clone(), current.cost.clone(), feasibility)
+
+
+def solve(*problem: Any, max_iter: int, progress: bool = False, callback: Any = None) -> Result:
+    """`descend`, for a caller that wants only the `Result`."""
+    record = Progress(max_iter, progress)
+    objective, manifold, x0, method, criterion = problem
+    return result_at(descend(objective, manifold, x0, method, criterion, record, callback), record)
 
 
 def starting_position(manifold: IndefiniteStiefel, x0: Any) -> ManifoldPosition:

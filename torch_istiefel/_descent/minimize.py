@@ -12,9 +12,10 @@ from .._linalg.inputs import choose
 from .._linalg.modes import forward_order, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
 from .convergence import Criterion, Evidence, Polished, SmallGradient, is_stationary
-from .descent import METHODS, solve, starting_position
+from .descent import METHODS, descend, result_at, starting_position
 from .host import send
 from .objective import Cost, FunctionObjective, Gradient
+from .progress import Progress
 from .result import Result
 from .sensitivity import with_derivative
 
@@ -72,7 +73,8 @@ def minimize(
     criterion: Criterion = Evidence(objective, atol) if rtol is None else SmallGradient(rtol, atol)
     if differentiable and rtol is None and not atol:
         criterion = Polished(criterion, is_stationary, max_iter)
-    result = solve(objective, manifold, x0, solver, criterion, max_iter=max_iter, callback=callback, progress=progress)
+    record = Progress(max_iter, progress)
+    result = result_at(descend(objective, manifold, x0, solver, criterion, record, callback), record)
     if not (differentiable and (torch.is_grad_enabled() or forward_order())):
         return result
     is_minimum = _is_minimum(objective, manifold, result)

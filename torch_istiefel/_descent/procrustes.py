@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,13 +19,14 @@ from .._linalg.products import dot, gram, times
 from .._linalg.scalars import complex_if, double_dtype, epsilon, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
 from .convergence import Polished, on_device, point_of
-from .descent import METHODS, solve
+from .descent import METHODS, descend
+from .host import read
 from .iterate import Iterate
 from .method import Method
 from .objective import FunctionObjective
-from .result import REASONS, Result
+from .progress import Progress
+from .result import Result
 from .sensitivity import with_derivative
-from .stopping import CODE
 
 _ENOUGH, _EXACT = 0.6, 0.85  # The default tolerance is eps to the first power, and it goes on to the second if it can.
 
@@ -83,8 +85,9 @@ def procrustes(
     dtype = complex_if(manifold.is_complex, reduce(torch.promote_types, (G_dtype, B_dtype, A.dtype)))
     working = dtype if G.is_mps else double_dtype(dtype)  # A strong boost has ‖X‖² beyond the reach of float32.
     G, B = G.to_dense().to(working), B.to_dense().to(G.device, working)
+    solver = choose(METHODS, method, "method")()
     with torch.no_grad():
-        result = _solve(manifold, G.detach(), B.detach(), choose(METHODS, method, "method")(), rtol, max_iter, progress)
+        result = _solve(manifold, G.detach(), B.detach(), solver, rtol, Progress(max_iter, progress))
     if is_differentiated(G, B):
 
         def cost(X: Tensor) -> Tensor:
@@ -100,7 +103,7 @@ def _over_rows(A: Matrix, R: Tensor) -> Tensor:
 
 
 def _solve(
-    manifold: IndefiniteStiefel, G: Tensor, B: Tensor, method: Method, rtol: float | None, max_iter: int, progress: bool
+    manifold: IndefiniteStiefel, G: Tensor, B: Tensor, method: Method, rtol: float | None, progress: Progress
 ) -> Result:
     constraint = manifold.constraint
     batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
@@ -125,9 +128,9 @@ def _solve(
 
     criterion = on_device(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
     if rtol is None:
-        criterion = Polished(criterion, on_device(partial(is_within, eps**_EXACT)), max_iter)
-    objective, starts = FunctionObjective(cost, True), _starts(manifold, G, B)
-    return _best(solve(objective, manifold, starts, method, criterion, max_iter=max_iter, progress=progress), floor)
+        criterion = Polished(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
+    ends = descend(FunctionObjective(cost, True), manifold, _starts(manifold, G, B), method, criterion, progress)
+    return _best(manifold, ends, progress, floor)
 
 
 def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) -> Result:
@@ -188,27 +191,18 @@ def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
     )
 
 
-def _best(result: Result, floor: Tensor) -> Result:
+@torch.inference_mode(False)
+def _best(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, floor: Tensor) -> Result:
     """Keep the start that ended lowest. Among ties, prefer one that converged."""
-    handicap = 1 + ~result.converged * result.cost.new_full((), epsilon(result.cost.dtype) ** 0.5)
-    best = (result.cost * handicap).nan_to_num(torch.inf).argmin(0, keepdim=True)
+    handicap = 1 + (progress.status != "converged") * ends.eps**0.5
+    best = np.nan_to_num(progress.rows[-1][0] * handicap, nan=np.inf).argmin(0, keepdims=True)
+    (constant,) = read([floor])
 
-    def pick(values: Tensor) -> Tensor:
-        return values.take_along_dim(best.reshape(best.shape + (1,) * (values.ndim - best.ndim)), 0)[0]
+    def pick(values: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(values, best, 0)[0]
 
-    codes = torch.tensor([CODE[reason] for reason in result.reasons], dtype=torch.int64, device=best.device)
-    kept = pick(codes.reshape(result.cost.shape)).flatten().tolist()
-    history = {
-        name: pick(rows.movedim(0, -1)).movedim(-1, 0) for name, rows in result.history.items() if name != "seconds"
-    }
-    return replace(
-        result,
-        point=pick(result.point),
-        cost=pick(result.cost) + floor,
-        gradient_norm=pick(result.gradient_norm),
-        feasibility=pick(result.feasibility),
-        converged=pick(result.converged),
-        reason=REASONS[max(kept, default=0)],
-        reasons=tuple(REASONS[code] for code in kept),
-        history={**history, "cost": history["cost"] + floor, "seconds": result.history["seconds"]},
-    )
+    progress.status = pick(progress.status)
+    progress.rows = [(pick(cost) + constant, pick(norm), pick(size)) for cost, norm, size in progress.rows]
+    index = torch.as_tensor(best, device=floor.device)
+    X = point_of(ends).X.take_along_dim(index[..., None, None], 0)[0]
+    return progress.result(X, ends.cost.take_along_dim(index, 0)[0] + floor, manifold.feasibility(X))

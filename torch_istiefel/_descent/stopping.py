@@ -9,9 +9,6 @@ from .convergence import Criterion, point_of
 from .host import Array, read
 from .iterate import Iterate
 from .line_search import Step
-from .result import REASONS
-
-CODE = {reason: code for code, reason in enumerate(REASONS)}
 
 _FLATTER = 0.9  # A gradient is progress if it is this share of the smallest so far.
 _PATIENCE = 15  # Iterations with no progress that end a run,
@@ -21,7 +18,7 @@ _GROWTH = 10  # An X that has grown this much may be running away.
 
 
 class Stopping:
-    """`status` holds an index into `REASONS` for each problem, and `norm` the gradient's norm."""
+    """`status` holds one of `REASONS` for each problem, and `norm` the gradient's norm."""
 
     def __init__(self, start: Iterate, criterion: Criterion) -> None:
         point = point_of(start)
@@ -33,11 +30,11 @@ class Stopping:
         self._grown = self._size * (np.inf if point.constraint.compact else _GROWTH)
         # Beyond this size, half of the digits of XᵀAX are gone.
         self._largest = np.fmax(self._grown, 3 * epsilon(point.X.dtype) ** -0.25)
-        self.status = self._judge(start, np.full(start.cost.shape, CODE["running"]), scale, np.False_)
+        self.status = self._judge(start, np.full(start.cost.shape, "running"), scale, np.False_)
 
     @property
     def active(self) -> Array:
-        return self.status == CODE["running"]
+        return self.status == "running"
 
     def update(self, step: Step, iteration: int) -> None:
         current, active, self.cost = step.iterate, self.active, step.cost
@@ -46,15 +43,15 @@ class Stopping:
         status = self.status
         if stalled.any():
             near_minimum = step.accepted | step.in_noise | (self.norm <= current.eps**0.25 * self._first_norm)
-            status = np.where(
-                stalled, np.where(near_minimum, CODE["rounding_floor"], CODE["line_search_failed"]), status
-            )
+            status = np.where(stalled, np.where(near_minimum, "rounding_floor", "line_search_failed"), status)
         status = self._judge(current, status, scale, stalled)
         self._size = np.where(step.accepted, step.size, self._size)
         if (self._size > self._grown).any():
             # Rounding may end a run before X has reached its limit, with the gradient larger than ever.
-            lost = (status > CODE["running"]) & ~(self.norm < self._first_norm) & np.isfinite(scale)
-            status = np.where(self._size > np.where(lost, self._grown, self._largest), CODE["unbounded"], status)
+            lost = (
+                (status != "running") & (status != "converged") & ~(self.norm < self._first_norm) & np.isfinite(scale)
+            )
+            status = np.where(self._size > np.where(lost, self._grown, self._largest), "unbounded", status)
         self.status = np.where(active, status, self.status)
 
     def _has_stalled(self, step: Step, iteration: int) -> Array:
@@ -67,8 +64,8 @@ class Stopping:
         return self._idle > _PATIENCE + _PATIENCE_PER_ITERATION * iteration
 
     def _judge(self, current: Iterate, status: Array, scale: Array, stalled: Array) -> Array:
-        status = np.where(self._criterion(current, self.norm, stalled), CODE["converged"], status)
-        return np.where(scale + self.norm < np.inf, status, CODE["not_finite"])
+        status = np.where(self._criterion(current, self.norm, stalled), "converged", status)
+        return np.where(scale + self.norm < np.inf, status, "not_finite")
 
     def stop(self, reason: str) -> None:
-        self.status = np.where(self.active, CODE[reason], self.status)
+        self.status = np.where(self.active, reason, self.status)
