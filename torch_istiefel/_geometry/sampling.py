@@ -7,24 +7,33 @@ import torch
 from torch import Tensor
 
 from .._linalg.matrices import Dense, Diagonal
-from .._linalg.products import gram, sym
-from .._linalg.scalars import complex_if
+from .._linalg.products import add_times, gram, sym, times
+from .._linalg.scalars import complex_if, double_dtype, real_dtype, working_dtype
 from .constraint import Constraint
 from .feasible import normalize, with_axes
 
-_TILT = 0.25  # How far a sample leans out of A's positive and negative eigenspaces.
+_TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
 _SEARCH_STEPS = 500
+
+Gaussian = Callable[..., Tensor]
 
 
 def sample(
-    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, is_complex: bool = False
+    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype | bool
 ) -> Tensor:
-    """Points of shape (*batch, *A's batch, n, k), in double precision on A's device."""
-    A, dtype = constraint.A, complex_if(is_complex or constraint.is_complex, torch.float64)
+    """Points of shape (*batch, *A's batch, n, k) on the host, at least as precise as `dtype`.
+
+    A seed gives the same points in every precision and for every device, up to rounding.
+    """
+    if isinstance(dtype, bool):  # Whether they are complex, in double precision.
+        dtype = complex_if(dtype, torch.float64)
+    A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
+    is_exact = isinstance(A, Diagonal)  # Whether the construction leaves nothing but the rounding of its result.
 
     def gaussian(*shape: int) -> Tensor:
-        device = A.device if generator is None else generator.device
-        return torch.randn(shape, dtype=dtype, device=device, generator=generator).to(A.device)
+        single = complex_if(dtype.is_complex, torch.float32)
+        noise = torch.randn(shape, dtype=single, device=generator.device if generator else "cpu", generator=generator)
+        return noise.cpu().to(dtype if is_exact else double_dtype(dtype))
 
     if A.batch and batch[-len(A.batch) :] != A.batch:
         batch = (*batch, *A.batch)
@@ -34,40 +43,78 @@ def sample(
     if isinstance(A, Diagonal | Dense):
         Y = _from_spectrum(constraint, batch, gaussian)
     else:
-        Y = torch.stack([_search(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))])
-    # Y has its positive columns first.
-    order = constraint.signs.argsort(descending=True, stable=True).argsort().to(Y.device)
-    return normalize(constraint, with_axes(constraint, Y.reshape(shape)[..., order])).contiguous()
+        Y = torch.stack([_search(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))]).reshape(shape)
+    X = with_axes(constraint, _in_order(Y, constraint.signs > 0, -1))
+    return (X if is_exact else normalize(constraint, X)).contiguous()
 
 
-def _from_spectrum(constraint: Constraint, batch: tuple[int, ...], gaussian: Callable[..., Tensor]) -> Tensor:
-    """Orthonormal frames in the positive and the negative eigenspace, tilted towards each other."""
+def _in_order(Y: Tensor, is_positive: Tensor, dim: int) -> Tensor:
+    """Y has its positive rows or columns first. This puts them where `is_positive` has them."""
+    places = is_positive.argsort(descending=True, stable=True)
+    return Y if (places.diff() > 0).all() else Y.index_select(dim, places.argsort().to(Y.device))
+
+
+def _from_spectrum(constraint: Constraint, batch: tuple[int, ...], gaussian: Gaussian) -> Tensor:
+    """Points with their positive columns first, from the eigenvalues and eigenvectors of A."""
     values, basis = constraint.spectrum
-    root = values.abs().sqrt().unsqueeze(-1)
-    frames = []
-    for sign, count in zip((1, -1), constraint.inertia, strict=True):
-        if count == 0:
-            continue
-        inside = sign * values.unsqueeze(-1) > 0
+    counts = (values > 0).sum(-1).cpu()
+    values, inertias = values.cpu(), counts.unique().tolist()
+    if basis is None:
+        Y = _for_diagonal(values[values > 0], values[values < 0], constraint.inertia, batch, gaussian)
+        return _in_order(Y, values > 0, -2)
+    Y = gaussian(0).new_empty(*batch, constraint.n, constraint.k)
+    for count in inertias:  # The matrices of a batch may differ in it.
+        chosen = counts == count
+        negative, positive = values[chosen].split([constraint.n - count, count], -1)
+        own_batch = (*batch[: len(batch) - counts.ndim], len(positive))
+        points = _for_diagonal(positive, negative, constraint.inertia, own_batch, gaussian).roll(-count, -2)
+        Y[..., chosen, :, :] = points
+    return times(basis.to(Y), Y)
+
+
+def _for_diagonal(
+    positive: Tensor, negative: Tensor, inertia: tuple[int, int], batch: tuple[int, ...], gaussian: Gaussian
+) -> Tensor:
+    """Points for A = diag(positive, negative) and J = signature(*inertia), feasible by construction.
+
+    With the rows scaled so that A is a signature too, they are orthonormal frames U and V in its two eigenspaces,
+    tilted towards each other by hyperbolic rotations in the planes of the columns of two more frames, u and v.
+    """
+    dtype = real_dtype(gaussian(0).dtype)
+    upper, lower = (values.abs().sqrt().unsqueeze(-1).to(dtype) for values in (positive, negative))
+
+    def frame(roots: Tensor, count: int) -> Tensor:
         # Weighting by √|λ| favours A's large eigenvalues, which keeps X small.
-        noise = root * gaussian(*batch, constraint.n, count)
-        outside = noise * ~inside
-        reach = outside.norm(dim=(-2, -1), keepdim=True).clamp(min=1e-300)
-        frames.append(_frame(noise, inside) + _TILT * outside / reach)
-    Y = torch.cat(frames, -1) / root
-    return Y if basis is None else basis.to(Y.dtype) @ Y
+        return _orthonormalized(gaussian(*batch, roots.shape[-2], count).mul_(roots))
+
+    U, V = frame(upper, inertia[0]), frame(lower, inertia[1])
+    planes = min(sum(inertia), U.shape[-2], V.shape[-2])
+    if planes == 0:
+        return U.div_(upper) if inertia[0] else V.div_(lower)
+    u, v = frame(upper, planes), frame(lower, planes)
+    noise = gaussian(*batch, planes, 1)
+    rapidities = noise.abs().tanh() * (_TILT / math.sqrt(planes))
+    stretch, shear = rapidities.cosh() - 1, rapidities.sinh() * noise.sgn()
+    a, b = gram(u, U), gram(v, V)
+    top = torch.cat([add_times(U, u, stretch * a), times(u, shear * b)], -1).div_(upper)
+    bottom = torch.cat([times(v, shear.conj() * a), add_times(V, v, stretch * b)], -1).div_(lower)
+    return torch.cat([top, bottom], -2)
 
 
-def _frame(noise: Tensor, inside: Tensor) -> Tensor:
-    """Orthonormalize the rows `inside`; a square frame gets determinant 1, like the identity."""
-    rows = inside.expand_as(noise).to(torch.int8).argsort(dim=-2, descending=True, stable=True)
-    Q, R = torch.linalg.qr((noise * inside).gather(-2, rows))
-    Q = Q * R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
-    count = Q.shape[-1]
-    square = inside.sum(-2) == count
-    if square.any():
-        Q[..., 0] *= torch.where(square, torch.linalg.slogdet(Q[..., :count, :]).sign.conj().unsqueeze(-1), 1.0)
-    return torch.empty_like(Q).scatter_(-2, rows, Q)
+def _orthonormalized(noise: Tensor) -> Tensor:
+    """The factor Q of its QR decomposition. A square one gets determinant 1, like the identity."""
+    rows, columns = noise.shape[-2:]
+    if columns == 0:
+        return noise
+    if rows == 1:
+        return torch.ones_like(noise)
+    reflectors, tau = torch.geqrf(noise)
+    phases = reflectors.diagonal(dim1=-2, dim2=-1).sgn()
+    phases = torch.where(phases == 0, 1, phases)
+    if rows == columns:
+        determinant = (torch.where(tau == 0, 1, -tau.sgn().square()) * phases).prod(-1)
+        phases[..., 0] *= determinant.sgn().conj()
+    return torch.linalg.householder_product(reflectors, tau).mul_(phases.unsqueeze(-2))
 
 
 def _search(constraint: Constraint, start: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class Operations(nn.Module):
         dtype = dtype or self._dtype
         if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):
             raise TypeError(f"A point needs a {'complex' if self.is_complex else 'floating-point'} dtype, not {dtype}.")
-        X = sampling.sample(self.constraint, tuple(batch_shape), generator, dtype.is_complex)
+        X = sampling.sample(self.constraint, tuple(batch_shape), generator, dtype)
         return X.to(dtype).to(self._device if device is None else device)
 
     def feasibility(self, X: Tensor) -> Tensor:
