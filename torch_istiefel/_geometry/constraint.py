@@ -1,17 +1,18 @@
 """The constraint XᵀAX = J: its two matrices, and the checks that it can be met."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._linalg.constant import Constant
-from .._linalg.inputs import CHECK_LIMIT, as_matrix
+from .._linalg.inputs import CHECK_LIMIT, as_constant, as_matrix
 from .._linalg.lazy import lazy
 from .._linalg.matrices import Dense, Diagonal, Matrix
 from .._linalg.products import gram, sym
 from .._linalg.scalars import epsilon
+from .._linalg.sharing import shared
 
 
 class Spectrum(NamedTuple):
@@ -22,11 +23,25 @@ class Spectrum(NamedTuple):
 
 
 class Constraint:
-    """A and J, checked. `compact` says that A is known to be definite, `orthonormal` that it is I."""
+    """A and J, checked. `compact` says that A is known to be definite, `orthonormal` that it is I.
 
-    def __init__(self, A: Any, J: Any) -> None:
-        self.A = as_matrix(A, "A")
-        self.J, self.signs, self.axes = _involution(as_matrix(J, "J"))
+    Equal constraints are one object, so layers share its constants and its factorisation. It never changes.
+    """
+
+    def __new__(cls, A: Any, J: Any) -> "Constraint":
+        given = as_constant(A, "A"), as_constant(J, "J")
+        return shared(given, lambda: object.__new__(cls)._build(*given))
+
+    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
+        return Constraint, self._given
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _build(self, A: Matrix, J: Matrix) -> Self:
+        self._given = A, J
+        self.A = A
+        self.J, self.signs, self.axes = _involution(J)
         self.n, self.k = self.A.n, self.J.n
         self.square = self.n == self.k
         self.is_complex = self.A.dtype.is_complex or self.J.dtype.is_complex
@@ -37,12 +52,13 @@ class Constraint:
         # Four fixed, random columns that stand in for a large identity; see `feasible.drift`.
         self.probe = Constant(torch.randn(self.k, 4, generator=torch.Generator().manual_seed(0), device="cpu") / 2)
         self.one = Constant(torch.ones((), device="cpu"))
-        self.identity = Constant(torch.ones(self.k, device="cpu"), torch.diag)
+        self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
         self.orthonormal = isinstance(self.A, Diagonal) and self.A.is_identity
         self.compact = False
         if isinstance(self.A, Diagonal) or (isinstance(self.A, Dense) and self.n <= CHECK_LIMIT):
             values = self.spectrum.values
             self.compact = bool((values > 0).all() or (values < 0).all())
+        return self
 
     @property
     def key(self) -> Hashable:

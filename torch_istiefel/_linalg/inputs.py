@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
+from .modes import forward_order, is_traced
 from .scalars import complex_if, doubled, epsilon, is_inexact, widened, working_dtype
+from .sharing import shared
 
 CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 
@@ -128,6 +130,23 @@ def as_matrix(value: Any, name: str) -> Matrix:
     return Dense(name, entries.contiguous(), dtype)
 
 
+@torch.inference_mode(False)
+def as_constant(value: Any, name: str) -> Matrix:
+    """`as_matrix` for a matrix that a manifold keeps. Equal ones are one object, with one copy per device.
+
+    Its entries stay on the host, where the checks have double precision. `device` remembers where they came from.
+    """
+    if isinstance(value, Tensor) and not value.is_meta:
+        matrix = as_matrix(value.cpu(), name)
+        matrix.device = value.device
+    else:
+        matrix = as_matrix(value, name)
+    # What a function computes may change between two manifolds, and a transform's tensors must not outlive it.
+    if not isinstance(matrix, Diagonal | Dense | Sparse) or is_traced() or forward_order():
+        return matrix
+    return shared((name, matrix.key, matrix.dtype, matrix.device), lambda: matrix)
+
+
 def is_linear_operator(value: Any) -> bool:
     """Whether it is SciPy's `LinearOperator`, which is callable and yet a matrix."""
     return hasattr(value, "matmat") and hasattr(value, "shape")
@@ -174,8 +193,8 @@ def _symmetrised(entries: Tensor, name: str) -> Tensor:
 
 
 def as_positive_definite(value: Any, name: str) -> Matrix:
-    """`as_matrix`, with as much of a check on definiteness as is cheap."""
-    matrix = as_matrix(value, name)
+    """`as_constant`, with as much of a check on definiteness as is cheap."""
+    matrix = as_constant(value, name)
     positive = True
     if isinstance(matrix, Diagonal):
         positive = bool((matrix.entries > 0).all())

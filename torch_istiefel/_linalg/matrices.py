@@ -63,7 +63,7 @@ class Matrix:
                 f"{purpose} needs a dense copy of {self.name}, which is {self.n}×{self.n}; "
                 f"the limit for sparse and matrix-free input is n = {DENSE_LIMIT}."
             )
-        return self(torch.eye(self.n, dtype=double_dtype(self.dtype), device=self.device))
+        return self(torch.eye(self.n, dtype=double_dtype(self.dtype), device="cpu"))
 
     def inverse(self, purpose: str) -> "Matrix":
         inverse, info = torch.linalg.inv_ex(self.dense(purpose))
@@ -201,7 +201,8 @@ class Operator(Matrix):
             return torch.view_as_complex(pairs.reshape(*Y.shape, 2).contiguous())
         if self.dtype.is_complex and not Y.is_complex():
             raise TypeError(f"{self.name} is complex, and cannot act on a real X. Make X complex.")
-        return call_on_block(self.matmul, Y.to(self.device, self.dtype), self.name).to(Y)
+        # Each cast is made on Y's side, since the operator's device may have no double precision.
+        return call_on_block(self.matmul, Y.to(self.dtype).to(self.device), self.name).to(Y.device).to(Y.dtype)
 
     def _magnitude(self) -> Tensor:
         """Row lengths from one random probe, which also shows plain faults."""
