@@ -16,7 +16,7 @@ from .method import Method
 from .positions import Position
 
 
-class Memory(NamedTuple):
+class Previous(NamedTuple):
     """What iteration j − 1 leaves for iteration j. X and grad are ambient vectors."""
 
     j: int
@@ -44,7 +44,7 @@ class BarzilaiBorwein(Method):
     scale_invariant: bool = False
 
     def __post_init__(self) -> None:
-        self.memory: Memory | None = None
+        self.memory: Previous | None = None
         if not 0 <= self.lr < math.inf:
             raise ValueError(f"lr must be finite and not negative, not {self.lr}.")
         if not (0 < self.beta < 1 and 0 < self.delta < 1 and 0 <= self.alpha <= 1):
@@ -63,13 +63,13 @@ class BarzilaiBorwein(Method):
         else:  # 3
             j, q, c = last.j, last.q, last.c
             W, Y = position.X - last.X, grad - last.grad
-            gamma = long_step(position, W, Y) if j % 2 else short_step(position, W, Y)  # 4
+            gamma = long_quotient(position, W, Y) if j % 2 else short_quotient(position, W, Y)  # 4
             gamma = positive_or(gamma, 2 * last.gamma)  # Both are 0/0 where there is no curvature.
         gamma = self.clamped(gamma)  # 6
         step = LineSearch(self.beta, self.delta)(objective, current, Z, gamma, active, longest, c)  # 7, 8
         c = np.fmax(c, step.start_cost)  # c₀ = f(X₀), and c never lies below the cost.
         next_q = self.alpha * q + 1  # 9
-        self.memory = Memory(j + 1, position.X, grad, gamma, (self.alpha * q * c + step.cost) / next_q, next_q)
+        self.memory = Previous(j + 1, position.X, grad, gamma, (self.alpha * q * c + step.cost) / next_q, next_q)
         return step
 
     def gradient(self, at: Iterate) -> Vector:
@@ -90,11 +90,11 @@ def steepest_descent(position: Position, gradient: Vector) -> tuple[Vector, Vect
     return gradient.negated(), position.join(gradient)
 
 
-def long_step(position: Position, W: Vector, Y: Vector) -> Tensor:
+def long_quotient(position: Position, W: Vector, Y: Vector) -> Tensor:
     """⟨W, W⟩/|⟨W, Y⟩|, for the changes W of X and Y of the gradient."""
     return position.inner(W, W) / position.inner(W, Y).abs()
 
 
-def short_step(position: Position, W: Vector, Y: Vector) -> Tensor:
+def short_quotient(position: Position, W: Vector, Y: Vector) -> Tensor:
     """|⟨W, Y⟩|/⟨Y, Y⟩."""
     return position.inner(W, Y).abs() / position.inner(Y, Y)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._descent.barzilai_borwein import BarzilaiBorwein, Memory, steepest_descent
+from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, steepest_descent
 from .._descent.iterate import Iterate
 from .._descent.positions import ManifoldPosition
 from .._geometry.retractions import POLE_FREE
@@ -123,7 +123,7 @@ class RiemannianBBGD(SearchingOptimizer):
         if progress.iterations and (progress.minibatches or state["count"]):
             X, grad = (Vector(*[block.read(block.entries(key)) for block in blocks]) for key in ("point", "gradient"))
             gamma = state["gamma"].to(current.cost)
-            method.memory = Memory(state["count"], X, grad, gamma, state["reference"], state["weight"])
+            method.memory = Previous(state["count"], X, grad, gamma, state["reference"], state["weight"])
         return method
 
     def _remember(self, blocks: list[Block], method: BarzilaiBorwein) -> None:

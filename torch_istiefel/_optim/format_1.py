@@ -64,7 +64,7 @@ def take_memory(optimizer: torch.optim.Optimizer, blocks: list[Block]) -> Saved 
     return Saved(entries, blocks, [[places[id(parameter)] for parameter in block.parameters] for block in blocks])
 
 
-def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Memory:
+def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Previous:
     entries, position = saved.entries, current.position
     gamma = entries["gamma"].to(current.cost)
     if "last" in entries:
@@ -74,7 +74,7 @@ def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Memory:
         gamma = gamma if entries["changing"] else gamma / 2
     if "velocity" in entries:
         grad = position.join(position.tangent(saved.vector(entries["velocity"]))).negated()
-    return bb.Memory(entries["count"], X, grad, gamma, float(entries["reference"]), float(entries["weight"]))
+    return bb.Previous(entries["count"], X, grad, gamma, float(entries["reference"]), float(entries["weight"]))
 
 
 def lbfgs(saved: Saved, current: Iterate, size: int) -> Memory:

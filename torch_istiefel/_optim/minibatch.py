@@ -6,7 +6,7 @@ Algorithm 1 itself would overfit each minibatch with huge steps.
 import torch
 from torch import Tensor
 
-from .._descent.barzilai_borwein import BarzilaiBorwein, Memory, long_step, short_step, steepest_descent
+from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, long_quotient, short_quotient, steepest_descent
 from .._descent.host import Array
 from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
@@ -38,9 +38,9 @@ class MinibatchBarzilaiBorwein(BarzilaiBorwein):
         )
         end = step.iterate
         W, Y = end.position.X - position.X, steepest_descent(end.position, self.gradient(end))[1] - grad
-        quotient = positive_or(short_step(position, W, Y), last.gamma)
+        quotient = positive_or(short_quotient(position, W, Y), last.gamma)
         gamma = self.clamped(last.gamma**_SMOOTHING * quotient ** (1 - _SMOOTHING))
-        self.memory = Memory(0, position.X, position.join(direction).negated(), gamma, step.cost, 1.0)
+        self.memory = Previous(0, position.X, position.join(direction).negated(), gamma, step.cost, 1.0)
         return step
 
 
@@ -50,4 +50,4 @@ def unchecked_step_size(position: Position, W: Vector, Y: Vector, last: Tensor, 
     Noise in Y would halve the short quotient at every step. So this is the long one, kept between
     the `first` step size and a multiple of the `last`.
     """
-    return torch.maximum(torch.minimum(positive_or(long_step(position, W, Y), last), _GROWTH * last), first)
+    return torch.maximum(torch.minimum(positive_or(long_quotient(position, W, Y), last), _GROWTH * last), first)
