@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_istiefel as ist
 from examples.paper_problems import procrustes_problem, trace_problem
 
-from .support import (
+from ..support import (
     METHODS,
     RETRACTIONS,
     A,

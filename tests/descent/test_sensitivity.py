@@ -6,7 +6,7 @@ from torch.autograd import forward_ad, gradcheck
 
 import torch_istiefel as ist
 
-from .support import METHODS, A, J, both_fields, close, randn, rotated, spd, trace_cost
+from ..support import METHODS, A, J, both_fields, close, randn, rotated, spd, trace_cost
 
 SIGNS = torch.tensor([1.0, 1.0, 1.0, -1.0, -1.0], dtype=torch.float64)
 

@@ -8,7 +8,7 @@ from torch import nn
 import torch_istiefel as ist
 from examples.paper_problems import trace_problem
 
-from .support import RETRACTIONS, Operators, both_modes, close, descend, manifold_of, same, small_problem, trace_cost
+from ..support import RETRACTIONS, Operators, both_modes, close, descend, manifold_of, same, small_problem, trace_cost
 
 
 def transcription(M, A, J, X, steps, gamma):

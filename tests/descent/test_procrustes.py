@@ -10,7 +10,7 @@ import torch
 
 import torch_istiefel as ist
 
-from .support import A, close, randn, rotated
+from ..support import A, close, randn, rotated
 
 
 def test_polblogs(data, device):

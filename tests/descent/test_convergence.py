@@ -7,7 +7,7 @@ from sklearn.datasets import load_breast_cancer, load_wine
 
 import torch_istiefel as ist
 
-from .support import METHODS, randn, trace_cost
+from ..support import METHODS, randn, trace_cost
 
 LUND = [208.236649516, 574.256137708, 1399.127921942, 1790.688200905]
 
