@@ -90,6 +90,8 @@ def test_rounded_symmetry_is_accepted(dtype, sparse):
     [
         (np.triu(ENTRIES), [1], ValueError, "not symmetric.*one triangle"),
         (scipy.sparse.tril(ENTRIES), [1], ValueError, "not symmetric.*one triangle"),
+        ([[0, 1], [-1, 0]], [[0, 1], [-1, 0]], ValueError, r"skew.*1j\*A and 1j\*J.*The symplectic Stiefel manifold"),
+        (scipy.sparse.csr_array(np.triu(ENTRIES, 1) - np.tril(ENTRIES, -1)), [1], ValueError, "A is not sym.*skew"),
         ([[1, 2], [3, 4]], [1], ValueError, "not symmetric"),
         ([[1e8, 0, 0], [0, 1e-8, 2e-9], [0, 1e-9, 1e-8]], [1], ValueError, "not symmetric"),
         ([1, 0, -1], [1], ValueError, "singular"),
@@ -166,6 +168,7 @@ def test_large_matrices_fail_when_a_point_is_needed(kind, first, message):
     "matmul, error, message",
     [
         (lambda Y: Y.roll(1, 0), ValueError, "not symmetric"),
+        (lambda Y: Y.roll(1, 0) - Y.roll(-1, 0), ValueError, "not symmetric.*skew"),
         (lambda Y: Y * torch.nan, ValueError, "NaN"),
         (lambda Y: Y[1:], ValueError, "shape"),
         (lambda Y: Y * 1j, TypeError, "complex"),

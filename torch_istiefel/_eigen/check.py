@@ -1,6 +1,6 @@
 """The one check of an answer, pair by pair, whichever engine found it.
 
-With the weights d = m + |λ|a of `sizes`, a pair has converged if
+With the weights d = m + |λ|a of the rows, a pair has converged if
 
     ‖Mx − λAx‖_{1/d} ≤ rtol·s·‖Ax‖_{1/d} + c·eps·‖x‖_d.
 
@@ -15,11 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import Dense, Diagonal
+from .._linalg.equilibration import squares
 from .._linalg.products import add_times, gram, identity_like, times
 from .._linalg.scalars import epsilon
-from .columns import column_dots, gaussian, squares, weighted_squares
-from .pencil import Others, Pencil, Solution, stored_eps
+from .columns import column_dots, gaussian, weighted_squares
+from .pencil import Others, Pencil, Solution
 
 AIM = 2.0  # The c that an iteration tries to reach…
 ACCEPTED = 64.0  # …and the c that will do once it makes no more progress.
@@ -120,7 +120,7 @@ def accepted(pencil: Pencil, perturbation: Tensor) -> Tensor:
 
 
 def _mass_noise(pencil: Pencil) -> float:
-    return max(ACCEPTED * pencil.eps, stored_eps(pencil.A))
+    return max(ACCEPTED * pencil.eps, pencil.A.stored_eps)
 
 
 def checked(pencil: Pencil, solution: Solution, stop: str) -> Answer:
@@ -214,11 +214,11 @@ def _refuse_drowned(pencil: Pencil, values: Tensor, residuals: Residuals) -> Non
 def require_inertia(pencil: Pencil) -> None:
     """Raise if A is diagonal or dense, and has too few directions of a sign."""
     A = pencil.A
-    if isinstance(A, Diagonal):
-        values = A.entries.sign()
-    elif isinstance(A, Dense):
+    if A.is_diagonal:
+        values = A.diagonal()[:, 0].sign()
+    elif A.is_dense:
         scale = pencil.a.rsqrt().nan_to_num(posinf=0.0)
-        values = torch.linalg.eigvalsh(scale * A.entries.to(pencil.prototype) * scale.mT)
+        values = torch.linalg.eigvalsh(scale * A.dense("A's inertia").entries.to(pencil.prototype) * scale.mT)
     else:
         return
     noise = _mass_noise(pencil)
@@ -239,7 +239,7 @@ def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Ex
             "eigenvector can be normalized. Add a small multiple of I to M."
         )
     found = tuple(int(part.sum(-1).min()) for part in typed.split([pencil.positive, pencil.negative], -1))
-    if stop == "max_iter" or (stop != "direct" and isinstance(pencil.A, Diagonal | Dense)):
+    if stop == "max_iter" or (stop != "direct" and (pencil.A.is_diagonal or pencil.A.is_dense)):
         return Unconverged(
             f"eigenpairs stopped ({stop}) with only {found} directions of positive and negative type, and so far from "
             "a small residual. Give a better preconditioner, a start, or a larger max_iter."

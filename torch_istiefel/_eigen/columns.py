@@ -3,12 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._linalg.equilibration import squares
 from .._linalg.products import times
-
-
-def squares(X: Tensor) -> Tensor:
-    """|X|², entry by entry."""
-    return torch.addcmul(X.real.square(), X.imag, X.imag) if X.is_complex() else X * X
 
 
 def column_dots(X: Tensor, Y: Tensor) -> Tensor:

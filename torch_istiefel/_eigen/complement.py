@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._linalg.linear_maps import Linear
 from .._linalg.products import add_times, gram
 from .columns import column_dots
-from .factors import Linear
 from .pencil import Pencil
 
 _MAX_ITER = 50_000  # Five times what `eigenpairs` allows itself by default.

@@ -11,14 +11,14 @@ K is zero within a cluster exactly if the loss treats its vectors alike, so noth
 import torch
 from torch import Tensor
 
+from .._linalg.equilibration import squares
 from .._linalg.implicit import attach
-from .._linalg.matrices import Operator
 from .._linalg.modes import untransformed
 from .._linalg.precision import full_precision
 from .._linalg.products import add_times, gram, identity_like, sym
 from .._linalg.scalars import epsilon, real_dtype
 from .check import ACCEPTED, Answer, name_pair, phase_weights
-from .columns import squares, weighted_squares
+from .columns import weighted_squares
 from .pencil import Pencil, Solution
 from .sources import Source
 
@@ -48,7 +48,7 @@ def differentiable(
 def _require_unchanged(pencil: Pencil, answer: Answer) -> None:
     """The backward pass calls an operator again, and autograd cannot see what that has closed over since."""
     for matrix, sizes, image in (pencil.M, pencil.m, answer.MX), (pencil.A, pencil.a, answer.AX):
-        if isinstance(matrix, Operator):
+        if not matrix.has_entries:
             change = weighted_squares(matrix(answer.X) - image, torch.where(sizes > 0, 1 / sizes, 0.0))
             if (change > (ACCEPTED * pencil.eps) ** 2 * weighted_squares(answer.X, sizes).amax(-1, keepdim=True)).any():
                 raise RuntimeError(f"The Operator {matrix.name} has changed between eigenpairs and its backward pass.")

@@ -11,16 +11,14 @@ from torch import Tensor
 
 from .._descent.descent import METHODS, starting_position
 from .._descent.result import Result
-from .._geometry.metrics import CanonicalMetric
-from .._linalg.inputs import as_tensor, choose, is_integer
-from .._linalg.matrices import DENSE_LIMIT, Diagonal, Matrix
+from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
+from .._linalg.matrices import Matrix
 from .._linalg.modes import is_traced, untransformed
 from .._linalg.precision import full_precision
 from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
 from .check import Answer, Unconverged, checked, require_inertia
 from .derivative import differentiable
 from .direct import direct
-from .factors import Linear
 from .iterative import Run, iterate
 from .pencil import Pencil
 from .sources import split
@@ -100,7 +98,9 @@ def eigenpairs(
     no_graph = torch.no_grad() if is_traced() else torch.inference_mode()  # Which saves a tenth of a small solve.
     with no_graph, untransformed():
         dtype = _dtype((M, A), (first, second))
-        given = CanonicalMetric(preconditioner=preconditioner).preconditioner
+        given = (
+            None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
+        )
         start = None if x0 is None else as_tensor(x0, "x0")[0].detach()
         pencil = _pencil(first, second, (positive, negative), given, start, dtype, rtol)
         with full_precision(pencil.prototype):
@@ -121,16 +121,15 @@ def _pencil(
     M: Matrix,
     A: Matrix,
     counts: tuple[int, int],
-    preconditioner: Linear | None,
+    preconditioner: Matrix | None,
     start: Tensor | None,
     dtype: torch.dtype,
     rtol: float | None,
 ) -> Pencil:
     positive, negative = map(operator.index, counts)
-    matrices = [M, A, preconditioner] if isinstance(preconditioner, Matrix) else [M, A]
+    matrices = [M, A] if preconditioner is None else [M, A, preconditioner]
     for matrix in matrices:
-        if matrix.n != A.n:
-            raise ValueError(f"{matrix.name} is {matrix.n}×{matrix.n}, but A is {A.n}×{A.n}.")
+        matrix.require_size(A.n)
     if positive < 0 or negative < 0 or positive + negative == 0:
         raise ValueError(f"Ask for at least one eigenpair, not positive={positive} and negative={negative}.")
     if positive + negative > A.n:
@@ -158,14 +157,14 @@ def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
 def _solve(
     pencil: Pencil,
     method: str,
-    given: Linear | None,
+    given: Matrix | None,
     start: Tensor | None,
     max_iter: int,
     progress: bool,
     differentiated: bool,
 ) -> tuple[Pencil, Run, Answer]:
     """The checked answer, and the form of the pencil that gave it."""
-    if isinstance(pencil.A, Diagonal):
+    if pencil.A.is_diagonal:
         require_inertia(pencil)
     if method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil)):
         pencil = pencil.densified()
@@ -177,7 +176,7 @@ def _solve(
     try:
         return pencil, run, checked(pencil, run.solution, run.stop)
     except Unconverged:
-        if method != "auto" or run.stop in ("direct", "max_iter") or not (pencil.is_dense or pencil.n <= DENSE_LIMIT):
+        if method != "auto" or run.stop in ("direct", "max_iter") or not pencil.can_be_dense:
             raise
     return _solve(pencil, "direct", None, None, max_iter, progress, differentiated)
 
@@ -185,7 +184,7 @@ def _solve(
 def _suits_direct(pencil: Pencil) -> bool:
     if pencil.n <= (_SMALL_DENSE if pencil.is_dense else _SMALL):
         return True
-    return _FEW * pencil.k > pencil.n and (pencil.is_dense or pencil.n <= DENSE_LIMIT)
+    return _FEW * pencil.k > pencil.n and pencil.can_be_dense
 
 
 def _result(pencil: Pencil, run: Run, answer: Answer, values: Tensor, vectors: Tensor, seconds: float) -> Result:

@@ -1,6 +1,5 @@
 """Factorisations of M − σA + δ·diag(m): dense ones by torch, and sparse ones by SciPy's SuperLU on the host."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from importlib import import_module
@@ -11,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import DENSE_LIMIT, Diagonal, Matrix, Sparse, on_columns
+from .._linalg.linear_maps import Linear, on_columns
+from .._linalg.matrices import Matrix
 from .pencil import Pencil
 from .shift import Shift, Trial, cholesky, find_shift, shifted
-
-Linear = Callable[[Tensor], Tensor]
 
 _FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
 _DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
@@ -42,7 +40,7 @@ def factorizer(pencil: Pencil) -> Factorizer | None:
     if not pencil.is_dense and find_spec("scipy"):
         sparse = SparseFactorizer(pencil)
         return sparse if sparse.fill <= _FILL_LIMIT else None
-    return DenseFactorizer(pencil) if pencil.is_dense or pencil.n <= DENSE_LIMIT else None
+    return DenseFactorizer(pencil) if pencil.can_be_dense else None
 
 
 class DenseFactorizer:
@@ -52,13 +50,13 @@ class DenseFactorizer:
         self.fill = pencil.n**2 / 2
 
     def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
-        M, A, m, a = self._pencil.densified().stacks()
+        M, A, m, a = self._pencil.stacks()
         zero = torch.zeros_like(m[:, :1])
         L, shift = cholesky(M, A, m, a, Shift(zero, zero + deltas[0]), deltas)
         return self._inverse(L), Shift(*(T.reshape(*self._pencil.batch, 1, 1) for T in shift))
 
     def at(self, shift: Shift) -> Linear | None:
-        M, A, m, _ = self._pencil.densified().stacks()
+        M, A, m, _ = self._pencil.stacks()
         L, failed = torch.linalg.cholesky_ex(shifted(M, A, m, Shift(*(T.reshape(-1, 1, 1) for T in shift))))
         return None if failed.any() else self._inverse(L)
 
@@ -146,10 +144,7 @@ def _thread_pools() -> Any:
 def _on_host(matrix: Matrix, is_complex: bool) -> Any:
     from scipy import sparse
 
-    assert isinstance(matrix, Diagonal | Sparse)
-    dtype, entries = np.complex128 if is_complex else np.float64, matrix.entries.cpu()
-    if isinstance(matrix, Diagonal):
-        return sparse.diags(entries.numpy().astype(dtype), format="csr")
+    dtype, entries = np.complex128 if is_complex else np.float64, matrix.sparse_entries().cpu()
     rows, columns = entries.indices().numpy()
     starts = np.searchsorted(rows, np.arange(matrix.n + 1))
     return sparse.csr_matrix((entries.values().numpy().astype(dtype), columns, starts), entries.shape)

@@ -12,9 +12,8 @@ from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
 from .._linalg.matrices import Matrix
-from .factors import Linear
 from .lobpcg import Lobpcg, Step, block_size
-from .pencil import Pencil, Solution, matrix_item
+from .pencil import Pencil, Solution
 from .preconditioning import Default, Preconditioner
 
 
@@ -36,13 +35,13 @@ class Run:
     seconds: list[float] = field(default_factory=list)
 
 
-def preconditioner_for(pencil: Pencil, given: Linear | None) -> Preconditioner:
+def preconditioner_for(pencil: Pencil, given: Matrix | None) -> Preconditioner:
     return Default(pencil, sum(block_size(pencil))) if given is None else Preconditioner(given)
 
 
 def iterate(
     pencil: Pencil,
-    given: Linear | None,
+    given: Matrix | None,
     start: Tensor | None,
     max_iter: int,
     progress: bool = False,
@@ -52,7 +51,7 @@ def iterate(
     runs = []
     for index in itertools.product(*map(range, pencil.batch)):
         item = pencil.item(index)
-        own = matrix_item(given, pencil.batch, index) if isinstance(given, Matrix) else given
+        own = given and given.item(pencil.batch, index)
         block = None if start is None else start.expand(*pencil.batch, -1, -1)[index]
         runs.append(_run(Lobpcg(item, preconditioner_for(item, own), block), max_iter, progress, until_typed))
     return _stacked(runs, pencil.batch) if pencil.batch else runs[0]

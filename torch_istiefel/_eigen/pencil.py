@@ -7,10 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import DENSE_LIMIT, Dense, Diagonal, Matrix, Sparse
+from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix
 from .._linalg.scalars import double_dtype, epsilon, real_dtype
 from .columns import column_dots, gaussian, weighted_squares
-from .sizes import row_sizes
 
 Others = Callable[[], Tensor]
 
@@ -21,7 +20,7 @@ class Pencil:
 
     Attributes:
         positive, negative: how many eigenpairs with xᵀAx > 0 and with xᵀAx < 0 are wanted.
-        m, a: the sizes of the rows of M and of A; see `sizes`.
+        m, a: the sizes of the rows of M and of A; see `equilibration`.
         prototype: an empty tensor of the dtype and device to compute in: double precision, where there is any.
         dtype: that of the data, and so of the answer.
         rtol: the relative residual at which a pair has converged.
@@ -44,7 +43,7 @@ class Pencil:
     ) -> "Pencil":
         device = A.device if M.device.type == "cpu" else M.device
         prototype = torch.empty(0, dtype=dtype if device.type == "mps" else double_dtype(dtype), device=device)
-        m, a = row_sizes(M, A, prototype.real)
+        m, a = _row_sizes(M, A, prototype.real)
         return cls(M, A, *counts, batch, m, a, prototype, dtype, rtol)
 
     @property
@@ -68,7 +67,7 @@ class Pencil:
     @cached_property
     def data_eps(self) -> float:
         """The relative error with which the entries may have been stored."""
-        return max(self.eps, epsilon(real_dtype(self.dtype)), *map(stored_eps, (self.M, self.A)))
+        return max(self.eps, epsilon(real_dtype(self.dtype)), self.M.stored_eps, self.A.stored_eps)
 
     @cached_property
     def bulk(self) -> tuple[Tensor, Tensor]:
@@ -82,24 +81,31 @@ class Pencil:
 
     @property
     def has_entries(self) -> bool:
-        return all(isinstance(matrix, Diagonal | Dense | Sparse) for matrix in (self.M, self.A))
+        return self.M.has_entries and self.A.has_entries
 
     @property
     def is_dense(self) -> bool:
-        return self.has_entries and (isinstance(self.M, Dense) or isinstance(self.A, Dense))
+        return self.has_entries and (self.M.is_dense or self.A.is_dense)
+
+    @property
+    def can_be_dense(self) -> bool:
+        return self.is_dense or self.n <= DENSE_LIMIT
+
+    def _dense(self, matrix: Matrix) -> Dense:
+        return matrix.dense('method="direct", unlike "lobpcg",', self.n if self.can_be_dense else DENSE_LIMIT)
 
     def densified(self) -> "Pencil":
-        """The same pencil by its entries. Reading an operator's columns rounds nothing, even in single precision."""
-        if self.is_dense and not (isinstance(self.M, Sparse) or isinstance(self.A, Sparse)):
+        """The same pencil with no sparse matrix and no operator."""
+        M, A = (matrix if matrix.is_diagonal else self._dense(matrix) for matrix in (self.M, self.A))
+        if M is self.M and A is self.A:
             return self
-        M, A = (_densified(matrix, self.is_dense) for matrix in (self.M, self.A))
         if self.has_entries:
             return replace(self, M=M, A=A)
         return Pencil.of(M, A, (self.positive, self.negative), self.batch, self.dtype, self.rtol)
 
     def stacks(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """M, A, m and a of a `densified` pencil, each with exactly one batch dimension."""
-        M, A = (_entries(matrix).to(self.prototype) for matrix in (self.M, self.A))
+        """M, A, m and a as dense tensors, each with exactly one batch dimension."""
+        M, A = (self._dense(matrix).entries.to(self.prototype) for matrix in (self.M, self.A))
         M, A, m, a = (T.expand(*self.batch, -1, -1).reshape(-1, *T.shape[-2:]) for T in (M, A, self.m, self.a))
         return M, A, m, a
 
@@ -107,7 +113,7 @@ class Pencil:
         """One problem of the batch."""
         if not self.batch:
             return self
-        M, A = (matrix_item(matrix, self.batch, index) for matrix in (self.M, self.A))
+        M, A = (matrix.item(self.batch, index) for matrix in (self.M, self.A))
         m, a = (sizes.expand(*self.batch, -1, -1)[index] for sizes in (self.m, self.a))
         return replace(self, M=M, A=A, batch=(), m=m, a=a)
 
@@ -133,33 +139,19 @@ class Solution:
     accuracy: float = 0.0
 
 
-def matrix_item(matrix: Matrix, batch: tuple[int, ...], index: tuple[int, ...]) -> Matrix:
-    if isinstance(matrix, Dense) and matrix.batch:
-        return Dense(matrix.name, matrix.entries.expand(*batch, -1, -1)[index], matrix.dtype)
-    return matrix
+def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The sizes of M, which are positive, and of A, in the real dtype and on the device of `like`."""
 
+    def start(own: Tensor, other: Tensor) -> Tensor:
+        return own if own.all() else torch.where(own > 0, own, torch.where(other > 0, other, 1.0))
 
-def stored_eps(matrix: Matrix) -> float:
-    """A diagonal's rounding cannot make it singular or indefinite, so it does not count."""
-    return epsilon(matrix.entries.dtype) if isinstance(matrix, Dense | Sparse) else 0.0
-
-
-def _entries(matrix: Matrix) -> Tensor:
-    assert isinstance(matrix, Diagonal | Dense)
-    return torch.diag(matrix.entries) if isinstance(matrix, Diagonal) else matrix.entries
-
-
-def _densified(matrix: Matrix, beside_dense: bool) -> Matrix:
-    if isinstance(matrix, Dense):
-        return matrix
-    if matrix.n > DENSE_LIMIT and not beside_dense:
-        raise ValueError(
-            f'method="direct" needs a dense copy of {matrix.name}, which is {matrix.n}×{matrix.n}; '
-            f'the limit for sparse and matrix-free input is n = {DENSE_LIMIT}. Use method="lobpcg".'
-        )
-    if isinstance(matrix, Diagonal):
-        return matrix
-    if isinstance(matrix, Sparse):
-        return Dense(matrix.name, matrix.entries.to_dense(), matrix.dtype)
-    entries = matrix(torch.eye(matrix.n, dtype=matrix.dtype, device=matrix.device))
-    return Dense(matrix.name, entries / 2 + entries.mH / 2, matrix.dtype)
+    first, second = M.diagonal().to(like).abs(), A.diagonal().to(like).abs()
+    m, a = M.sizes(start(first, second)), A.sizes(start(second, first))
+    if m.all():
+        return m, a
+    if not (m + a).all():
+        row = int((m + a == 0).nonzero()[0, -2])
+        raise ValueError(f"The pencil is singular: row {row} is zero in both M and A. Remove that row and column.")
+    # A zero row of M has no scale of its own, so it gets the least of the others, in the units of A.
+    least = torch.where(m > 0, m / a, torch.inf).amin(-2, keepdim=True).nan_to_num(posinf=1.0)
+    return torch.where(m > 0, m, least * a), a

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._linalg.equilibration import SETTLED
+from .._linalg.linear_maps import Linear
 from .._linalg.products import gram, sym
 from .columns import column_dots, gaussian
-from .factors import Factorizer, Linear, factorizer
+from .factors import Factorizer, factorizer
 from .pencil import Pencil
 from .polynomial import chebyshev, degree_for
 from .shift import Shift
@@ -17,7 +19,6 @@ _CHEAP = 60  # A factorisation that takes no longer than this many iterations is
 _DESCENT_CHEAP = 300  # The same for a descent, which takes more iterations and cannot change its mind.
 _PATIENCE = 6  # Iterations before the Ritz values are trusted to move the shift.
 _FAR = 4.0  # The shift moves if it is this many times farther from the Ritz values than they are from each other.
-_NOISE = 4.0  # Within this factor of the median, an operator's estimated row sizes say nothing.
 _DEGREE = 4  # Of the polynomial filter…
 _RANGE = 100.0  # …which must not magnify one Ritz vector over another by more than this to that power.
 _REACH = 2.0  # A polynomial's degree goes up to this multiple of the one that helps for sure.
@@ -186,8 +187,8 @@ def _deltas(pencil: Pencil) -> list[float]:
 def _diagonal(pencil: Pencil, sigma: float | Tensor) -> Linear:
     """M's own diagonal would favour the wrong rows unless M is positive definite. With |σ|a it never does."""
     sizes = pencil.m + (sigma * pencil.a).abs()
-    if not pencil.has_entries:
+    if not pencil.has_entries:  # Near their median, an operator's estimated sizes say nothing.
         median = sizes.median(-2, keepdim=True).values
-        sizes = median.clamp(sizes / _NOISE, sizes * _NOISE)
+        sizes = median.clamp(sizes / SETTLED, sizes * SETTLED)
     inverse = 1 / sizes
     return lambda R: R * inverse

@@ -16,7 +16,6 @@ from .._linalg.precision import full_precision
 from .._linalg.products import sym, times
 from .._linalg.scalars import as_real
 from .columns import gaussian
-from .reading import read
 
 
 class Source(Protocol):
@@ -28,7 +27,7 @@ class Source(Protocol):
 
 
 def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
-    """The source is None if no derivative can flow. See `read` for `small`."""
+    """The source is None if no derivative can flow. Up to n = `small`, a sparse matrix becomes dense."""
     if isinstance(value, Tensor) and _is_mapped(value):
         raise NotImplementedError(f"eigenpairs does not run under vmap. Give {name} batch dimensions instead.")
     if isinstance(value, Operator):
@@ -39,7 +38,7 @@ def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
         return as_matrix(constant, name), closure if depends else None
     entries = value.detach() if isinstance(value, Tensor) else value
     with untransformed():
-        matrix = read(entries, name, small)
+        matrix = as_matrix(entries, name, small).simplified()
     if not (isinstance(value, Tensor) and _is_tracked(value)):
         return matrix, None
     if value.layout == torch.strided:

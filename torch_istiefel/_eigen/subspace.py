@@ -6,7 +6,6 @@ Neither M nor A need be definite, so neither can serve as the inner product that
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import Diagonal, Sparse
 from .._linalg.products import gram, sym, times
 from .._linalg.scalars import epsilon
 from .direct import Diagonalization, Tolerances, diagonalize
@@ -26,7 +25,7 @@ class Subspace:
     def __init__(self, pencil: Pencil, capacity: int) -> None:
         self._pencil, self._tolerances = pencil, Tolerances.of(pencil, projected=True)
         # A product with a diagonal or sparse A is cheaper than carrying AS along.
-        carried = 2 if isinstance(pencil.A, Diagonal | Sparse) else 3
+        carried = 2 if pencil.A.has_entries and not pencil.A.is_dense else 3
         self._blocks, self._spares = ([self._buffer(capacity) for _ in range(carried)] for _ in range(2))
         self.products = 0
         self.clear(pencil.m)

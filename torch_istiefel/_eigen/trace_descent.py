@@ -12,11 +12,11 @@ from .._descent.descent import METHODS, solve
 from .._descent.iterate import Iterate
 from .._descent.objective import FunctionObjective
 from .._geometry.metrics import CanonicalMetric
+from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._weights.parametrization import IndefiniteStiefel
 from .check import AIM, Residuals
-from .factors import Linear
 from .iterative import Run, iterate
 from .pencil import Pencil, Solution
 from .preconditioning import for_descent
@@ -34,7 +34,7 @@ def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> Indefin
 def descend(
     pencil: Pencil,
     method: str,
-    given: Linear | None,
+    given: Matrix | None,
     x0: Tensor | None,
     max_iter: int,
     progress: bool,
@@ -93,8 +93,6 @@ def _unavailable(B: Tensor, values: Tensor) -> NoReturn:
 
 class _Opaque(Matrix):
     """A batched product that the manifold cannot look into. So it accepts a singular A, as the trace does."""
-
-    costly = True
 
     def __init__(self, name: str, apply: Linear, sizes: Tensor, pencil: Pencil) -> None:
         super().__init__(name, pencil.n, pencil.prototype.dtype, pencil.prototype.device, pencil.batch)

@@ -1,25 +1,18 @@
 """The constraint XᵀAX = J: its two matrices, and the checks that it can be met."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._linalg.constant import Constant
-from .._linalg.inputs import CHECK_LIMIT, as_constant, as_matrix
+from .._linalg.inputs import as_constant
 from .._linalg.lazy import lazy
-from .._linalg.matrices import Dense, Diagonal, Matrix
-from .._linalg.products import gram, sym
-from .._linalg.scalars import epsilon
+from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
+from .._linalg.products import sym
+from .._linalg.scalars import doubled
 from .._linalg.sharing import shared
-
-
-class Spectrum(NamedTuple):
-    """A basis with basisᵀ·A·basis = diag(values), in double precision; None stands for the identity."""
-
-    values: Tensor
-    basis: Tensor | None
 
 
 class Constraint:
@@ -53,9 +46,9 @@ class Constraint:
         self.probe = Constant(torch.randn(self.k, 4, generator=torch.Generator().manual_seed(0), device="cpu") / 2)
         self.one = Constant(torch.ones((), device="cpu"))
         self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
-        self.orthonormal = isinstance(self.A, Diagonal) and self.A.is_identity
+        self.orthonormal = A.is_identity
         self.compact = False
-        if isinstance(self.A, Diagonal) or (isinstance(self.A, Dense) and self.n <= CHECK_LIMIT):
+        if A.is_checkable and self.spectrum is not None:
             values = self.spectrum.values
             self.compact = bool((values > 0).all() or (values < 0).all())
         return self
@@ -73,36 +66,18 @@ class Constraint:
         return self.A.magnitude
 
     @lazy
-    def spectrum(self) -> Spectrum:
-        """The spectrum of a diagonal or dense A, once it is known to admit a point."""
-        scale = self.magnitude.source.double().rsqrt()
-        if isinstance(self.A, Diagonal):
-            spectrum = Spectrum(self.A.entries.double(), None)
-        else:
-            values, vectors = torch.linalg.eigh(scale * self.A.dense("A's inertia") * scale.mT)
-            assert isinstance(self.A, Dense)
-            floor = max(self.n * epsilon(torch.float64), epsilon(self.A.entries.dtype))
-            if (values.abs().amin(-1) <= floor * values.abs().amax(-1)).any():
-                raise ValueError(f"A is singular to the precision of {self.A.entries.dtype}.")
-            # Unit columns give the values back A's own scale.
-            lengths = (scale * vectors).norm(dim=-2, keepdim=True)
-            spectrum = Spectrum(values / lengths.squeeze(-2) ** 2, scale * vectors / lengths)
-        for positive in (spectrum.values > 0).sum(-1).unique().tolist():
-            if self.inertia[0] > positive or self.inertia[1] > self.n - positive:
-                raise self.no_point(f"A has inertia ({positive}, {self.n - positive})")
-        return spectrum
+    def spectrum(self) -> Spectrum | None:
+        """That of A, once it is known to admit a point."""
+        _ = self.magnitude  # It refuses a zero row.
+        if self.A.spectrum is not None:
+            for positive in (self.A.spectrum.values > 0).sum(-1).unique().tolist():
+                if self.inertia[0] > positive or self.inertia[1] > self.n - positive:
+                    raise self.no_point(f"A has inertia ({positive}, {self.n - positive})")
+        return self.A.spectrum
 
     def whiten(self, Y: Tensor) -> Tensor:
-        """|A|^(-1/2)·Y up to a rotation; for a large A, only with the sizes of its rows."""
-        if isinstance(self.A, Dense) and self.n <= CHECK_LIMIT:
-            return gram(self._whitening.like(Y), Y)
-        return Y * self.magnitude.real_like(Y).rsqrt()
-
-    @lazy
-    def _whitening(self) -> Constant:
-        values, basis = self.spectrum
-        assert basis is not None
-        return Constant(basis * values.abs().rsqrt().unsqueeze(-2))
+        """See `Matrix.whiten`."""
+        return self.A.whiten(Y)
 
     def no_point(self, finding: str) -> ValueError:
         return ValueError(f"No X satisfies XᵀAX = J: J has inertia {self.inertia} (positive, negative), but {finding}.")
@@ -112,9 +87,9 @@ def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
     """The exact involution that J is up to rounding, with its signs and eigenvectors."""
     if J.batch:
         raise ValueError(f"J must be one matrix, not a batch of shape {J.batch}.")
-    if not isinstance(J, Diagonal | Dense):
-        J = as_matrix(J.dense("The manifold"), "J")
-    entries = J.entries.double() if isinstance(J, Diagonal) else J.dense("The manifold")
+    if not J.is_diagonal:
+        J = J.dense("The manifold").simplified()
+    entries = doubled((J.diagonal()[:, 0] if J.is_diagonal else J.dense("The manifold").entries).cpu())
     values, axes = (entries, None) if entries.ndim == 1 else torch.linalg.eigh(entries)
     error = float((values.abs() - 1).abs().max())
     if error > 1e-5:

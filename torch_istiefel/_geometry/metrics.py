@@ -2,33 +2,20 @@
 
 import math
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._linalg.inputs import as_positive_definite, is_linear_operator
+from .._linalg.inputs import as_positive_definite, is_function
 from .._linalg.inverses import inverse
+from .._linalg.linear_maps import Linear
 from .._linalg.lyapunov import solve_lyapunov
-from .._linalg.matrices import Matrix, Operator, call_on_block, on_columns
+from .._linalg.matrices import Matrix
 from .._linalg.products import add_times, dot, gram, sym, times
 from .._linalg.vector import Vector
 from .constraint import Constraint
 from .point import Point
-
-Linear = Callable[[Tensor], Tensor]
-
-_inverses: WeakKeyDictionary[Matrix, Matrix] = WeakKeyDictionary()
-
-
-def _inverse(matrix: Matrix, purpose: str) -> Matrix:
-    """The inverse, computed once for as long as the matrix lives."""
-    if matrix not in _inverses:
-        with torch.inference_mode(False):
-            _inverses[matrix] = matrix.inverse(purpose)
-    return _inverses[matrix]
 
 
 class Metric:
@@ -103,11 +90,8 @@ class CanonicalMetric(_GeneralizedCanonical):
 
     def __init__(self, rho: float = 2.0, preconditioner: Any = None) -> None:
         super().__init__(rho)
-        self.preconditioner: Linear | None = preconditioner
-        if _is_function(preconditioner):
-            checked = partial(call_on_block, preconditioner, name="The preconditioner")
-            self.preconditioner = partial(on_columns, checked)
-        elif preconditioner is not None:
+        self.preconditioner: Matrix | None = None
+        if preconditioner is not None:
             self.preconditioner = as_positive_definite(preconditioner, "The preconditioner")
             self.is_complex = self.preconditioner.dtype.is_complex
 
@@ -116,7 +100,8 @@ class CanonicalMetric(_GeneralizedCanonical):
         return _key(self.preconditioner, "canonical", self.rho)
 
     def check(self, constraint: Constraint) -> None:
-        _check_size(self.preconditioner, constraint)
+        if self.preconditioner is not None:
+            self.preconditioner.require_size(constraint.n)
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
         return R if self.preconditioner is None else self.preconditioner(R)
@@ -126,12 +111,12 @@ class CanonicalMetric(_GeneralizedCanonical):
         P = self.preconditioner
         if P is None:
             return dot(_orthogonal_to(point.X, point.X, U), _orthogonal_to(point.X, point.X, V))
-        if not isinstance(P, Matrix) or isinstance(P, Operator):
+        if not P.has_entries:
             raise ValueError(
                 "inner() must invert the preconditioner, and cannot invert a function or an Operator. "
                 "Give it as a matrix, or use ‖grad‖² = ⟨G, grad⟩."
             )
-        N = _inverse(P, "inner()")
+        N = P.inverse("inner()")
         NX = N(point.X)
         return dot(_orthogonal_to(point.X, NX, U), N(_orthogonal_to(point.X, NX, V)))
 
@@ -155,11 +140,11 @@ class InverseCanonicalMetric(_GeneralizedCanonical):
         return "inverse_canonical", self.rho
 
     def check(self, constraint: Constraint) -> None:
-        _inverse(constraint.A, "InverseCanonicalMetric")
+        constraint.A.inverse("InverseCanonicalMetric")
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
         """A⁻¹(I − X(XᵀX)⁻¹Xᵀ)A⁻¹R."""
-        solve = _inverse(point.constraint.A, "InverseCanonicalMetric")
+        solve = point.constraint.A.inverse("InverseCanonicalMetric")
         return solve(_orthogonal_to(point.X, point.X, solve(R)))
 
     def _inner_outside(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
@@ -181,25 +166,25 @@ class TractableMetric(Metric):
     """
 
     def __init__(self, matrix: Any = None) -> None:
-        constant = matrix is not None and not _is_function(matrix)
-        self.matrix = as_positive_definite(matrix, "The metric's matrix") if constant else matrix
-        self.is_complex = constant and self.matrix.dtype.is_complex
+        self.function: Any = matrix if is_function(matrix) else None
+        self.matrix: Matrix | None = None
+        if matrix is not None and self.function is None:
+            self.matrix = as_positive_definite(matrix, "The metric's matrix")
+            self.is_complex = self.matrix.dtype.is_complex
 
     @property
     def key(self) -> Hashable | None:
-        return _key(self.matrix, "tractable")
+        return _key(self.matrix, "tractable") if self.function is None else None
 
     def check(self, constraint: Constraint) -> None:
-        _check_size(self.matrix, constraint)
-        if isinstance(self.matrix, Matrix):
-            _inverse(self.matrix, "TractableMetric")
+        if self.matrix is not None:
+            self.matrix.require_size(constraint.n)
+            self.matrix.inverse("TractableMetric")
 
     def _solver(self, X: Tensor) -> Linear:
         """Y ↦ M_X⁻¹Y."""
-        if self.matrix is None:
-            return lambda Y: Y
-        if isinstance(self.matrix, Matrix):
-            return _inverse(self.matrix, "TractableMetric")
+        if self.function is None:
+            return (lambda Y: Y) if self.matrix is None else self.matrix.inverse("TractableMetric")
         M = self._at(X)
         if M.ndim == 1:
             failed = ~(M.real > 0)
@@ -210,7 +195,7 @@ class TractableMetric(Metric):
         return (lambda Y: Y / M[:, None]) if M.ndim == 1 else lambda Y: torch.cholesky_solve(Y, factor)
 
     def _at(self, X: Tensor) -> Tensor:
-        M, n = self.matrix(X), X.shape[-2]
+        M, n = self.function(X), X.shape[-2]
         if M.is_complex() and not X.is_complex():
             raise TypeError("The metric's function returned a complex matrix for a real X.")
         if M.shape != (n,) and M.shape[-2:] != (n, n):
@@ -235,7 +220,7 @@ class TractableMetric(Metric):
         return times(N, solve_lyapunov(sym(gram(point.AX, N)), 2 * sym(gram(point.AX, Y))))
 
     def inner(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
-        if self.matrix is None or isinstance(self.matrix, Matrix):
+        if self.function is None:
             return dot(U, V if self.matrix is None else self.matrix(V))
         M = self._at(point.X)
         return dot(U, M[:, None] * V if M.ndim == 1 else times(sym(M), V))
@@ -246,19 +231,10 @@ def _orthogonal_to(X: Tensor, NX: Tensor, Y: Tensor) -> Tensor:
     return add_times(Y, X, times(inverse(gram(NX, X)), gram(NX, Y)), -1)
 
 
-def _is_function(value: object) -> bool:
-    return callable(value) and not isinstance(value, Matrix) and not is_linear_operator(value)
-
-
-def _key(matrix: object, *rest: Hashable) -> Hashable | None:
-    if isinstance(matrix, Matrix):
-        return matrix.key, *rest
-    return rest if matrix is None else None
-
-
-def _check_size(matrix: object, constraint: Constraint) -> None:
-    if isinstance(matrix, Matrix) and matrix.n != constraint.n:
-        raise ValueError(f"{matrix.name} is {matrix.n}×{matrix.n}, but A is {constraint.n}×{constraint.n}.")
+def _key(matrix: Matrix | None, *rest: Hashable) -> Hashable | None:
+    if matrix is None:
+        return rest
+    return None if matrix.key is None else (matrix.key, *rest)
 
 
 METRICS: dict[str, Callable[[], Metric]] = {

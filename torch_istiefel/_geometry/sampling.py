@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import Dense, Diagonal
+from .._linalg.matrices import Spectrum
 from .._linalg.products import add_times, gram, sym, times
 from .._linalg.scalars import complex_if, double_dtype, real_dtype, working_dtype
 from .constraint import Constraint
@@ -28,7 +28,7 @@ def sample(
     if isinstance(dtype, bool):  # Whether they are complex, in double precision.
         dtype = complex_if(dtype, torch.float64)
     A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
-    is_exact = isinstance(A, Diagonal)  # Whether the construction leaves nothing but the rounding of its result.
+    is_exact = A.is_diagonal  # Whether the construction leaves nothing but the rounding of its result.
 
     def gaussian(*shape: int) -> Tensor:
         single = complex_if(dtype.is_complex, torch.float32)
@@ -40,8 +40,8 @@ def sample(
     shape = (*batch, constraint.n, constraint.k)
     if math.prod(batch) == 0:
         return gaussian(*shape)
-    if isinstance(A, Diagonal | Dense):
-        Y = _from_spectrum(constraint, batch, gaussian)
+    if constraint.spectrum is not None:
+        Y = _from_spectrum(constraint.spectrum, constraint.inertia, batch, gaussian)
     else:
         Y = torch.stack([_search(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))]).reshape(shape)
     X = with_axes(constraint, _in_order(Y, constraint.signs > 0, -1))
@@ -54,20 +54,19 @@ def _in_order(Y: Tensor, is_positive: Tensor, dim: int) -> Tensor:
     return Y if (places.diff() > 0).all() else Y.index_select(dim, places.argsort().to(Y.device))
 
 
-def _from_spectrum(constraint: Constraint, batch: tuple[int, ...], gaussian: Gaussian) -> Tensor:
+def _from_spectrum(spectrum: Spectrum, inertia: tuple[int, int], batch: tuple[int, ...], gaussian: Gaussian) -> Tensor:
     """Points with their positive columns first, from the eigenvalues and eigenvectors of A."""
-    values, basis = constraint.spectrum
-    counts = (values > 0).sum(-1).cpu()
-    values, inertias = values.cpu(), counts.unique().tolist()
+    values, basis = spectrum
     if basis is None:
-        Y = _for_diagonal(values[values > 0], values[values < 0], constraint.inertia, batch, gaussian)
+        Y = _for_diagonal(values[values > 0], values[values < 0], inertia, batch, gaussian)
         return _in_order(Y, values > 0, -2)
-    Y = gaussian(0).new_empty(*batch, constraint.n, constraint.k)
-    for count in inertias:  # The matrices of a batch may differ in it.
+    n, counts = values.shape[-1], (values > 0).sum(-1)
+    Y = gaussian(0).new_empty(*batch, n, sum(inertia))
+    for count in counts.unique().tolist():  # The matrices of a batch may differ in it.
         chosen = counts == count
-        negative, positive = values[chosen].split([constraint.n - count, count], -1)
+        negative, positive = values[chosen].split([n - count, count], -1)
         own_batch = (*batch[: len(batch) - counts.ndim], len(positive))
-        points = _for_diagonal(positive, negative, constraint.inertia, own_batch, gaussian).roll(-count, -2)
+        points = _for_diagonal(positive, negative, inertia, own_batch, gaussian).roll(-count, -2)
         Y[..., chosen, :, :] = points
     return times(basis.to(Y), Y)
 

@@ -9,12 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .matrices import Dense, Diagonal, Matrix, Operator, Sparse
+from .matrices import SKEW_HINT, Dense, Diagonal, Function, Matrix, Operator, Sparse, coalesced
 from .modes import forward_order, is_traced
 from .scalars import complex_if, doubled, epsilon, is_inexact, widened, working_dtype
-from .sharing import shared
-
-CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 
 T = TypeVar("T")
 
@@ -56,15 +53,25 @@ def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
     if isinstance(value, Tensor):
         tensor = value if value.layout == torch.strided else value.to_sparse_coo()
     elif hasattr(value, "tocoo"):
-        value = value.tocoo()
-        indices = torch.from_numpy(np.stack(getattr(value, "coords", None) or [value.row, value.col]).astype(np.int64))
-        entries = _from_array(value.data, name)
-        tensor = torch.sparse_coo_tensor(indices, entries, value.shape, device="cpu", check_invariants=True)
+        tensor = _from_scipy(value, name)
     else:
         tensor = _from_array(value, name)
     if typed and is_inexact(tensor.dtype):
         return tensor, working_dtype(tensor.dtype)
-    return doubled(tensor), complex_if(tensor.is_complex(), working_dtype(torch.get_default_dtype()))
+    dtype = complex_if(tensor.is_complex(), working_dtype(torch.get_default_dtype()))
+    return tensor.to(dtype) if tensor.is_mps else doubled(tensor), dtype
+
+
+def _from_scipy(value: Any, name: str) -> Tensor:
+    if len(value.shape) == 2 and value.shape[0] == value.shape[1]:  # SciPy sorts the entries far faster than torch.
+        value = value.tocsr(copy=True)
+        value.sum_duplicates()
+        indices = np.stack([np.repeat(np.arange(value.shape[0]), np.diff(value.indptr)), value.indices])
+        return coalesced(torch.from_numpy(indices).long(), _from_array(value.data, name), value.shape[0])
+    value = value.tocoo()
+    coordinates = torch.from_numpy(np.stack(getattr(value, "coords", None) or [value.row, value.col])).long()
+    entries = _from_array(value.data, name)
+    return torch.sparse_coo_tensor(coordinates, entries, value.shape, device="cpu", check_invariants=True)
 
 
 def _from_array(value: Any, name: str) -> Tensor:
@@ -92,28 +99,31 @@ def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
         raise ValueError(f"{name} is on the meta device and has no values. Use signature(), or device='cpu'.")
     if tensor.is_sparse:
         tensor = tensor.coalesce()
-    if not (tensor.values() if tensor.is_sparse else tensor).isfinite().all():
+    values = tensor.values() if tensor.is_sparse else tensor
+    if not (values.sum().isfinite() or values.isfinite().all()):  # The sum is quicker, but may overflow.
         raise ValueError(f"{name} contains NaN or inf.")
     return tensor, dtype
 
 
 @torch.inference_mode(False)
-def as_matrix(value: Any, name: str) -> Matrix:
-    """A private, symmetrised copy of `value`, as the cheapest kind that holds it."""
-    if is_linear_operator(value):
+def as_matrix(value: Any, name: str, dense_up_to: int = 0) -> Matrix:
+    """A private, checked and symmetrised copy of `value`. A sparse one stays sparse, if larger than `dense_up_to`."""
+    if _is_linear_operator(value):
         value = _from_linear_operator(value, name)
     if isinstance(value, Operator):
         value = copy.copy(value)
         value.name = name
     if isinstance(value, Matrix):
         return value
+    if hasattr(value, "toarray") and value.shape[-1] <= dense_up_to:
+        value = value.toarray()
     entries, dtype = as_data(value, name)
     if entries.requires_grad:
         raise ValueError(f"{name} requires grad, but it is a constant and would get none. Pass it detached.")
     shape = tuple(entries.shape)
     if not shape or shape[-1] == 0 or (len(shape) > 1 and shape[-1] != shape[-2]):
         raise ValueError(f"{name} must be a diagonal (1-D) or square, and not empty; its shape is {shape}.")
-    if entries.is_sparse and entries.sparse_dim() != entries.ndim:
+    if entries.is_sparse and (entries.sparse_dim() != entries.ndim or shape[-1] <= dense_up_to):
         entries = entries.to_dense()
     if entries.ndim == 1:
         entries = entries.to_dense()
@@ -123,11 +133,7 @@ def as_matrix(value: Any, name: str) -> Matrix:
     if entries.is_sparse and entries.ndim > 2:
         raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
     entries = _symmetrised(entries, name)
-    if entries.is_sparse:
-        return Sparse(name, entries.coalesce(), dtype)
-    if entries.ndim == 2 and entries.count_nonzero() == entries.diagonal().count_nonzero():
-        return Diagonal(name, entries.diagonal().real.clone(), dtype)
-    return Dense(name, entries.contiguous(), dtype)
+    return Sparse(name, entries.coalesce(), dtype) if entries.is_sparse else Dense(name, entries, dtype).simplified()
 
 
 @torch.inference_mode(False)
@@ -141,13 +147,23 @@ def as_constant(value: Any, name: str) -> Matrix:
         matrix.device = value.device
     else:
         matrix = as_matrix(value, name)
-    # What a function computes may change between two manifolds, and a transform's tensors must not outlive it.
-    if not isinstance(matrix, Diagonal | Dense | Sparse) or is_traced() or forward_order():
-        return matrix
-    return shared((name, matrix.key, matrix.dtype, matrix.device), lambda: matrix)
+    return matrix if is_traced() or forward_order() else matrix.shared()  # A transform's tensors must not outlive it.
 
 
-def is_linear_operator(value: Any) -> bool:
+def as_positive_definite(value: Any, name: str, read: Callable[[Any, str], Matrix] = as_constant) -> Matrix:
+    """With as much of a check on definiteness as is cheap. It may also be a function of a block."""
+    matrix = Function(name, value) if is_function(value) else read(value, name)
+    if not matrix.may_be_positive:
+        raise ValueError(f"{name} is not positive definite.")
+    return matrix
+
+
+def is_function(value: Any) -> bool:
+    """Matrices are callable too."""
+    return callable(value) and not isinstance(value, Matrix) and not _is_linear_operator(value)
+
+
+def _is_linear_operator(value: Any) -> bool:
     """Whether it is SciPy's `LinearOperator`, which is callable and yet a matrix."""
     return hasattr(value, "matmat") and hasattr(value, "shape")
 
@@ -173,6 +189,8 @@ def _symmetrised(entries: Tensor, name: str) -> Tensor:
     """sym(entries), if they are symmetric up to float32 rounding at the scale of their rows."""
     tolerance = _tolerance(entries)
     entries = widened(entries)
+    if _is_exactly_symmetric(entries):  # The search for faults can take longer than a solve.
+        return entries.clone() if entries.is_sparse else entries.clone(memory_format=torch.contiguous_format)
     transposed = entries.transpose(-1, -2).conj_physical()
     if entries.is_sparse:
         rows, columns = entries.indices()
@@ -188,21 +206,18 @@ def _symmetrised(entries: Tensor, name: str) -> Tensor:
         triangular = not entries.triu(1).any() or not entries.tril(-1).any()
     if excess.any():
         hint = " Only one triangle is filled: mirror it." if triangular else ""
+        if (entries + transposed).abs().sum() <= tolerance * entries.abs().sum():
+            hint = SKEW_HINT
         raise ValueError(f"{name} is not {'Hermitian' if entries.is_complex() else 'symmetric'}.{hint}")
-    return entries * 0.5 + transposed * 0.5
+    mean = entries * 0.5 + transposed * 0.5
+    return mean if mean.is_sparse else mean.contiguous()
 
 
-def as_positive_definite(value: Any, name: str) -> Matrix:
-    """`as_constant`, with as much of a check on definiteness as is cheap."""
-    matrix = as_constant(value, name)
-    positive = True
-    if isinstance(matrix, Diagonal):
-        positive = bool((matrix.entries > 0).all())
-    elif isinstance(matrix, Sparse):
-        rows, columns = matrix.entries.indices()
-        positive = int((matrix.entries.values()[rows == columns].real > 0).sum()) == matrix.n
-    elif isinstance(matrix, Dense) and matrix.n <= CHECK_LIMIT:
-        positive = not torch.linalg.cholesky_ex(doubled(matrix.entries)).info.any()
-    if not positive:
-        raise ValueError(f"{name} is not positive definite.")
-    return matrix
+def _is_exactly_symmetric(entries: Tensor) -> bool:
+    if not entries.is_sparse:
+        return torch.equal(entries, entries.mH)
+    (rows, columns), values = entries.indices(), entries.values()
+    transposed_rows, order = columns.sort(stable=True)
+    if not (torch.equal(transposed_rows, rows) and torch.equal(rows.index_select(0, order), columns)):
+        return False
+    return torch.equal(values.index_select(0, order), values.conj())

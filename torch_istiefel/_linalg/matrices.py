@@ -2,29 +2,53 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .constant import Constant
+from .equilibration import equilibrate, squares
 from .lazy import lazy
+from .linear_maps import Linear, apply_symmetric, call_on_block, on_columns
 from .memory import room_like
-from .modes import is_differentiated
 from .precision import full_precision
 from .products import gram, times
-from .scalars import as_real, double_dtype, doubled, epsilon, is_inexact, working_dtype
+from .scalars import as_real, complex_if, doubled, epsilon, is_inexact, working_dtype
+from .sharing import shared
 
+CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 DENSE_LIMIT = 4096  # The largest sparse or matrix-free matrix that is ever copied to a dense one.
+_EVEN = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
+SKEW_HINT = (
+    " It is skew-symmetric: for XᵀAX = J with skew A and J, pass 1j*A and 1j*J, which are Hermitian."
+    ' See "The symplectic Stiefel manifold" in docs/solving.md.'
+)
+
+
+class Spectrum(NamedTuple):
+    """A basis with basisᵀ·A·basis = diag(values), in double precision; None stands for the identity."""
+
+    values: Tensor
+    basis: Tensor | None
 
 
 class Matrix:
-    """A symmetric n×n matrix, or a batch of them, that computes in its argument's dtype."""
+    """A symmetric n×n matrix, or a batch of them, that computes in its argument's dtype. It never changes.
 
-    costly = False  # Whether applying it should be avoided even at the price of an n×k×k product.
+    This class has the answers for a matrix of which only the product is known. Each kind replaces those that it can
+    give better.
+    """
+
+    has_entries = is_dense = is_diagonal = is_identity = False
+    costly = True  # Whether applying it should be avoided even at the price of an n×k×k product.
+    is_checkable = False  # Whether its `spectrum` is cheap enough to compute just for a check.
+    nonzeros = 0  # The off-diagonal work of a sparse product, per column.
     rounding = 0.0  # The relative error of a product, however fine the argument's dtype.
+    stored_eps = 0.0  # The relative error of its stored entries, if that could make it singular or indefinite.
+    _inverse: "Matrix | None" = None
 
     def __init__(
         self, name: str, n: int, dtype: torch.dtype, device: torch.device, batch: tuple[int, ...] = ()
@@ -39,46 +63,138 @@ class Matrix:
         """The product with one n×k block, in the first k columns of `buffer`. It is not differentiable."""
         return buffer[:, : Y.shape[-1]].copy_(self(Y.contiguous()))
 
-    def _magnitude(self) -> Tensor:
-        raise NotImplementedError
-
     @property
     def key(self) -> Hashable:
         """Equal for matrices that act alike."""
-        raise NotImplementedError
+        return id(self)
+
+    def require_size(self, n: int) -> None:
+        if self.n != n:
+            raise ValueError(f"{self.name} is {self.n}×{self.n}, but A is {n}×{n}.")
+
+    # Its sizes; see `equilibration`.
 
     @lazy
     def magnitude(self) -> Constant:
-        """A column d ≥ 0 such that D^(-1/2) A D^(-1/2) has rows of about unit length.
-
-        Then Σ dᵢxᵢ² is the size of the terms of xᵀAx, which sets its rounding error.
-        """
+        """The sizes of its rows, as a column."""
         with torch.inference_mode(False):
             return Constant(self._magnitude())
 
-    def dense(self, purpose: str) -> Tensor:
-        """A dense copy in double precision, needed for `purpose`."""
-        if self.n > DENSE_LIMIT:
-            raise ValueError(
-                f"{purpose} needs a dense copy of {self.name}, which is {self.n}×{self.n}; "
-                f"the limit for sparse and matrix-free input is n = {DENSE_LIMIT}."
-            )
-        return self(torch.eye(self.n, dtype=double_dtype(self.dtype), device="cpu"))
+    def _magnitude(self) -> Tensor:
+        raise NotImplementedError
+
+    def diagonal(self) -> Tensor:
+        """A real column. Where the entries are unknown, the lengths of the rows stand in."""
+        return self.magnitude.source
+
+    def sizes(self, start: Tensor) -> Tensor:
+        """The sizes of its rows to a small factor, from a positive guess whose dtype and device they get."""
+        raise NotImplementedError
+
+    # Its factorisations.
+
+    @lazy
+    def spectrum(self) -> Spectrum | None:
+        """None if it would take a dense copy."""
+        return None
+
+    @lazy
+    def may_be_positive(self) -> bool:
+        """False if a cheap test shows that it is not positive definite."""
+        return True
+
+    def whiten(self, Y: Tensor) -> Tensor:
+        """|A|^(-1/2)·Y up to a rotation; unless it `is_checkable`, only with the sizes of its rows."""
+        return Y * self.magnitude.real_like(Y).rsqrt()
 
     def inverse(self, purpose: str) -> "Matrix":
-        inverse, info = torch.linalg.inv_ex(self.dense(purpose))
+        """It is computed once, on the host."""
+        if self._inverse is None:
+            with torch.inference_mode(False):
+                self._inverse = self._invert(purpose)
+        return self._inverse
+
+    def _invert(self, purpose: str) -> "Matrix":
+        inverse, info = torch.linalg.inv_ex(doubled(self.dense(purpose).entries.cpu()))
         if info.any():
             raise ValueError(f"{purpose} needs the inverse of {self.name}, which is singular.")
         return Dense(f"the inverse of {self.name}", inverse, self.dtype)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Matrix":
-        return self  # Matrices never change, so copies of a model can share them.
+    # Its other forms.
+
+    def dense(self, purpose: str, limit: int = DENSE_LIMIT) -> "Dense":
+        """The same entries as a dense matrix, which `purpose` needs."""
+        if self.n > limit:
+            raise ValueError(
+                f"{purpose} needs a dense copy of {self.name}, which is {self.n}×{self.n}; "
+                f"the limit for sparse and matrix-free input is n = {limit}."
+            )
+        return Dense(self.name, self._dense_entries(), self.dtype)
+
+    def _dense_entries(self) -> Tensor:
+        """Reading the columns rounds nothing, even in single precision."""
+        entries = self(torch.eye(self.n, dtype=working_dtype(self.dtype), device=self.device))
+        return entries / 2 + entries.mH / 2
+
+    def sparse_entries(self) -> Tensor:
+        """Coalesced COO, for a matrix that `has_entries` and is not dense."""
+        raise NotImplementedError
+
+    def simplified(self) -> "Matrix":
+        """The same matrix as the kind that multiplies fastest."""
+        return self
+
+    def item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        """One matrix of its broadcast to `batch`."""
+        return self
+
+    def shared(self) -> Self:
+        """The one object for all that equal it. A function may compute something else next time, so it has no equal."""
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
 
-class Diagonal(Matrix):
+class Stored(Matrix):
+    """A matrix with `entries`. Those of a `shared` one are on the host, whatever its `device`."""
+
+    has_entries = True
+
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, len(entries), dtype, entries.device)
+        super().__init__(name, entries.shape[-1], dtype, entries.device, tuple(entries.shape[:-2]))
         self.entries = entries
+
+    @lazy
+    def key(self) -> Hashable:
+        return _digest(self.entries)
+
+    def _magnitude(self) -> Tensor:
+        ones = self.entries.new_ones((*self.batch, self.n, 1), dtype=torch.float64, layout=torch.strided)
+        return equilibrate(self._row_squares(ones), ones, worst=None)
+
+    def sizes(self, start: Tensor) -> Tensor:
+        return equilibrate(self._row_squares(start), start)
+
+    def _row_squares(self, like: Tensor) -> Linear:
+        """See `equilibrate`. It scales before it squares, lest a square overflow."""
+        raise NotImplementedError
+
+    def shared(self) -> Self:
+        def on_host() -> Any:
+            matrix = type(self)(self.name, self.entries.cpu(), self.dtype)
+            matrix.device, matrix.key = self.device, self.key
+            return matrix
+
+        return shared((self.name, self.key, self.dtype, self.device, self.stored_eps), on_host)
+
+
+class Diagonal(Stored):
+    is_diagonal = is_checkable = True
+    costly = False
+
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
+        super().__init__(name, entries, dtype)
         self.is_identity = bool((entries == 1).all())
         self._column = Constant(entries[:, None])
 
@@ -88,50 +204,100 @@ class Diagonal(Matrix):
     def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         return torch.mul(Y, self._column.real_like(Y), out=buffer[:, : Y.shape[-1]])
 
-    @lazy
-    def key(self) -> Hashable:
-        return _digest(self.entries)
-
     def _magnitude(self) -> Tensor:
-        return self.entries.abs()[:, None]
+        return self.diagonal().abs()
 
-    def dense(self, purpose: str) -> Tensor:
-        return torch.diag(self.entries.double())
+    def diagonal(self) -> Tensor:
+        return self.entries[:, None]
 
-    def inverse(self, purpose: str) -> Matrix:
-        return Diagonal(f"the inverse of {self.name}", 1 / self.entries.double(), self.dtype)
+    def sizes(self, start: Tensor) -> Tensor:
+        return self._magnitude().to(start)
+
+    @lazy
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.entries.double(), None)
+
+    @lazy
+    def may_be_positive(self) -> bool:
+        return bool((self.entries > 0).all())
+
+    def _invert(self, purpose: str) -> Matrix:
+        return Diagonal(f"the inverse of {self.name}", 1 / self.entries.cpu().double(), self.dtype)
+
+    def _dense_entries(self) -> Tensor:
+        return torch.diag(self.entries)
+
+    def sparse_entries(self) -> Tensor:
+        return coalesced(torch.arange(self.n, device=self.entries.device).expand(2, -1), self.entries, self.n)
 
 
-class Dense(Matrix):
+class Dense(Stored):
+    is_dense = True
+    costly = False
+
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, entries.shape[-1], dtype, entries.device, tuple(entries.shape[:-2]))
-        self.entries = entries
+        super().__init__(name, entries, dtype)
+        self.is_checkable, self.stored_eps = self.n <= CHECK_LIMIT, epsilon(entries.dtype)
         self._entries = Constant(entries)
 
     def __call__(self, Y: Tensor) -> Tensor:
         return times(self._entries.like(Y), Y)
 
+    def diagonal(self) -> Tensor:
+        return self.entries.diagonal(dim1=-2, dim2=-1).real[..., None]
+
+    def _row_squares(self, like: Tensor) -> Linear:
+        entries = self.entries.to(like.device, complex_if(self.entries.is_complex(), like.dtype))
+        unit = like.rsqrt()
+        scaled = squares((entries * unit).mul_(unit.mT))
+        return lambda s: (s / unit).square_() * times(scaled, (s / unit).square_())
+
     @lazy
-    def key(self) -> Hashable:
-        return _digest(self.entries)
+    def spectrum(self) -> Spectrum:
+        scale = self.magnitude.source.rsqrt()
+        values, vectors = torch.linalg.eigh(scale * doubled(self.entries) * scale.mT)
+        floor = max(self.n * epsilon(torch.float64), self.stored_eps)
+        if (values.abs().amin(-1) <= floor * values.abs().amax(-1)).any():
+            raise ValueError(f"{self.name} is singular to the precision of {self.entries.dtype}.")
+        # Unit columns give the values back the matrix's own scale.
+        lengths = (scale * vectors).norm(dim=-2, keepdim=True)
+        return Spectrum(values / lengths.squeeze(-2) ** 2, scale * vectors / lengths)
 
-    def _magnitude(self) -> Tensor:
-        return _equilibrate(self.entries)
+    @lazy
+    def may_be_positive(self) -> bool:
+        return not (self.is_checkable and torch.linalg.cholesky_ex(doubled(self.entries)).info.any())
 
-    def dense(self, purpose: str) -> Tensor:
-        return doubled(self.entries)
+    def whiten(self, Y: Tensor) -> Tensor:
+        return gram(self._whitening.like(Y), Y) if self.is_checkable else super().whiten(Y)
+
+    @lazy
+    def _whitening(self) -> Constant:
+        values, basis = self.spectrum
+        assert basis is not None
+        return Constant(basis * values.abs().rsqrt().unsqueeze(-2))
+
+    def dense(self, purpose: str, limit: int = DENSE_LIMIT) -> Self:
+        return self
+
+    def simplified(self) -> Matrix:
+        if self.batch or self.entries[0, 1:].any() or self.entries.count_nonzero() > self.diagonal().count_nonzero():
+            return self
+        return Diagonal(self.name, self.diagonal()[:, 0].clone(), self.dtype)
+
+    def item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        return type(self)(self.name, self.entries.expand(*batch, -1, -1)[index], self.dtype) if self.batch else self
 
 
-class Sparse(Matrix):
-    costly = True
+class Sparse(Stored):
+    """Its entries are coalesced COO, the one sparse layout that pickles everywhere."""
 
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, entries.shape[-1], dtype, entries.device)
-        self.entries = entries  # Coalesced COO, the one sparse layout that pickles everywhere.
+        super().__init__(name, entries, dtype)
+        self.nonzeros, self.stored_eps = len(entries.values()), epsilon(entries.dtype)
         self._compressed = Constant(entries, compress)
 
     def __call__(self, Y: Tensor) -> Tensor:
-        return _apply_symmetric(self._multiply, Y)
+        return apply_symmetric(self._multiply, Y)
 
     def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         return buffer[:, : Y.shape[-1]].addmm_(self._compressed.like(Y), Y, beta=0)
@@ -145,8 +311,32 @@ class Sparse(Matrix):
     def key(self) -> Hashable:
         return self.n, _digest(self.entries.indices()), _digest(self.entries.values())
 
-    def _magnitude(self) -> Tensor:
-        return _equilibrate(self.entries)
+    def diagonal(self) -> Tensor:
+        (rows, columns), values = self.entries.indices(), self.entries.values().real
+        return values.new_zeros(self.n).index_add_(0, rows, values * (rows == columns))[:, None]
+
+    def _row_squares(self, like: Tensor) -> Linear:
+        (rows, columns), values = self.entries.indices().to(like.device), self.entries.values().abs().to(like)
+
+        def by_entries(s: Tensor) -> Tensor:
+            s = s[..., 0]
+            terms = (values * s.index_select(-1, rows)).mul_(s.index_select(-1, columns)).square_()
+            return torch.zeros_like(s).index_add_(-1, rows, terms)[..., None]
+
+        return by_entries
+
+    @lazy
+    def may_be_positive(self) -> bool:
+        return bool((self.diagonal() > 0).all())
+
+    def _dense_entries(self) -> Tensor:
+        return self.entries.to_dense()
+
+    def sparse_entries(self) -> Tensor:
+        return self.entries
+
+    def simplified(self) -> Matrix:
+        return Diagonal(self.name, self.diagonal()[:, 0], self.dtype) if torch.equal(*self.entries.indices()) else self
 
 
 class Operator(Matrix):
@@ -165,8 +355,6 @@ class Operator(Matrix):
         >>> bool(manifold.in_manifold(manifold.sample()))
         True
     """
-
-    costly = True
 
     def __init__(
         self,
@@ -193,7 +381,7 @@ class Operator(Matrix):
         return id(self.matmul), self.n, self.dtype, self.device
 
     def __call__(self, Y: Tensor) -> Tensor:
-        return _apply_symmetric(self._multiply, Y)
+        return apply_symmetric(self._multiply, Y)
 
     def _multiply(self, Y: Tensor) -> Tensor:
         if Y.is_complex() and not self.dtype.is_complex:
@@ -206,79 +394,55 @@ class Operator(Matrix):
 
     def _magnitude(self) -> Tensor:
         """Row lengths from one random probe, which also shows plain faults."""
-        probe = torch.randint(2, (self.n, 8), generator=torch.Generator().manual_seed(0), device="cpu")
-        probe = (2 * probe - 1).to(self.device, working_dtype(self.dtype))
-        probe *= torch.linspace(0.9, 1.1, self.n, device="cpu").to(probe)[:, None]  # So that no row cancels.
+        probe = self._probe(8).to(self.device, working_dtype(self.dtype))
         image = self(probe)
         if not image.isfinite().all():
             raise ValueError(f"{self.name} returns NaN or inf.")
         small = gram(probe, image)
         if (small - small.mH).norm() > max(1e-4, 4 * epsilon(self.dtype)) * 8 * image.norm():
-            raise ValueError(f"{self.name} is not symmetric: uᵀ(Av) and vᵀ(Au) differ.")
-        return image.abs().square().mean(-1, keepdim=True).sqrt()
+            is_skew = (small + small.mH).norm() < 1e-2 * (small - small.mH).norm()
+            raise ValueError(f"{self.name} is not symmetric: uᵀ(Av) and vᵀ(Au) differ.{SKEW_HINT if is_skew else ''}")
+        return squares(image).mean(-1, keepdim=True).sqrt()
+
+    def sizes(self, start: Tensor) -> Tensor:
+        lengths = self.diagonal().to(start)
+        if lengths.max() <= _EVEN * lengths.min():
+            return lengths
+        probe = self._probe(4).to(start.device, complex_if(self.dtype.is_complex, start.dtype))
+        # Among many rows, a few random estimates are always far off, so their mean error counts.
+        return equilibrate(lambda s: squares(s * self(s * probe)).mean(-1, keepdim=True), start, torch.mean)
+
+    def _probe(self, columns: int) -> Tensor:
+        """Fixed random signs, of slightly different sizes so that no row cancels."""
+        noise = torch.randn(
+            self.n, columns, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
+        )
+        return noise.sign() * 0.9 + noise / 8
 
 
-def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
-    """A user's function of a block, with its result checked."""
-    with _as_called_by_the_user(), full_precision(Y):
-        result = torch.as_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
-    if result.is_complex() and not Y.is_complex():
-        raise TypeError(f"{name} returned complex values for a real block. Give it, or X, a complex dtype.")
-    if result.requires_grad and not Y.requires_grad:
-        raise ValueError(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
-    if result.shape != Y.shape:
-        raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
-    return result.to(Y, copy=True)  # The function may reuse its output's memory.
+class Function(Matrix):
+    """A user's function of a block, as a preconditioner. It takes any size, dtype and device."""
+
+    def __init__(self, name: str, function: Callable[[Tensor], Any]) -> None:
+        super().__init__(name, 0, torch.float32, torch.device("cpu"))
+        self._multiply = partial(call_on_block, function, name=name)
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return on_columns(self._multiply, Y)
+
+    @property
+    def key(self) -> None:
+        """None, since it may not expect a stack."""
+
+    def require_size(self, n: int) -> None:
+        """Each product is checked instead."""
 
 
-@contextmanager
-def _as_called_by_the_user() -> Iterator[None]:
-    """Leave the library's inference mode, in which a function could not use autograd."""
-    tracking = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        yield
-
-
-def on_columns(function: Callable[[Tensor], Tensor], Y: Tensor) -> Tensor:
-    """Apply a linear function of one n×k block to a batch, laid side by side."""
-    if Y.ndim == 2 or Y.numel() == 0:
-        return function(Y) if Y.numel() else Y.clone()
-    rows = Y.movedim(-2, 0)
-    return function(rows.flatten(1)).reshape(rows.shape).movedim(0, -2).contiguous()
-
-
-def _apply_symmetric(multiply: Callable[[Tensor], Tensor], Y: Tensor) -> Tensor:
-    return _Symmetric.apply(Y, multiply) if is_differentiated(Y) else on_columns(multiply, Y)
-
-
-class _Symmetric(torch.autograd.Function):
-    """A symmetric linear map is its own derivative, however it is computed."""
-
-    @staticmethod
-    def forward(Y: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
-        with torch.enable_grad():  # So that a hidden dependence on a parameter shows.
-            return on_columns(multiply, Y.detach())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.multiply = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
-        return _apply_symmetric(ctx.multiply, G), None
-
-    @staticmethod
-    def jvp(ctx: Any, dY: Tensor, _: None) -> Tensor:
-        return _apply_symmetric(ctx.multiply, dY)
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple[int, None], Y: Tensor, multiply: Callable[[Tensor], Tensor]) -> tuple[Tensor, int]:
-        return _apply_symmetric(multiply, Y.movedim(dims[0], 0)), 0
-
-
-def _digest(entries: Tensor) -> Hashable:
-    values = as_real(doubled(entries.cpu())).contiguous().numpy()
-    return values.shape, hashlib.blake2b(values.data).digest()
+def coalesced(indices: Tensor, values: Tensor, n: int) -> Tensor:
+    """A COO matrix from entries that are known to be in order, and each in a place of its own."""
+    return torch.sparse_coo_tensor(
+        indices, values, (n, n), device=values.device, is_coalesced=True, check_invariants=False
+    )
 
 
 def compress(entries: Tensor) -> Tensor:
@@ -293,10 +457,6 @@ def compress(entries: Tensor) -> Tensor:
         return torch.sparse_csr_tensor(rows, columns, matrix.values(), matrix.shape, check_invariants=False)
 
 
-def _equilibrate(entries: Tensor) -> Tensor:
-    """Ruiz's iteration for `Matrix.magnitude`; a zero row gives zero."""
-    squares = entries.abs().double() ** 2
-    d = torch.ones((*entries.shape[:-1], 1), dtype=torch.float64, device=entries.device)
-    for _ in range(10):
-        d = (d * (squares @ torch.where(d > 0, 1 / d, 0.0))).sqrt()
-    return d
+def _digest(entries: Tensor) -> Hashable:
+    values = as_real(doubled(entries.cpu())).contiguous().numpy()
+    return values.shape, hashlib.blake2b(values.data).digest()

@@ -1,0 +1,35 @@
+"""The sizes of a matrix's rows, by which norms and tolerances are weighted.
+
+The sizes of M are a column m ≥ 0 such that M/√(mmᵀ) has rows of about unit length; a zero row has size zero. Then
+Σ mᵢ|xᵢ|² is the size of the terms of xᵀMx, and so of its rounding error. Scaling row and column i by s scales mᵢ by s²,
+so nothing that is measured in these weights depends on the units of a row.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .linear_maps import Linear
+
+SETTLED = 4.0  # Sizes need only be right to this factor.
+_ROUNDS = 10  # Each halves the logarithm of the error, so these undo any scaling.
+
+
+def equilibrate(row_squares: Linear, sizes: Tensor, worst: Callable[[Tensor], Tensor] | None = torch.max) -> Tensor:
+    """Ruiz's iteration from a positive guess. `row_squares` maps a column s to Σⱼ |sᵢMᵢⱼsⱼ|², or estimates that.
+
+    It stops once the `worst` of the rows' errors is small. With None it takes every round, and the host reads nothing.
+    """
+    for _ in range(_ROUNDS):
+        factors = row_squares(sizes.rsqrt().nan_to_num_(posinf=0.0)).sqrt_()
+        sizes = sizes * factors
+        if worst and (not sizes.numel() or worst(factors.log_().nan_to_num_(neginf=0.0).abs_()) <= math.log(SETTLED)):
+            break
+    return sizes
+
+
+def squares(X: Tensor) -> Tensor:
+    """|X|², entry by entry."""
+    return torch.addcmul(X.real.square(), X.imag, X.imag) if X.is_complex() else X * X

@@ -1,0 +1,71 @@
+"""Applying a linear function of one n×k block: a user's with care, to a batch, and with a derivative."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .modes import is_differentiated
+from .precision import full_precision
+
+Linear = Callable[[Tensor], Tensor]
+
+
+def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
+    """A user's function of a block, with its result checked."""
+    with _as_called_by_the_user(), full_precision(Y):
+        result = torch.as_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
+    if result.is_complex() and not Y.is_complex():
+        raise TypeError(f"{name} returned complex values for a real block. Give it, or X, a complex dtype.")
+    if result.requires_grad and not Y.requires_grad:
+        raise ValueError(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
+    if result.shape != Y.shape:
+        raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
+    return result.to(Y, copy=True)  # The function may reuse its output's memory.
+
+
+@contextmanager
+def _as_called_by_the_user() -> Iterator[None]:
+    """Leave the library's inference mode, in which a function could not use autograd."""
+    tracking = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+        yield
+
+
+def on_columns(function: Linear, Y: Tensor) -> Tensor:
+    """Apply a linear function of one n×k block to a batch, laid side by side."""
+    if Y.ndim == 2 or Y.numel() == 0:
+        return function(Y) if Y.numel() else Y.clone()
+    rows = Y.movedim(-2, 0)
+    return function(rows.flatten(1)).reshape(rows.shape).movedim(0, -2).contiguous()
+
+
+def apply_symmetric(multiply: Linear, Y: Tensor) -> Tensor:
+    return _Symmetric.apply(Y, multiply) if is_differentiated(Y) else on_columns(multiply, Y)
+
+
+class _Symmetric(torch.autograd.Function):
+    """A symmetric linear map is its own derivative, however it is computed."""
+
+    @staticmethod
+    def forward(Y: Tensor, multiply: Linear) -> Tensor:
+        with torch.enable_grad():  # So that a hidden dependence on a parameter shows.
+            return on_columns(multiply, Y.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.multiply = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
+        return apply_symmetric(ctx.multiply, G), None
+
+    @staticmethod
+    def jvp(ctx: Any, dY: Tensor, _: None) -> Tensor:
+        return apply_symmetric(ctx.multiply, dY)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int, None], Y: Tensor, multiply: Linear) -> tuple[Tensor, int]:
+        return apply_symmetric(multiply, Y.movedim(dims[0], 0)), 0
