@@ -9,8 +9,8 @@ the units of a row, nor a huge entry, nor a huge multiple of A in M can hide an 
 error of the products. It moves λ by about eps·‖x‖²_d, and a value that this would drown is refused.
 """
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,11 +19,12 @@ from .._linalg.equilibration import squares
 from .._linalg.products import add_times, gram, identity_like, times
 from .._linalg.scalars import epsilon
 from .columns import column_dots, gaussian, weighted_squares
-from .pencil import Others, Pencil, Solution
+from .pencil import Pencil
+from .solution import Others, Solution
 
 AIM = 2.0  # The c that an iteration tries to reach…
 ACCEPTED = 64.0  # …and the c that will do once it makes no more progress.
-ZERO = 16.0  # An eigenvalue within this many times its rounding error may be zero.
+ZERO = 16.0  # A number within this many times its rounding error may be zero.
 _LENIENCY = 32  # The factor by which a stalled iteration may miss even ACCEPTED, where that is harmless.
 _SINGLE = epsilon(torch.float32)
 
@@ -93,18 +94,6 @@ class Residuals:
         return exact if exact.all() else self.excess(c, stalled) <= 1
 
 
-class Answer(NamedTuple):
-    """Checked pairs. `values` and their `noise` are rows; `feasibility` is ‖XᵀAX − J‖, `residual` ‖MX − AXΛ‖."""
-
-    values: Tensor
-    X: Tensor
-    MX: Tensor
-    AX: Tensor
-    noise: Tensor
-    feasibility: Tensor
-    residual: Tensor
-
-
 class Unconverged(RuntimeError):
     """The pairs fail the check, though the pencil may be sound."""
 
@@ -119,12 +108,20 @@ def accepted(pencil: Pencil, perturbation: Tensor) -> Tensor:
     return ACCEPTED + 4 * perturbation / pencil.eps
 
 
+def value_noise(pencil: Pencil, solution: Solution) -> Tensor:
+    """How far rounding and the perturbation may have moved the values of normalized pairs."""
+    entries = squares(solution.X)
+    terms = torch.addcmul(times(pencil.m.mT, entries), solution.values.abs(), times(pencil.a.mT, entries))
+    return (pencil.eps + solution.perturbation) * terms
+
+
 def _mass_noise(pencil: Pencil) -> float:
     return max(ACCEPTED * pencil.eps, pencil.A.stored_eps)
 
 
-def checked(pencil: Pencil, solution: Solution, stop: str) -> Answer:
-    """Normalized, ordered pairs, or an error that names the cause. `stop` says how the engine ended."""
+def checked(pencil: Pencil, solution: Solution) -> Solution:
+    """Normalized, ordered pairs, or an error that names the cause."""
+    stop = solution.progress.reason if solution.is_iterated else "direct"
     X, MX, AX = solution.X, solution.MX, solution.AX
     masses = pencil.signs * column_dots(X, AX)
     typed = masses > _mass_noise(pencil) * weighted_squares(X, pencil.a)
@@ -153,8 +150,7 @@ def checked(pencil: Pencil, solution: Solution, stop: str) -> Answer:
     # Rounding may have swapped the members of a cluster.
     parts = (pencil.signs * values).split([pencil.positive, pencil.negative], -1)
     values = pencil.signs * torch.cat([part.sort(-1).values for part in parts], -1)
-    norms = (T.sum((-2, -1)).sqrt() for T in (skew, squares(residuals.R)))
-    return Answer(values, X, MX, AX, noise, *norms)
+    return replace(solution, X=X, MX=MX, AX=AX, values=values)
 
 
 def phase_weights(X: Tensor) -> Tensor:

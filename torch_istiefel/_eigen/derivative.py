@@ -17,54 +17,58 @@ from .._linalg.modes import untransformed
 from .._linalg.precision import full_precision
 from .._linalg.products import add_times, gram, identity_like, sym
 from .._linalg.scalars import epsilon, real_dtype
-from .check import ACCEPTED, Answer, name_pair, phase_weights
+from .check import ACCEPTED, ZERO, name_pair, phase_weights, value_noise
 from .columns import weighted_squares
-from .pencil import Pencil, Solution
+from .pencil import Pencil
+from .solution import Solution
 from .sources import Source
-
-_ROUNDING = 16  # In units of eps, the rounding error of an eigenvalue's storage, and of the loss's own gradient.
 
 
 def differentiable(
-    pencil: Pencil, solution: Solution, answer: Answer, sources: tuple[Source | None, Source | None]
+    pencil: Pencil, solution: Solution, sources: tuple[Source | None, Source | None]
 ) -> tuple[Tensor, Tensor]:
     """The values, as a row, and the vectors, in the dtype of the data and attached to the sources of M and A."""
 
     def pullback(values_grad: Tensor | None, X_grad: Tensor | None) -> list[Tensor | None]:
-        with full_precision(answer.X):
+        with full_precision(solution.X):
             if X_grad is not None:
-                _require_unchanged(pencil, answer)
-            blocks = _adjoint(pencil, solution, answer, values_grad, X_grad)
-            return [source.gradient(V, answer.X) if source else None for source, V in zip(sources, blocks, strict=True)]
+                _require_unchanged(pencil, solution)
+            blocks = _adjoint(pencil, solution, values_grad, X_grad)
+            return [
+                source.gradient(V, solution.X) if source else None for source, V in zip(sources, blocks, strict=True)
+            ]
 
-    values, vectors = answer.values.to(real_dtype(pencil.dtype), copy=True), answer.X.to(pencil.dtype, copy=True)
+    values, vectors = solution.values.to(real_dtype(pencil.dtype), copy=True), solution.X.to(pencil.dtype, copy=True)
     if not any(sources):
         return values, vectors
-    inputs = [None if source is None else source.attach(answer.X) for source in sources]
+    inputs = [None if source is None else source.attach(solution.X) for source in sources]
     values, vectors = attach("eigenpairs", pullback, (values, vectors), inputs)
     return values, vectors
 
 
-def _require_unchanged(pencil: Pencil, answer: Answer) -> None:
+def _require_unchanged(pencil: Pencil, solution: Solution) -> None:
     """The backward pass calls an operator again, and autograd cannot see what that has closed over since."""
-    for matrix, sizes, image in (pencil.M, pencil.m, answer.MX), (pencil.A, pencil.a, answer.AX):
+    for matrix, sizes, image in (pencil.M, pencil.m, solution.MX), (pencil.A, pencil.a, solution.AX):
         if not matrix.has_entries:
-            change = weighted_squares(matrix(answer.X) - image, torch.where(sizes > 0, 1 / sizes, 0.0))
-            if (change > (ACCEPTED * pencil.eps) ** 2 * weighted_squares(answer.X, sizes).amax(-1, keepdim=True)).any():
+            change = weighted_squares(matrix(solution.X) - image, torch.where(sizes > 0, 1 / sizes, 0.0))
+            if (
+                change > (ACCEPTED * pencil.eps) ** 2 * weighted_squares(solution.X, sizes).amax(-1, keepdim=True)
+            ).any():
                 raise RuntimeError(f"The Operator {matrix.name} has changed between eigenpairs and its backward pass.")
 
 
 def _adjoint(
-    pencil: Pencil, solution: Solution, answer: Answer, values_grad: Tensor | None, X_grad: Tensor | None
+    pencil: Pencil, solution: Solution, values_grad: Tensor | None, X_grad: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The blocks V and W for which the loss changes by ⟨V, dM·X⟩ + ⟨W, dA·X⟩."""
-    X, values, signs = answer.X, answer.values, pencil.signs
+    X, values, signs = solution.X, solution.values, pencil.signs
     eps = epsilon(pencil.dtype)
     values_grad = torch.zeros_like(values) if values_grad is None else values_grad.to(values)
     used = values_grad != 0
     if X_grad is not None:
         used = used | (X_grad != 0).any(-2, keepdim=True)
-    margin = ACCEPTED * answer.noise + _ROUNDING * eps * values.abs()
+    noise = value_noise(pencil, solution)
+    margin = ACCEPTED * noise + ZERO * eps * values.abs()
     gaps = values - values.mT
     tied, alike = gaps.abs() <= margin + margin.mT, signs == signs.mT
     cut = ((solution.others().mT - values).abs() <= 2 * margin + solution.accuracy * values.abs()).any(-2, keepdim=True)
@@ -97,7 +101,7 @@ def _adjoint(
             f"The gradient does not exist: the eigenvalue of {name_pair(distinguished)} is repeated, and the loss "
             "depends on which basis of the cluster was chosen. Treat its vectors alike, as X @ X.mH does."
         )
-    F = K * torch.where(tied | (size <= _ROUNDING * eps), 0.0, 1 / gaps)
+    F = K * torch.where(tied | (size <= ZERO * eps), 0.0, 1 / gaps)
     with untransformed():
         Y = solution.solve(X_grad, values)
     V = add_times(V, X, F) - Y

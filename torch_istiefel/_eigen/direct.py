@@ -9,12 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._descent.progress import Progress
 from .._linalg.products import gram, sym, times
 from .._linalg.scalars import epsilon
 from .check import ACCEPTED, ZERO
 from .columns import column_dots, ends, quotient, weighted_squares
-from .pencil import Pencil, Solution
+from .pencil import Pencil
 from .shift import Shift, cholesky
+from .solution import Solution
 
 _LOSS = 8.0, 1e4  # The least and the most that `Tolerances.loss` may be.
 _CLEARANCE = 1e-3  # The first shift, as a share of the least mᵢ/aᵢ: clear of a singular M, yet too small to round it.
@@ -72,6 +74,7 @@ class Diagonalization:
 def direct(pencil: Pencil) -> Solution:
     """Solve a `densified` pencil."""
     p, q, n = pencil.positive, pencil.negative, pencil.n
+    progress = Progress()
     M, A, m, a = pencil.stacks()
     found = diagonalize(M, A, m, a, p, q, Tolerances.of(pencil))
 
@@ -87,7 +90,8 @@ def direct(pencil: Pencil) -> Solution:
         return times(V, gram(V, B) / torch.where(pivots == 0, 1.0, pivots))
 
     X = unstacked(found.vectors(p, q))
-    return Solution(X, pencil.M(X), pencil.A(X), others, unstacked(found.shift.delta), solve)
+    values, delta = unstacked(ends(found.values, p, q)), unstacked(found.shift.delta)
+    return Solution(X, pencil.M(X), pencil.A(X), values, others, delta, solve, progress)
 
 
 def diagonalize(

@@ -3,6 +3,7 @@
 import math
 import operator
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +11,22 @@ import torch
 from torch import Tensor
 
 from .._descent.descent import METHODS, starting_position
+from .._descent.host import read
 from .._descent.result import Result
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_traced, untransformed
 from .._linalg.precision import full_precision
+from .._linalg.products import gram, norm
 from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
-from .check import Answer, Unconverged, checked, require_inertia
+from .check import Unconverged, checked, require_inertia
 from .derivative import differentiable
 from .direct import direct
-from .iterative import Run, iterate
+from .lobpcg import lobpcg
 from .pencil import Pencil
+from .solution import Solution
 from .sources import split
-from .trace_descent import descend, manifold_of
+from .trace_descent import manifold_of, trace_descent
 
 _ENGINES = dict.fromkeys(["auto", "direct", "lobpcg", *METHODS])
 _SMALL = 400  # Up to this n, a whole diagonalization is faster than a few iterations on a sparse pencil…
@@ -105,10 +109,14 @@ def eigenpairs(
         pencil = _pencil(first, second, (positive, negative), given, start, dtype, rtol)
         with full_precision(pencil.prototype):
             start = None if start is None else _start(pencil, start, anywhere=method == "lobpcg")
-            pencil, run, answer = _solve(pencil, method, given, start, max_iter, progress, any(sources))
-    values, vectors = differentiable(pencil, run.solution, answer, sources)
+            pencil, solution = _solve(pencil, method, given, start, max_iter, progress, any(sources))
+            feasibility = norm(gram(solution.X, solution.AX) - torch.diag(pencil.signs[0]))
+            _conclude(pencil, solution)
+    values, vectors = differentiable(pencil, solution, sources)
     values = values.squeeze(-2)
-    return Eigenpairs(values, vectors, _result(pencil, run, answer, values, vectors, time.perf_counter() - began))
+    cost = (values * pencil.signs[0].to(values, copy=True)).sum(-1)
+    result = solution.progress.result(vectors, cost, feasibility.to(cost.dtype, copy=True))
+    return Eigenpairs(values, vectors, replace(result, seconds=time.perf_counter() - began))
 
 
 def _dtype(given: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
@@ -162,21 +170,22 @@ def _solve(
     max_iter: int,
     progress: bool,
     differentiated: bool,
-) -> tuple[Pencil, Run, Answer]:
+) -> tuple[Pencil, Solution]:
     """The checked answer, and the form of the pencil that gave it."""
     if pencil.A.is_diagonal:
         require_inertia(pencil)
     if method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil)):
         pencil = pencil.densified()
-        run = Run(direct(pencil), "direct")
+        solution = direct(pencil)
     elif method in ("auto", "lobpcg"):
-        run = iterate(pencil, given, start, max_iter, progress)
+        solution = lobpcg(pencil, given, start, max_iter, progress)
     else:
-        run = descend(pencil, method, given, start, max_iter, progress, differentiated)
+        solution = trace_descent(pencil, method, given, start, max_iter, progress, differentiated)
     try:
-        return pencil, run, checked(pencil, run.solution, run.stop)
+        return pencil, checked(pencil, solution)
     except Unconverged:
-        if method != "auto" or run.stop in ("direct", "max_iter") or not pencil.can_be_dense:
+        is_stuck = solution.is_iterated and solution.progress.reason != "max_iter"
+        if not (method == "auto" and is_stuck and pencil.can_be_dense):
             raise
     return _solve(pencil, "direct", None, None, max_iter, progress, differentiated)
 
@@ -187,23 +196,12 @@ def _suits_direct(pencil: Pencil) -> bool:
     return _FEW * pencil.k > pencil.n and pencil.can_be_dense
 
 
-def _result(pencil: Pencil, run: Run, answer: Answer, values: Tensor, vectors: Tensor, seconds: float) -> Result:
-    """The direct engine has a history of one row: its answer."""
-    cost = (values * pencil.signs[0].to(values, copy=True)).sum(-1)
-    history = run.history
-    if history is None:
-        history = torch.stack([cost.detach().to(answer.residual), 2 * answer.residual, 0 * answer.residual])[:, None]
-    columns = dict(zip(("cost", "gradient_norm", "step_size"), history.to(cost.dtype, copy=True), strict=True))
-    return Result(
-        point=vectors,
-        cost=cost,
-        gradient_norm=columns["gradient_norm"][-1].clone(),
-        feasibility=answer.feasibility.to(cost.dtype, copy=True),
-        converged=torch.ones_like(cost, dtype=torch.bool),
-        iterations=history.shape[1] - 1,
-        evaluations=run.evaluations,
-        seconds=seconds,
-        reason="converged",
-        reasons=("converged",) * cost.numel(),
-        history={**columns, "seconds": torch.tensor(run.seconds or [seconds], dtype=torch.float64, device="cpu")},
-    )
+def _conclude(pencil: Pencil, solution: Solution) -> None:
+    """The check has passed. The direct engine gets a history of one row: its answer."""
+    progress = solution.progress
+    if not solution.is_iterated:
+        gradient_norm = 2 * norm(torch.addcmul(solution.MX, solution.AX, solution.values, value=-1))
+        cost = (pencil.signs * solution.values).sum((-2, -1))
+        progress.record(*read([cost, gradient_norm, torch.zeros_like(cost)]))
+        progress.evaluations = 1
+    progress.status = "converged"

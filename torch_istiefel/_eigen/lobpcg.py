@@ -4,19 +4,22 @@ Each iteration minimizes tr(XᵀMX) exactly over the span of X, its last step an
 Ritz pairs come from the two ends of the reversed pencil, so the start need not have the right signs of xᵀAx.
 """
 
-from collections.abc import Callable
+import itertools
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._descent.progress import Progress
+from .._linalg.matrices import Matrix
 from .check import AIM, Residuals, accepted
 from .columns import column_dots, ends, gaussian, quotient
 from .complement import solve_on_complement
-from .pencil import Others, Pencil, Solution
-from .preconditioning import Estimates, Preconditioner
+from .pencil import Pencil
+from .preconditioning import Default, Estimates, Preconditioner
 from .shift import Shift
+from .solution import Others, Solution, stacked
 from .subspace import Subspace
 
 SPARES = 2  # Extra columns of each wanted type. They speed up the last wanted pair, and show what lies beyond it.
@@ -25,13 +28,6 @@ _WARM_UP = 3  # Iterations in which the spares can find what a given start lacks
 _REFRESH = 200  # Iterations after which the products are computed afresh, since their updates gather rounding error.
 _IDLE = 10  # Iterations without progress, and a tenth of all so far, that count as a stall.
 _SEARCH = 500  # Iterations after which a direction of the wanted sign is taken not to exist.
-
-
-class Step(NamedTuple):
-    """The trace and the norm of its gradient at an iterate."""
-
-    cost: float
-    gradient_norm: float
 
 
 class Ritz(NamedTuple):
@@ -52,11 +48,37 @@ def block_size(pencil: Pencil) -> tuple[int, int]:
     return pencil.positive + above, pencil.negative + below
 
 
-class Lobpcg:
+def lobpcg(
+    pencil: Pencil,
+    given: Matrix | None,
+    start: Tensor | None,
+    max_iter: int,
+    show: bool = False,
+    until_typed: bool = False,
+) -> Solution:
+    """`given` is the user's preconditioner. The problems of a batch run one after another, and each stops on its own.
+
+    `until_typed` stops as soon as the signs of xᵀAx are right, with the reason "callback".
+    """
+    solutions = []
+    for index in itertools.product(*map(range, pencil.batch)):
+        item, block = pencil.item(index), None if start is None else start.expand(*pencil.batch, -1, -1)[index]
+        with Progress(max_iter, show) as progress:
+            columns = sum(block_size(item))
+            preconditioner = (
+                Default(item, columns) if given is None else Preconditioner(given.item(pencil.batch, index))
+            )
+            solutions.append(_Lobpcg(item, preconditioner, block, progress).run(until_typed))
+    return stacked(solutions, pencil.batch) if pencil.batch else solutions[0]
+
+
+class _Lobpcg:
     """Call `run` inside `full_precision`. `start` is a block of any width up to k, or None."""
 
-    def __init__(self, pencil: Pencil, preconditioner: Preconditioner, start: Tensor | None) -> None:
-        self._pencil, self._preconditioner = pencil, preconditioner
+    def __init__(
+        self, pencil: Pencil, preconditioner: Preconditioner, start: Tensor | None, progress: Progress
+    ) -> None:
+        self._pencil, self._preconditioner, self._progress = pencil, preconditioner, progress
         self._counts = above, below = block_size(pencil)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
         self._wanted = [*range(pencil.positive), *range(above, above + pencil.negative)]
@@ -66,11 +88,6 @@ class Lobpcg:
         self._shift: Shift | None = None
         self._space = Subspace(pencil, 3 * (above + below))
         self._fill(start, pencil.m)
-
-    @property
-    def products(self) -> int:
-        """How many blocks M has multiplied, with the one for the check."""
-        return self._space.products + 1
 
     def _fill(self, X: Tensor | None, weights: Tensor) -> None:
         """Start again from X, and random columns where it has too few independent ones."""
@@ -82,10 +99,10 @@ class Lobpcg:
             random = gaussian(pencil.n, width - self._space.size, pencil.prototype, seed=2)
             self._space.extend(random * weights.rsqrt())
 
-    def run(self, max_iter: int, report: Callable[[Step], None], until_typed: bool = False) -> tuple[Solution, str]:
-        """The last iterate, and the reason to stop. `until_typed` stops as soon as the signs of xᵀAx are right."""
-        pencil, wanted = self._pencil, self._wanted
-        progress = _Progress()
+    def run(self, until_typed: bool) -> Solution:
+        """The last iterate."""
+        pencil, wanted, max_iter = self._pencil, self._wanted, self._progress.max_iter
+        stalls = _Stalls()
         active = torch.ones(sum(self._counts), dtype=torch.bool, device=pencil.m.device)
         refreshed = 0
         for iteration in range(max_iter + 1):
@@ -93,21 +110,21 @@ class Lobpcg:
             assert self._shift is not None
             typed = (ritz.residuals.types == self._signs)[0]
             excess = ritz.residuals.excess(AIM + self._shift.delta[0] / pencil.eps)[0]
-            report(self._step(ritz))
+            self._record(ritz)
             pending = self._pending(ritz, excess, typed)
-            stalled = progress.stalled(iteration, pending, self._signs * ritz.values, ritz.residuals.noise)
+            stalled = stalls.stalled(iteration, pending, self._signs * ritz.values, ritz.residuals.noise)
             all_typed = bool(typed[wanted].all())
             converged = not (pending > 1).any() and self._has_looked(iteration, typed)
             hopeless = not all_typed and iteration >= _SEARCH
             if until_typed and all_typed:
-                return self._solution(ritz), "typed"
+                return self._end(self._solution(ritz), "callback")
             final = iteration == max_iter or hopeless
             if converged or stalled or final:
                 solution = self._solution(ritz)
                 if (converged or stalled) and self._passes(solution, stalled):
-                    return solution, "converged"
-                if final or progress.exhausted():
-                    return solution, "max_iter" if iteration == max_iter else "rounding_floor"
+                    return self._end(solution, "converged")
+                if final or stalls.exhausted():
+                    return self._end(solution, "max_iter" if iteration == max_iter else "rounding_floor")
             if converged or stalled or iteration >= refreshed + _REFRESH:
                 typical = ritz.values[:, wanted].abs().median() if all_typed else 0.0
                 self._fill(ritz.X.clone(), pencil.m + typical * pencil.a)
@@ -164,24 +181,30 @@ class Lobpcg:
         """A given start may be exact and yet lack a wanted vector. Spares of the wrong type take longer to find it."""
         return not self._was_started or iteration >= _WARM_UP * (1 if typed[list(self._guards)].all() else 10)
 
-    def _step(self, ritz: Ritz) -> Step:
+    def _record(self, ritz: Ritz) -> None:
         squares = (column_dots(ritz.residuals.R, ritz.residuals.R) / ritz.residuals.mass.abs())[0, self._wanted]
-        return Step(float((self._signs * ritz.values)[0, self._wanted].sum()), 2 * float(squares.sum()) ** 0.5)
+        cost, step_size = float((self._signs * ritz.values)[0, self._wanted].sum()), float(bool(self._progress.rows))
+        self._progress.record(cost, 2 * float(squares.sum()) ** 0.5, step_size)
+
+    def _end(self, solution: Solution, reason: str) -> Solution:
+        """The evaluations are the products of M with a block, with the one for the check."""
+        self._progress.status, self._progress.evaluations = reason, self._space.products + 1
+        return solution
 
     def _solution(self, ritz: Ritz) -> Solution:
         assert self._shift is not None
         pencil, X = self._pencil, ritz.X[:, self._wanted].contiguous()
-        AX = pencil.A(X)
+        MX, AX = pencil.M(X), pencil.A(X)
         solve = partial(solve_on_complement, pencil, self._preconditioner.apply, X, AX)
-        return Solution(X, pencil.M(X), AX, ritz.others, self._shift.delta[0], solve, pencil.rtol)
+        values = column_dots(X, MX) / column_dots(X, AX)
+        return Solution(X, MX, AX, values, ritz.others, self._shift.delta[0], solve, self._progress, pencil.rtol)
 
     def _passes(self, solution: Solution, stalled: bool) -> bool:
-        X, MX, AX = solution.X, solution.MX, solution.AX
-        residuals = Residuals(self._pencil, X, MX, AX, column_dots(X, MX) / column_dots(X, AX), solution.others)
+        residuals = Residuals(self._pencil, solution.X, solution.MX, solution.AX, solution.values, solution.others)
         return bool(residuals.passed(accepted(self._pencil, solution.perturbation), stalled).all())
 
 
-class _Progress:
+class _Stalls:
     """Tells a slow descent from one that rounding has ended."""
 
     def __init__(self) -> None:

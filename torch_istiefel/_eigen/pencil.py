@@ -1,6 +1,5 @@
-"""A pencil (M, A) with the eigenpairs that are asked of it, and what an engine returns."""
+"""A pencil (M, A) with the eigenpairs that are asked of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +9,6 @@ from torch import Tensor
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix
 from .._linalg.scalars import double_dtype, epsilon, real_dtype
 from .columns import column_dots, gaussian, weighted_squares
-
-Others = Callable[[], Tensor]
 
 
 @dataclass(frozen=True)
@@ -116,27 +113,6 @@ class Pencil:
         M, A = (matrix.item(self.batch, index) for matrix in (self.M, self.A))
         m, a = (sizes.expand(*self.batch, -1, -1)[index] for sizes in (self.m, self.a))
         return replace(self, M=M, A=A, batch=(), m=m, a=a)
-
-
-@dataclass(frozen=True)
-class Solution:
-    """What an engine found, before the check.
-
-    Attributes:
-        X, MX, AX: the wanted eigenvectors, at any scale, and their products, computed afresh.
-        others: gives estimates of the eigenvalues that were not asked for, as a row; inf where there is none.
-        perturbation: the relative change in M that made a semidefinite pencil definite, for each problem.
-        solve: maps (B, λ) to the Y that is A-orthogonal to X and solves (M − λᵢA)yᵢ = bᵢ up to the span of AX.
-        accuracy: the relative distance within which `others` cannot be told from a wanted value, beyond rounding.
-    """
-
-    X: Tensor
-    MX: Tensor
-    AX: Tensor
-    others: Others
-    perturbation: Tensor
-    solve: Callable[[Tensor, Tensor], Tensor]
-    accuracy: float = 0.0
 
 
 def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,22 +4,25 @@ from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._descent.convergence import on_device, point_of
-from .._descent.descent import METHODS, solve
+from .._descent.descent import METHODS, descend
 from .._descent.iterate import Iterate
 from .._descent.objective import FunctionObjective
+from .._descent.progress import Progress
 from .._geometry.metrics import CanonicalMetric
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._weights.parametrization import IndefiniteStiefel
 from .check import AIM, Residuals
-from .iterative import Run, iterate
-from .pencil import Pencil, Solution
+from .lobpcg import lobpcg
+from .pencil import Pencil
 from .preconditioning import for_descent
+from .solution import Solution
 
 _FINISHING_STEPS = 1000  # The least that LOBPCG may take to find a start or finish, however few the descent was given.
 
@@ -31,25 +34,25 @@ def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> Indefin
     return IndefiniteStiefel(A, pencil.signs[0].cpu(), metric=CanonicalMetric(preconditioner=P))
 
 
-def descend(
+def trace_descent(
     pencil: Pencil,
     method: str,
     given: Matrix | None,
     x0: Tensor | None,
     max_iter: int,
-    progress: bool,
+    show: bool,
     neighbours: bool,
-) -> Run:
+) -> Solution:
     """A descent, which LOBPCG finishes if it cannot be trusted or if the `neighbours` of the eigenvalues are needed.
 
     It cannot be trusted if rounding ended it, or if it began at a given start, which may be a saddle point.
     """
     start, steps = x0, max(max_iter, _FINISHING_STEPS)
     if start is None:
-        found = iterate(pencil, given, None, steps, until_typed=True)
-        if found.stop != "typed":
+        found = lobpcg(pencil, given, None, steps, until_typed=True)
+        if not np.all(found.progress.status == "callback"):
             return found  # There is no start, and the check will say why.
-        start = manifold_of(pencil).normalize(found.solution.X)
+        start = manifold_of(pencil).normalize(found.X)
     nothing = partial(pencil.m.new_empty, (*pencil.batch, 1, 0))
 
     def cost(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,19 +66,18 @@ def descend(
 
     objective = FunctionObjective(cost, True, rounding=lambda X: 16 * pencil.eps * dot(X, pencil.m * X))
     manifold = manifold_of(pencil, given or for_descent(pencil, start))
-    result = solve(
-        objective, manifold, start, METHODS[method](), on_device(has_converged), max_iter=max_iter, progress=progress
-    )
-    X = _rotated(pencil, result.point, pencil.M(result.point), pencil.A(result.point))[0]
-    history = torch.stack([result.history[name] for name in ("cost", "gradient_norm", "step_size")])
-    solution = Solution(X, pencil.M(X), pencil.A(X), nothing, torch.zeros_like(pencil.m[..., :1, :]), _unavailable)
-    run = Run(solution, result.reason, result.evaluations, history, result.history["seconds"].tolist())
-    if result.reason == "converged" and x0 is None and not neighbours:
-        return run
-    if "max_iter" in result.reasons:
-        return replace(run, stop="max_iter")
-    finish = iterate(pencil, given, X if X.isfinite().all() else None, steps)
-    return replace(run, solution=finish.solution, stop=finish.stop)
+    progress = Progress(max_iter, show)
+    end = point_of(descend(objective, manifold, start, METHODS[method](), on_device(has_converged), progress)).X
+    X, _, _, values = _rotated(pencil, end, pencil.M(end), pencil.A(end))
+    is_trusted = progress.reason == "converged" and x0 is None and not neighbours
+    if is_cut_short := "max_iter" in np.ravel(progress.status):
+        progress.status = "max_iter"
+    if is_trusted or is_cut_short:
+        unperturbed = torch.zeros_like(pencil.m[..., :1, :])
+        return Solution(X, pencil.M(X), pencil.A(X), values, nothing, unperturbed, _unavailable, progress)
+    finish = lobpcg(pencil, given, X if X.isfinite().all() else None, steps)
+    progress.status = finish.progress.status
+    return replace(finish, progress=progress)
 
 
 def _rotated(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
