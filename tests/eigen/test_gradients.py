@@ -8,10 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_istiefel as ist
 
-from .support import METHODS, A, close, randn, spd
+from ..support import METHODS, A, close, randn, spd
+from .support import each_engine
 
-ENGINES = ["direct", "lobpcg", "lbfgs"]
-each_engine = pytest.mark.parametrize("method", ENGINES)
 each_field = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 
 

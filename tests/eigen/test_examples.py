@@ -8,7 +8,7 @@ import pytest
 
 from examples import matrix_market, spin_waves
 
-from .support import close
+from ..support import close
 
 PEAKS = [[0, 1, 2, 28.311], [0, 1, 2.9, 5.697], [0, 1, 2.9, 10.391], [0, 1.5, 3.5, 33.431]]
 TEXT = "h,k,l,energy_meV\n" + "".join(",".join(map(str, peak)) + "\n" for peak in PEAKS)

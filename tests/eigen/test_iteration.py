@@ -1,0 +1,115 @@
+"""Starts, preconditioners, and the record of an iteration."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse.linalg
+import torch
+from scipy import sparse
+
+import torch_istiefel as ist
+
+from ..support import A, close, spd
+from .support import each_engine, grid
+
+
+@each_engine
+def test_the_result(method):
+    M = spd(9) + torch.arange(2.0)[:, None, None] * torch.eye(9)
+    values, vectors, result = ist.eigenpairs(M, A, 2, 1, method=method)
+    assert result.point is vectors and result.reasons == ("converged",) * 2 and result.evaluations >= result.iterations
+    close(result.cost, (vectors * (M @ vectors)).sum((1, 2)), 1e-13)
+    close(result.history["cost"][-1], result.cost, 1e-12)
+    assert result.feasibility.max() < 1e-13 and result.gradient_norm.max() < 1e-6
+    assert {len(column) for column in result.history.values()} == {result.iterations + 1}
+
+
+@pytest.mark.parametrize("method", ["auto", "lobpcg", "lbfgs"])
+def test_a_start_at_the_wrong_eigenvectors(method):
+    M = torch.arange(1.0, 501, dtype=torch.float64)
+    close(ist.eigenpairs(M, torch.ones(500), 2, x0=torch.eye(500)[:, 1:3], method=method).values, [1, 2], 1e-12)
+
+
+def test_starts_off_the_manifold():
+    M = spd(9)
+    close(ist.eigenpairs(M, A, 2, x0=torch.ones(9, 2), method="lobpcg").values, ist.eigenpairs(M, A, 2).values, 1e-12)
+    with pytest.raises(ist.InManifoldError, match="normalize"):
+        ist.eigenpairs(M, A, 2, x0=torch.ones(9, 2))
+
+
+def test_converged_pairs_cost_no_products():
+    M, widths = torch.arange(1.0, 1001, dtype=torch.float64)[:, None] ** 2, []
+    operator = ist.Operator(lambda Y: widths.append(Y.shape[1]) or M * Y, 1000, dtype=M.dtype)
+    close(ist.eigenpairs(operator, torch.ones(1000), 8).values, M[:8, 0], 1e-12)
+    assert max(widths) == 10 and widths[-2] < 6
+
+
+@pytest.mark.parametrize("shift, sign", [(0, 1), (0, -1), (-1, 1), (-1000, 1), (1000, 1)])
+def test_the_default_preconditioner_does_no_harm(shift, sign):
+    M, exact = grid(25, 2)
+    M, exact = sign * M + shift * sparse.identity(625), np.sort(sign * exact + shift)
+    default, plain = (ist.eigenpairs(M, np.ones(625), 3, preconditioner=P) for P in (None, np.ones(625)))
+    close(default.values, exact[:3], 1e-12)
+    assert default.result.iterations < plain.result.iterations / 3
+
+
+def test_a_factorisation_is_made_only_where_it_pays(monkeypatch):
+    sizes, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", lambda N, *a, **k: sizes.append(N.shape[0]) or splu(N, *a, **k))
+    for M, exact in grid(100, 2), grid(24, 3):
+        close(ist.eigenpairs(M, np.ones(len(exact)), 1, rtol=1e-5).values, exact[:1], 1e-9)
+    assert sizes == [100**2]
+
+
+def test_without_scipy(monkeypatch):
+    M, exact = grid(25, 2)
+    M = torch.tensor(M.toarray()).to_sparse()
+    monkeypatch.setitem(sys.modules, "scipy", None)
+    pairs = ist.eigenpairs(M, torch.ones(625), 3)
+    close(pairs.values, exact[:3], 1e-12)
+    assert pairs.result.iterations < 30
+
+
+@each_engine
+def test_autocast_and_inference_mode_change_nothing(method):
+    M = spd(9).float()
+    expected = ist.eigenpairs(ist.Operator(M.matmul, 9), A, 2, method=method).values
+    with torch.autocast("cpu"), torch.inference_mode():
+        assert torch.equal(ist.eigenpairs(ist.Operator(M.matmul, 9), A, 2, method=method).values, expected)
+
+
+@pytest.mark.parametrize("kind", ["lowest", "highest", "scaled rows", "outlier", "both types", "complex"])
+def test_the_polynomial_preconditioner_never_costs_iterations(kind, monkeypatch):
+    """On a 3-D grid, as if it were too large to factorise."""
+    monkeypatch.setattr("torch_istiefel._eigen.preconditioning.factorizer", lambda pencil: None)
+    line, n = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (9, 9)), 9**3
+    K, rng, ones = sparse.kronsum(sparse.kronsum(line, line), line), np.random.default_rng(0), np.ones(n)
+    rows, phases = sparse.diags(10 ** rng.uniform(-2, 2, n)), sparse.diags(np.exp(6j * rng.random(n)))
+    M, a, counts = {
+        "lowest": (K, ones, (4, 0)),
+        "highest": (-K, ones, (4, 0)),
+        "scaled rows": (rows @ K @ rows, rows.diagonal() ** 2, (4, 0)),
+        "outlier": (K - sparse.diags(50.0 * (np.arange(n) == 7)), ones, (2, 0)),
+        "both types": (K, np.where(rng.random(n) < 0.7, 1.0, -1.0), (2, 2)),
+        "complex": (phases @ K @ phases.conj(), ones, (4, 0)),
+    }[kind]
+    found = ist.eigenpairs(M, a, *counts)
+    if a.min() > 0:
+        expected = scipy.linalg.eigh(M.toarray(), np.diag(a), eigvals_only=True)[: counts[0]]
+    else:
+        expected = 1 / scipy.linalg.eigh(np.diag(a), M.toarray(), eigvals_only=True)[[-1, -2, 0, 1]]
+    close(found.values, expected, 1e-10)
+    monkeypatch.setattr("torch_istiefel._eigen.polynomial._HIGHEST", 0)
+    share = 1.1 if kind in ("outlier", "both types") else 0.5
+    assert found.result.iterations <= share * ist.eigenpairs(M, a, *counts).result.iterations
+
+
+@pytest.mark.parametrize("method", ["direct", "lobpcg", "lbfgs"])
+def test_the_answer_is_made_of_ordinary_tensors(method):
+    """Autograd could not use, nor a program overwrite, tensors that were made in inference mode."""
+    values, vectors, result = ist.eigenpairs(spd(9), A, 2, 1, method=method)
+    tensors = [values, vectors, *vars(result).values(), *result.history.values()]
+    assert not any(T.is_inference() for T in tensors if isinstance(T, torch.Tensor))
