@@ -13,7 +13,7 @@ from scipy import sparse
 import torch_istiefel as ist
 
 from ..support import A, close, spd
-from .support import each_engine, grid
+from .support import cantilever, each_engine, grid, relatively_close
 
 
 @each_engine
@@ -48,12 +48,45 @@ def test_converged_pairs_cost_no_products():
 
 
 @pytest.mark.parametrize("shift, sign", [(0, 1), (0, -1), (-1, 1), (-1000, 1), (1000, 1)])
-def test_the_default_preconditioner_does_no_harm(shift, sign):
+def test_the_default_preconditioner_does_no_harm(shift, sign, device):
     M, exact = grid(25, 2)
     M, exact = sign * M + shift * sparse.identity(625), np.sort(sign * exact + shift)
+    M = torch.tensor(M.toarray(), device=device).to_sparse()
     default, plain = (ist.eigenpairs(M, np.ones(625), 3, preconditioner=P) for P in (None, np.ones(625)))
     close(default.values, exact[:3], 1e-12)
     assert default.result.iterations < plain.result.iterations / 3
+
+
+def column(elements, load):
+    """Stiffness and geometric stiffness of a clamped column. Its foot is compressed by `load`, the rest stretched."""
+    h = 1 / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    stress = units / (30 * h) * [[36, 3, -36, 3], [3, 4, -3, -1], [-36, -3, 36, -3], [3, -1, -3, 4]]
+    G = np.zeros((2 * elements + 2, 2 * elements + 2))
+    for element in range(elements):
+        rows = slice(2 * element, 2 * element + 4)
+        G[rows, rows] += stress * (load if element < 0.3 * elements else -1)
+    return cantilever(elements)[0], sparse.csr_array(G[2:, 2:])
+
+
+@pytest.mark.parametrize("load, sign, counts", [(1e-2, 1, (2, 0)), (1e-4, -1, (0, 3)), (1e-4, 1, (2, 2))])
+def test_buckling_of_a_column_that_is_mostly_in_tension(load, sign, counts):
+    """The reversed load has far smaller factors. From the shift zero, none of these converges in 400 iterations."""
+    K, G = column(250, load)
+    pairs = ist.eigenpairs(K, sign * G, *counts, max_iter=110)
+    reciprocals = scipy.linalg.eigvalsh(sign * G.toarray(), K.toarray())
+    relatively_close(pairs.values, 1 / np.r_[reciprocals[::-1][: counts[0]], reciprocals[: counts[1]]], 1e-6)
+
+
+def test_each_type_gets_a_shift_of_its_own():
+    """Two clusters face each other across a wide gap. The backward pass uses both factors too."""
+    K, exact = grid(16, 2)
+    scale, signs = torch.ones((), dtype=torch.float64, requires_grad=True), ist.signature(256, 256)
+    M = sparse.block_diag([K, 2 * K]) + 50 * sparse.identity(512)
+    values, X, _ = ist.eigenpairs(M, signs.double() * scale, 3, 1, max_iter=40)
+    close(values, np.r_[50 + exact[:3], -50 - 2 * exact[0]], 1e-12)
+    X.square().sum().backward()
+    close(scale.grad, -4.0, 1e-7)  # X is proportional to 1/√scale.
 
 
 def test_a_factorisation_is_made_only_where_it_pays(monkeypatch):

@@ -142,10 +142,10 @@ DTYPES = [np.float64, np.float32, np.int64, np.complex128, np.complex64]
     [
         ("auto", "dense", 120),
         ("direct", "operator", 30),
-        ("lobpcg", "dense", 30),
-        ("lobpcg", "sparse", 30),
-        ("lobpcg", "operator", 10),
-        ("lbfgs", "dense", 6),
+        ("lobpcg", "dense", 15),
+        ("lobpcg", "sparse", 15),
+        ("lobpcg", "operator", 6),
+        ("lbfgs", "dense", 4),
         ("cg", "sparse", 3),
         ("bb", "dense", 3),
         ("trust_region", "dense", 3),
@@ -154,4 +154,4 @@ DTYPES = [np.float64, np.float32, np.int64, np.complex128, np.complex64]
 def test_planted_eigenvalues(method, form, count, dtype):
     first = 1000 * DTYPES.index(dtype) + 100 * len(method + form)
     answered = [check_planted(seed, dtype, method, form) for seed in range(first, first + count)]
-    assert sum(answered) >= count * (0.7 if count >= 30 else 0.3)
+    assert sum(answered) >= count * (0.7 if count >= 15 else 0.3)

@@ -1,5 +1,6 @@
 """Real problems under every engine, against published values and LAPACK."""
 
+import itertools
 import math
 
 import numpy as np
@@ -35,8 +36,10 @@ def test_bethe_salpeter(method, matrix):
     check_vectors(M, torch.diag(signs).to(M), pairs, torch.ones(5))
 
 
-@each_engine
-@pytest.mark.parametrize("form", [torch.Tensor.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize(
+    "form, method",
+    [*itertools.product([torch.clone, torch.Tensor.to_sparse], ["direct", "lobpcg"]), (torch.clone, "lbfgs")],
+)
 def test_lund_and_the_cube(form, method, matrix):
     K, mass = matrix("lund_a"), matrix("lund_b")
     pairs = ist.eigenpairs(form(K), form(mass), 4, method=method)

@@ -58,3 +58,16 @@ def test_bad_input(M, B, counts, cause, method):
 def test_direct_refuses_a_large_sparse_pencil():
     with pytest.raises(ValueError, match="limit.*4096"):
         ist.eigenpairs(path(5000), np.ones(5000), 1, method="direct")
+
+
+@pytest.mark.parametrize("method", ["auto", "lobpcg", "lbfgs"])
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.linalg.aslinearoperator])
+def test_an_answer_that_cannot_fit_in_memory(form, method):
+    with pytest.raises(ValueError, match=r"100,000 eigenpairs at n = 200,000 need at least .* GB.*limit"):
+        ist.eigenpairs(form(path(200_000)), np.ones(200_000), 100_000, method=method)
+
+
+def test_a_batch_that_cannot_fit_in_memory():
+    M = torch.eye(20).expand(8000, 1, 20, 20)
+    with pytest.raises(ValueError, match="64,000,000 pencils need at least .* GB.*limit"):
+        ist.eigenpairs(M, M.transpose(0, 1), 1)

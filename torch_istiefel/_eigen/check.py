@@ -15,18 +15,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._descent.host import read
 from .._linalg.equilibration import squares
 from .._linalg.products import add_times, gram, identity_like, times
 from .._linalg.scalars import epsilon
 from .columns import column_dots, gaussian, weighted_squares
-from .pencil import Pencil
+from .pencil import SINGLE, Pencil
+from .shift import NotDefinite
 from .solution import Others, Solution
 
 AIM = 2.0  # The c that an iteration tries to reach…
 ACCEPTED = 64.0  # …and the c that will do once it makes no more progress.
 ZERO = 16.0  # A number within this many times its rounding error may be zero.
 _LENIENCY = 32  # The factor by which a stalled iteration may miss even ACCEPTED, where that is harmless.
-_SINGLE = epsilon(torch.float32)
+_NULL = 0.8  # Sums of data are taken to be right to this power of eps: 3e-13 in float64, and 3e-6 in float32.
 
 
 class Residuals:
@@ -98,9 +100,13 @@ class Unconverged(RuntimeError):
     """The pairs fail the check, though the pencil may be sound."""
 
 
+class OutOfIterations(Unconverged):
+    """They fail it because `max_iter` ended the engine."""
+
+
 def resolution(pencil: Pencil) -> float:
     """The share of a value that rounding may change, at worst. Single precision has a remedy, so it gets less."""
-    return 1e-2 if pencil.eps < _SINGLE else 1e-3
+    return 1e-2 if pencil.eps < SINGLE else 1e-3
 
 
 def accepted(pencil: Pencil, perturbation: Tensor) -> Tensor:
@@ -119,20 +125,41 @@ def _mass_noise(pencil: Pencil) -> float:
     return max(ACCEPTED * pencil.eps, pencil.A.stored_eps)
 
 
+def row_weights(pencil: Pencil) -> tuple[Tensor, Tensor]:
+    """The sizes of M and A, with a stand-in for a zero row of A."""
+    return pencil.m, torch.where(pencil.a > 0, pencil.a, pencil.m / pencil.typical)
+
+
+def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, images: float = 0.5) -> Tensor:
+    """For each column, whether xᵀMx and xᵀAx are lost in the rounding of the data.
+
+    ‖Mx‖ and ‖Ax‖ must be within that level to the power `images`: an error in x changes them more.
+    """
+    level, flags = pencil.origin_eps**_NULL, []
+    for image, sizes in zip((MX, AX), row_weights(pencil), strict=True):
+        length = weighted_squares(X, sizes)
+        is_short = weighted_squares(image, 1 / sizes) <= level ** (2 * images) * length
+        flags.append(is_short & (column_dots(X, image).abs() <= level * length))
+    return flags[0] & flags[1]
+
+
 def checked(pencil: Pencil, solution: Solution) -> Solution:
     """Normalized, ordered pairs, or an error that names the cause."""
     stop = solution.progress.reason if solution.is_iterated else "direct"
     X, MX, AX = solution.X, solution.MX, solution.AX
     masses = pencil.signs * column_dots(X, AX)
-    typed = masses > _mass_noise(pencil) * weighted_squares(X, pencil.a)
-    if not typed.all():
-        raise _too_few(pencil, solution, typed, stop)
+    lengths = weighted_squares(X, pencil.a)
+    if not (masses > max(SINGLE**_NULL, _mass_noise(pencil)) * lengths).all():
+        _refuse_shared_null(pencil, solution)
+        if not (typed := masses > _mass_noise(pencil) * lengths).all():
+            raise _too_few(pencil, solution, typed, stop)
     X, MX, AX, defect = _normalized(pencil, X, MX, AX, masses)
     values = pencil.signs * column_dots(X, MX)
     residuals = Residuals(pencil, X, MX, AX, values, solution.others)
     c = accepted(pencil, solution.perturbation)
     noise = residuals.noise * (1 + solution.perturbation / pencil.eps)
     if (noise > resolution(pencil) * values.abs()).any():
+        _refuse_artefacts(pencil, values, noise - residuals.noise)
         _refuse_zero_modes(pencil, X, AX, values, noise)
         # The vectors of values that lie within the noise of each other cannot converge: that is the cause to name.
         if residuals.passed(c / resolution(pencil), stalled=True).all():
@@ -142,20 +169,26 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
     failed = ~residuals.passed(c, stalled=stop != "max_iter") | (skew > allowed).any(-2, keepdim=True)
     if failed.any():
         relative = pencil.rtol * residuals.excess(c)[failed].max()
-        raise Unconverged(
+        raise (OutOfIterations if stop == "max_iter" else Unconverged)(
             f"eigenpairs stopped ({stop}) with {name_pair(failed)} at a relative residual of {relative:.2g}, above "
             f"rtol = {pencil.rtol:.2g}. Give a better preconditioner, float64, or a larger max_iter or rtol; "
             "or the pencil may not be definite."
         )
+    signed = pencil.signs * values
+    if not solution.is_iterated:  # The direct engine gets a history of one row: its answer.
+        cost, gradient_norm = read([signed.sum((-2, -1)), 2 * squares(residuals.R).sum((-2, -1)).sqrt()])
+        solution.progress.record(cost, gradient_norm, 0 * cost)
+        solution.progress.evaluations = 1
+    solution.progress.status = "converged"
     # Rounding may have swapped the members of a cluster.
-    parts = (pencil.signs * values).split([pencil.positive, pencil.negative], -1)
+    parts = signed.split([pencil.positive, pencil.negative], -1)
     values = pencil.signs * torch.cat([part.sort(-1).values for part in parts], -1)
-    return replace(solution, X=X, MX=MX, AX=AX, values=values)
+    return replace(solution, X=X, MX=MX, AX=AX, values=values, feasibility=skew.sum((-2, -1)).sqrt())
 
 
 def phase_weights(X: Tensor) -> Tensor:
     """The w for which every eigenvector has wᵀx > 0. Unlike the largest entry's sign, that has no ties."""
-    return gaussian(X.shape[-2], 1, X.real, seed=1).sigmoid()
+    return gaussian(X.shape[-2], 1, X.real, seed=1).sigmoid_()
 
 
 def _normalized(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, masses: Tensor) -> tuple[Tensor, ...]:
@@ -180,6 +213,25 @@ def name_pair(where: Tensor) -> str:
     return f"pair {pair}" + (f" of batch item {item[0] if len(item) == 1 else tuple(item)}" if item else "")
 
 
+def _refuse_shared_null(pencil: Pencil, solution: Solution) -> None:
+    null = is_shared_null(pencil, solution.X, solution.MX, solution.AX, images=_NULL)
+    if null.any():
+        raise ValueError(
+            f"The pencil is singular, to rounding ({name_pair(null)}): Mx = Ax = 0 for some x, whose eigenvalue is "
+            "arbitrary. Remove that direction, or add a small multiple of I to M."
+        )
+
+
+def _refuse_artefacts(pencil: Pencil, values: Tensor, change: Tensor) -> None:
+    """If Mx ≠ 0 = xᵀMx for a null vector x of A, any perturbation makes the pencil definite, with a huge value."""
+    artefacts = change > torch.maximum(resolution(pencil) * values.abs(), pencil.typical)
+    if artefacts.any():
+        raise NotDefinite(
+            f"The pencil is not definite: {name_pair(artefacts)} has an infinite eigenvalue, of the sign that leaves "
+            "tr(XᵀMX) no minimum. If M has rows of Lagrange multipliers, eliminate those constraints."
+        )
+
+
 def _refuse_zero_modes(pencil: Pencil, X: Tensor, AX: Tensor, values: Tensor, noise: Tensor) -> None:
     """Rounding splits a null vector of M on A's light cone into two pairs with tiny values and huge vectors."""
     zero = values.abs() <= ACCEPTED * noise
@@ -196,7 +248,7 @@ def _refuse_zero_modes(pencil: Pencil, X: Tensor, AX: Tensor, values: Tensor, no
 
 def _refuse_drowned(pencil: Pencil, values: Tensor, residuals: Residuals) -> None:
     """A value within its rounding error of zero counts as zero only if a clear gap sets it apart."""
-    share, single = resolution(pencil), pencil.eps >= _SINGLE
+    share, single = resolution(pencil), pencil.eps >= SINGLE
     gap = residuals.gap.nan_to_num(posinf=0.0) if single else residuals.gap
     drowned = residuals.noise > share * values.abs().maximum(gap / 8)
     if drowned.any():
@@ -236,7 +288,7 @@ def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Ex
         )
     found = tuple(int(part.sum(-1).min()) for part in typed.split([pencil.positive, pencil.negative], -1))
     if stop == "max_iter" or (stop != "direct" and (pencil.A.is_diagonal or pencil.A.is_dense)):
-        return Unconverged(
+        return (OutOfIterations if stop == "max_iter" else Unconverged)(
             f"eigenpairs stopped ({stop}) with only {found} directions of positive and negative type, and so far from "
             "a small residual. Give a better preconditioner, a start, or a larger max_iter."
         )

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from .._linalg.linear_maps import Linear
 from .._linalg.products import add_times, gram
 from .columns import column_dots
 from .pencil import Pencil
+from .preconditioning import Preconditioner
 
 _MAX_ITER = 50_000  # Five times what `eigenpairs` allows itself by default.
 _LOOSEST = 1e-6  # A derivative is solved for to rtol, and at least to this.
 
 
 def solve_on_complement(
-    pencil: Pencil, precondition: Linear, X: Tensor, AX: Tensor, B: Tensor, values: Tensor
+    pencil: Pencil, precondition: Preconditioner, X: Tensor, AX: Tensor, B: Tensor, values: Tensor
 ) -> Tensor:
     """Solve Πᵀ(M − λᵢA)Πyᵢ = Πᵀbᵢ for yᵢ = Πyᵢ, where Π projects along X onto its A-orthogonal complement.
 
@@ -24,7 +24,7 @@ def solve_on_complement(
 
     def preconditioned(R: Tensor) -> tuple[Tensor, Tensor]:
         R = add_times(R, dual, gram(X, R), -1)
-        Z = precondition(R)
+        Z = precondition(R, pencil.signs[:, columns])
         return R, add_times(Z, X, gram(dual, Z), -1)
 
     solution = torch.zeros_like(B)

@@ -54,6 +54,10 @@ class Diagonalization:
             self._V = torch.linalg.solve_triangular(self._L.mH, self._Q, upper=True)
         return self._V
 
+    @property
+    def pivots(self) -> Tensor:
+        return self._L.diagonal(dim1=-2, dim2=-1).real.square()[..., None]
+
     def vectors(self, positive: int, negative: int) -> Tensor:
         """The `ends` of V."""
         if self._V is None:
@@ -89,9 +93,10 @@ def direct(pencil: Pencil) -> Solution:
         pivots = stiffness.mT - mass.mT * wanted
         return times(V, gram(V, B) / torch.where(pivots == 0, 1.0, pivots))
 
-    X = unstacked(found.vectors(p, q))
-    values, delta = unstacked(ends(found.values, p, q)), unstacked(found.shift.delta)
-    return Solution(X, pencil.M(X), pencil.A(X), values, others, delta, solve, progress)
+    X, delta, least = unstacked(found.vectors(p, q)), unstacked(found.shift.delta), 1.0
+    if len(M) and not pencil.is_plainly_regular:
+        least = float((found.pivots / torch.addcmul(m, a, found.shift.sigma.abs())).min())
+    return Solution(X, pencil.M(X), pencil.A(X), others, delta, solve, progress, least_pivot=least)
 
 
 def diagonalize(
@@ -136,8 +141,8 @@ def diagonalize(
 
 def _first_shift(A: Tensor, m: Tensor, a: Tensor) -> Shift:
     """Zero, or where A looks definite a little way to its safe side."""
-    entries = A.diagonal(dim1=-2, dim2=-1).real[..., None]
-    side = (entries.amin(-2, keepdim=True).sign() + entries.amax(-2, keepdim=True).sign()).sign()
+    least, most = A.diagonal(dim1=-2, dim2=-1).real[..., None].sign().aminmax(dim=-2, keepdim=True)
+    side = (least + most).sign_()
     sigma = (-_CLEARANCE * side * (m / a).amin(-2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
     return Shift(sigma, torch.zeros_like(sigma))
 

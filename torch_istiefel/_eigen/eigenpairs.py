@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from .._descent.descent import METHODS, starting_position
-from .._descent.host import read
 from .._descent.result import Result
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_traced, untransformed
 from .._linalg.precision import full_precision
-from .._linalg.products import gram, norm
 from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
-from .check import Unconverged, checked, require_inertia
+from .check import OutOfIterations, Unconverged, require_inertia
 from .derivative import differentiable
 from .direct import direct
 from .lobpcg import lobpcg
+from .memory import require_memory
 from .pencil import Pencil
+from .singular import solve_regular_part
 from .solution import Solution
 from .sources import split
 from .trace_descent import manifold_of, trace_descent
@@ -110,12 +110,10 @@ def eigenpairs(
         with full_precision(pencil.prototype):
             start = None if start is None else _start(pencil, start, anywhere=method == "lobpcg")
             pencil, solution = _solve(pencil, method, given, start, max_iter, progress, any(sources))
-            feasibility = norm(gram(solution.X, solution.AX) - torch.diag(pencil.signs[0]))
-            _conclude(pencil, solution)
     values, vectors = differentiable(pencil, solution, sources)
     values = values.squeeze(-2)
     cost = (values * pencil.signs[0].to(values, copy=True)).sum(-1)
-    result = solution.progress.result(vectors, cost, feasibility.to(cost.dtype, copy=True))
+    result = solution.progress.result(vectors, cost, solution.feasibility.to(cost.dtype, copy=True))
     return Eigenpairs(values, vectors, replace(result, seconds=time.perf_counter() - began))
 
 
@@ -174,18 +172,23 @@ def _solve(
     """The checked answer, and the form of the pencil that gave it."""
     if pencil.A.is_diagonal:
         require_inertia(pencil)
-    if method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil)):
+    is_direct = method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil))
+
+    def engine(pencil: Pencil) -> Solution:
+        if is_direct:
+            return direct(pencil)
+        if method in ("auto", "lobpcg"):
+            return lobpcg(pencil, given, start, max_iter, progress)
+        return trace_descent(pencil, method, given, start, max_iter, progress, differentiated)
+
+    if pencil.can_be_dense or not is_direct:  # Otherwise `densified` has a nearer limit to state.
+        require_memory(pencil, is_direct)
+    if is_direct:
         pencil = pencil.densified()
-        solution = direct(pencil)
-    elif method in ("auto", "lobpcg"):
-        solution = lobpcg(pencil, given, start, max_iter, progress)
-    else:
-        solution = trace_descent(pencil, method, given, start, max_iter, progress, differentiated)
     try:
-        return pencil, checked(pencil, solution)
-    except Unconverged:
-        is_stuck = solution.is_iterated and solution.progress.reason != "max_iter"
-        if not (method == "auto" and is_stuck and pencil.can_be_dense):
+        return pencil, solve_regular_part(pencil, engine, max_iter)
+    except Unconverged as error:
+        if method != "auto" or is_direct or isinstance(error, OutOfIterations) or not pencil.can_be_dense:
             raise
     return _solve(pencil, "direct", None, None, max_iter, progress, differentiated)
 
@@ -194,14 +197,3 @@ def _suits_direct(pencil: Pencil) -> bool:
     if pencil.n <= (_SMALL_DENSE if pencil.is_dense else _SMALL):
         return True
     return _FEW * pencil.k > pencil.n and pencil.can_be_dense
-
-
-def _conclude(pencil: Pencil, solution: Solution) -> None:
-    """The check has passed. The direct engine gets a history of one row: its answer."""
-    progress = solution.progress
-    if not solution.is_iterated:
-        gradient_norm = 2 * norm(torch.addcmul(solution.MX, solution.AX, solution.values, value=-1))
-        cost = (pencil.signs * solution.values).sum((-2, -1))
-        progress.record(*read([cost, gradient_norm, torch.zeros_like(cost)]))
-        progress.evaluations = 1
-    progress.status = "converged"

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,9 +15,17 @@ from .._linalg.matrices import Matrix
 from .pencil import Pencil
 from .shift import Shift, Trial, cholesky, find_shift, shifted
 
+CHEAP = 60  # A factorisation that takes no longer than this many iterations is made at once.
 _FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
 _DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
 _SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.
+
+
+class Factor(NamedTuple):
+    """The inverse of the positive-definite matrix that `shift` gives."""
+
+    inverse: Linear
+    shift: Shift
 
 
 class Factorizer(Protocol):
@@ -26,11 +34,19 @@ class Factorizer(Protocol):
     work: float
     fill: float
 
-    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+    def search(self, deltas: list[float]) -> Factor:
         """The inverse at the definite shift nearest to zero; or raise."""
 
     def at(self, shift: Shift) -> Linear | None:
         """The inverse, if the matrix is positive definite."""
+
+    def pivoted(self, shift: Shift) -> Linear:
+        """The inverse, even if the matrix is indefinite."""
+
+
+def price(pencil: Pencil, factors: Factorizer, columns: int) -> float:
+    """A factorisation's time in iterations, each of which is thin products and the overhead of their calls."""
+    return factors.work / (80 * pencil.n * columns**2 + 3e7)
 
 
 def factorizer(pencil: Pencil) -> Factorizer | None:
@@ -49,16 +65,24 @@ class DenseFactorizer:
         self.work = 0.0 if pencil.is_dense else pencil.n**3 / 3
         self.fill = pencil.n**2 / 2
 
-    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+    def search(self, deltas: list[float]) -> Factor:
         M, A, m, a = self._pencil.stacks()
         zero = torch.zeros_like(m[:, :1])
         L, shift = cholesky(M, A, m, a, Shift(zero, zero + deltas[0]), deltas)
-        return self._inverse(L), Shift(*(T.reshape(*self._pencil.batch, 1, 1) for T in shift))
+        return Factor(self._inverse(L), Shift(*(T.reshape(*self._pencil.batch, 1, 1) for T in shift)))
 
     def at(self, shift: Shift) -> Linear | None:
-        M, A, m, _ = self._pencil.stacks()
-        L, failed = torch.linalg.cholesky_ex(shifted(M, A, m, Shift(*(T.reshape(-1, 1, 1) for T in shift))))
+        L, failed = torch.linalg.cholesky_ex(self._shifted(shift))
         return None if failed.any() else self._inverse(L)
+
+    def pivoted(self, shift: Shift) -> Linear:
+        n = self._pencil.n
+        LU, pivots, _ = torch.linalg.lu_factor_ex(self._shifted(shift).reshape(*self._pencil.batch, n, n))
+        return partial(torch.linalg.lu_solve, LU, pivots)
+
+    def _shifted(self, shift: Shift) -> Tensor:
+        M, A, m, _ = self._pencil.stacks()
+        return shifted(M, A, m, Shift(*(T.reshape(-1, 1, 1) for T in shift)))
 
     def _inverse(self, factors: Tensor) -> Linear:
         L = factors.reshape(*self._pencil.batch, *factors.shape[1:])
@@ -78,18 +102,28 @@ class SparseFactorizer:
         self._last: tuple[float, float, Any] | None = None
         self.work, self.fill = _estimate(abs(self._M) + abs(self._A) + self._m)
 
-    def search(self, deltas: list[float]) -> tuple[Linear, Shift]:
+    def search(self, deltas: list[float]) -> Factor:
         shift = find_shift(self._trial, self._pencil.m, self._pencil.a, deltas)
         inverse = self.at(shift)
         assert inverse is not None
-        return inverse, shift
+        return Factor(inverse, shift)
 
     def at(self, shift: Shift) -> Linear | None:
         known = self._last is not None and self._last[:2] == (float(shift.sigma), float(shift.delta))
         if not (known or self._trial(shift).definite):
             return None
         assert self._last is not None
-        factor, dtype = self._last[2], torch.complex128 if self._pencil.prototype.is_complex() else torch.float64
+        return self._inverse(self._last[2])
+
+    def pivoted(self, shift: Shift) -> Linear:
+        N = self._M + float(shift.delta) * self._m - float(shift.sigma) * self._A
+        try:
+            return self._inverse(_superlu(N.tocsc(), pivoting=0.01))
+        except RuntimeError:  # A pivot is exactly zero.
+            return self.pivoted(Shift(shift.sigma, 2 * shift.delta))
+
+    def _inverse(self, factor: Any) -> Linear:
+        dtype = torch.complex128 if self._pencil.prototype.is_complex() else torch.float64
 
         def solve(R: Tensor) -> Tensor:
             with _one_blas_thread():
@@ -98,7 +132,7 @@ class SparseFactorizer:
         return partial(on_columns, solve)
 
     def _trial(self, shift: Shift) -> Trial:
-        from scipy.sparse.linalg import splu, spsolve_triangular
+        from scipy.sparse.linalg import spsolve_triangular
 
         sigma, delta = float(shift.sigma), float(shift.delta)
         raised = self._M + delta * self._m
@@ -109,8 +143,7 @@ class SparseFactorizer:
             x[np.argmin(entries / self._m.diagonal())] = 1
         else:
             try:
-                with _one_blas_thread():
-                    factor = splu(N, "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options={"SymmetricMode": True})
+                factor = _superlu(N, pivoting=0)
             except RuntimeError:  # A pivot is exactly zero.
                 return self._trial(Shift(shift.sigma, 2 * shift.delta))
             U = factor.U
@@ -126,6 +159,14 @@ class SparseFactorizer:
             x = x[factor.perm_c]
         stiffness, mass = (torch.full_like(shift.sigma, (x.conj() * (T @ x)).sum().real) for T in (raised, self._A))
         return Trial(torch.zeros_like(shift.sigma, dtype=torch.bool), stiffness, mass)
+
+
+def _superlu(N: Any, pivoting: float) -> Any:
+    """A pivot leaves the diagonal if it is below this share of its column."""
+    from scipy.sparse.linalg import splu
+
+    with _one_blas_thread():
+        return splu(N, "MMD_AT_PLUS_A", pivoting, relax=1, panel_size=4, options={"SymmetricMode": True})
 
 
 def _one_blas_thread() -> AbstractContextManager[Any]:

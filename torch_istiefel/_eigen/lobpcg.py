@@ -36,7 +36,7 @@ class Ritz(NamedTuple):
     X: Tensor
     values: Tensor
     others: Others
-    one_type: bool  # Whether the whole space has the type of the first pair.
+    edges: dict[int, float]  # See `Estimates`.
     residuals: Residuals
 
 
@@ -137,7 +137,9 @@ class _Lobpcg:
             R = ritz.residuals.R
             if active.any():
                 lengths = ritz.residuals.noise / pencil.eps
-                estimates = Estimates(iteration, ritz.values, lengths, active, self._shift.sigma, ritz.one_type)
+                estimates = Estimates(
+                    iteration, ritz.values, lengths, self._signs, active, ritz.edges, self._shift.sigma
+                )
                 self._space.extend(self._preconditioner.directions(R if active.all() else R.mT[active].mT, estimates))
         raise AssertionError("The last iteration returns.")
 
@@ -146,7 +148,8 @@ class _Lobpcg:
         space, (above, below) = self._space, self._counts
         found = space.ritz(self._shift)
         self._shift = found.shift
-        C, values, width = found.vectors(above, below)[0], ends(found.values[0], above, below), above + below
+        every = found.values[0]
+        C, values, width = found.vectors(above, below)[0], ends(every, above, below), above + below
         C = C / torch.linalg.vector_norm(C, dim=0)
         steps = C[:, active][:, : space.size - width]
         steps[:width] = 0
@@ -159,8 +162,9 @@ class _Lobpcg:
 
         if self._shift.delta.any():  # Take the perturbation out of the values.
             values = quotient(column_dots(X, MX), column_dots(X, AX))
-        one_type = bool((found.mass * self._signs[0, 0] > 0).all())
-        return Ritz(X, values, others, one_type, Residuals(self._pencil, X, MX, AX, values, others))
+        masses, known = found.mass.flatten().tolist(), every.flatten().tolist()
+        edges = {sign: known[end] for sign, end in ((1, -1), (-1, 0)) if sign * masses[end] > 0}
+        return Ritz(X, values, others, edges, Residuals(self._pencil, X, MX, AX, values, others))
 
     def _pending(self, ritz: Ritz, excess: Tensor, typed: Tensor) -> Tensor:
         """For each column, the factor by which its residual must still fall.
@@ -195,12 +199,12 @@ class _Lobpcg:
         assert self._shift is not None
         pencil, X = self._pencil, ritz.X[:, self._wanted].contiguous()
         MX, AX = pencil.M(X), pencil.A(X)
-        solve = partial(solve_on_complement, pencil, self._preconditioner.apply, X, AX)
-        values = column_dots(X, MX) / column_dots(X, AX)
-        return Solution(X, MX, AX, values, ritz.others, self._shift.delta[0], solve, self._progress, pencil.rtol)
+        solve = partial(solve_on_complement, pencil, self._preconditioner, X, AX)
+        return Solution(X, MX, AX, ritz.others, self._shift.delta[0], solve, self._progress, pencil.rtol)
 
     def _passes(self, solution: Solution, stalled: bool) -> bool:
-        residuals = Residuals(self._pencil, solution.X, solution.MX, solution.AX, solution.values, solution.others)
+        X, MX, AX = solution.X, solution.MX, solution.AX
+        residuals = Residuals(self._pencil, X, MX, AX, column_dots(X, MX) / column_dots(X, AX), solution.others)
         return bool(residuals.passed(accepted(self._pencil, solution.perturbation), stalled).all())
 
 

@@ -9,6 +9,9 @@ from torch import Tensor
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix
 from .._linalg.scalars import double_dtype, epsilon, real_dtype
 from .columns import column_dots, gaussian, weighted_squares
+from .shift import typical_ratio
+
+SINGLE = epsilon(torch.float32)
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,23 @@ class Pencil:
         return max(self.eps, epsilon(real_dtype(self.dtype)), self.M.stored_eps, self.A.stored_eps)
 
     @cached_property
+    def origin_eps(self) -> float:
+        """`data_eps`, or single precision's if a diagonal has just its digits: the data were cast to double."""
+
+        def was_single(entries: Tensor) -> bool:
+            mantissas = entries.frexp().mantissa
+            fits = [not (mantissas * 2**bits).frac().any() for bits in (16, 24)]
+            return fits == [False, True] and bool(entries.frac().any())
+
+        was_cast = any(matrix.stored_eps and was_single(matrix.diagonal()) for matrix in (self.M, self.A))
+        return max(self.data_eps, SINGLE if was_cast else 0.0)
+
+    @cached_property
+    def typical(self) -> Tensor:
+        """The size of a typical eigenvalue, of shape (..., 1, 1)."""
+        return typical_ratio(self.m, self.a)
+
+    @cached_property
     def bulk(self) -> tuple[Tensor, Tensor]:
         """About where most eigenvalues lie, and how far they spread, from one random vector."""
         z = gaussian(self.n, 1, self.prototype) * self.m.rsqrt()
@@ -75,6 +95,11 @@ class Pencil:
         centre = column_dots(Az, Mz / self.m) / length
         spread = (weighted_squares(Mz - centre * Az, 1 / self.m) / length).sqrt()
         return centre.nan_to_num(0.0), spread.nan_to_num(torch.inf)
+
+    @cached_property
+    def is_plainly_regular(self) -> bool:
+        """Whether one matrix is a diagonal with no zero, so that the two share no null vector."""
+        return any(matrix.is_diagonal and matrix.diagonal().all() for matrix in (self.A, self.M))
 
     @property
     def has_entries(self) -> bool:
@@ -88,21 +113,24 @@ class Pencil:
     def can_be_dense(self) -> bool:
         return self.is_dense or self.n <= DENSE_LIMIT
 
-    def _dense(self, matrix: Matrix) -> Dense:
+    def dense(self, matrix: Matrix) -> Dense:
         return matrix.dense('method="direct", unlike "lobpcg",', self.n if self.can_be_dense else DENSE_LIMIT)
 
     def densified(self) -> "Pencil":
         """The same pencil with no sparse matrix and no operator."""
-        M, A = (matrix if matrix.is_diagonal else self._dense(matrix) for matrix in (self.M, self.A))
+        M, A = (matrix if matrix.is_diagonal else self.dense(matrix) for matrix in (self.M, self.A))
         if M is self.M and A is self.A:
             return self
         if self.has_entries:
             return replace(self, M=M, A=A)
+        return self.with_matrices(M, A)
+
+    def with_matrices(self, M: Matrix, A: Matrix) -> "Pencil":
         return Pencil.of(M, A, (self.positive, self.negative), self.batch, self.dtype, self.rtol)
 
     def stacks(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """M, A, m and a as dense tensors, each with exactly one batch dimension."""
-        M, A = (self._dense(matrix).entries.to(self.prototype) for matrix in (self.M, self.A))
+        M, A = (self.dense(matrix).entries.to(self.prototype) for matrix in (self.M, self.A))
         M, A, m, a = (T.expand(*self.batch, -1, -1).reshape(-1, *T.shape[-2:]) for T in (M, A, self.m, self.a))
         return M, A, m, a
 

@@ -1,5 +1,6 @@
 """Preconditioners: positive-definite approximations of (M − σA)⁻¹, for a shift σ near the wanted eigenvalues."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,16 +10,15 @@ from .._linalg.equilibration import SETTLED
 from .._linalg.linear_maps import Linear
 from .._linalg.products import gram, sym
 from .columns import column_dots, gaussian
-from .factors import Factorizer, factorizer
+from .factors import CHEAP, Factor, factorizer, price
 from .pencil import Pencil
 from .polynomial import chebyshev, degree_for
 from .shift import Shift
 
 _DELTA = 1e-12  # Keeps a singular M's null space from drowning all else, and is below any mode that can be resolved.
-_CHEAP = 60  # A factorisation that takes no longer than this many iterations is made at once.
-_DESCENT_CHEAP = 300  # The same for a descent, which takes more iterations and cannot change its mind.
+_DESCENT_CHEAP = 300  # `CHEAP` for a descent, which takes more iterations and cannot change its mind.
 _PATIENCE = 6  # Iterations before the Ritz values are trusted to move the shift.
-_FAR = 4.0  # The shift moves if it is this many times farther from the Ritz values than they are from each other.
+_FAR = 4.0  # The shift moves if that would change a ratio of distances, or a gain, by this factor.
 _DEGREE = 4  # Of the polynomial filter…
 _RANGE = 100.0  # …which must not magnify one Ritz vector over another by more than this to that power.
 _REACH = 2.0  # A polynomial's degree goes up to this multiple of the one that helps for sure.
@@ -27,14 +27,27 @@ _SOFTENING = 1e-2  # δ·diag(m) may add this share to the modes that are sought
 
 
 class Estimates(NamedTuple):
-    """The Ritz `values` with their xᵀ·diag(m)·x/|xᵀAx|, which are `active`, and a shift that suits their space."""
+    """What LOBPCG knows of its block at an iteration.
+
+    Attributes:
+        values, lengths, signs: rows of the Ritz values, their xᵀ·diag(m)·x/|xᵀAx|, and the type that each is to have.
+        active: which of them have not converged.
+        edges: for each type that the search space holds, its Ritz value that is nearest to the other type.
+        sigma: a shift that suits the search space.
+    """
 
     iteration: int
     values: Tensor
     lengths: Tensor
+    signs: Tensor
     active: Tensor
+    edges: dict[int, float]
     sigma: Tensor
-    one_type: bool
+
+    @property
+    def one_type(self) -> bool:
+        """Whether the whole space has the type of the first pair."""
+        return set(self.edges) == {int(self.signs[0, 0])}
 
 
 class Preconditioner:
@@ -43,50 +56,63 @@ class Preconditioner:
     reads_spares = False  # Whether it tunes itself by the Ritz values beyond the wanted ones.
 
     def __init__(self, apply: Linear) -> None:
-        self.apply = apply
+        self._apply = apply
+
+    def __call__(self, R: Tensor, signs: Tensor) -> Tensor:
+        """`signs` is a row with the type of the pair that each column belongs to."""
+        return self._apply(R)
 
     def directions(self, R: Tensor, estimates: Estimates) -> Tensor:
         """The search directions for the residuals of the active pairs."""
-        return self.apply(R)
+        return self._apply(R)
 
 
 class Default(Preconditioner):
     """A factorisation where it pays, and until then a polynomial or the inverse row sizes of M − σA.
 
     A costly factorisation waits until the iterations have taken as long as it will. So the whole never takes much
-    more than twice as long as the better choice would have.
+    more than twice as long as the better choice would have. The two types share one, until their shifts move apart.
     """
 
     reads_spares = True
 
     def __init__(self, pencil: Pencil, columns: int) -> None:
         self._pencil, self._factorizer = pencil, factorizer(pencil)
-        self._shift: Shift | None = None
+        self._factors: dict[int, Factor] = {}  # For each wanted type.
         self._sigma = 0.0
         self._degree, self._polynomial_due = degree_for(pencil, columns), _PATIENCE
         self._is_thin = self._factorizer is not None and self._factorizer.fill <= pencil.n * columns
         super().__init__(_diagonal(pencil, 0.0))
         if self._factorizer is not None:
-            self._due = self._price = _price(pencil, self._factorizer, columns)
-            if self._price <= _CHEAP:
+            self._due = self._price = price(pencil, self._factorizer, columns)
+            if self._price <= CHEAP:
                 self._factorize(0)
             elif self._degree:  # An iteration with a polynomial takes twice as long.
                 self._due /= 2
 
+    def __call__(self, R: Tensor, signs: Tensor) -> Tensor:
+        inverses = {factor.inverse for factor in self._factors.values()} or {self._apply}
+        if len(inverses) == 1:
+            return inverses.pop()(R)
+        W = torch.empty_like(R)
+        for sign, factor in self._factors.items():
+            if (own := signs[0] == sign).any():
+                W[:, own] = factor.inverse(R[:, own])
+        return W
+
     def directions(self, R: Tensor, estimates: Estimates) -> Tensor:
         self._adapt(estimates)
-        W = self.apply(R)
-        if self._shift is None or not (self._is_thin and estimates.one_type):
+        W = self(R, estimates.signs[:, estimates.active])
+        if not (len(self._factors) == 1 and self._is_thin and estimates.one_type):
             return W
-        distances = estimates.values - self._shift.sigma
+        ((inverse, shift),) = self._factors.values()
+        distances = estimates.values - shift.sigma
         ratios = distances[:, -1:] / distances
-        return (
-            self._filtered(W, distances[:, -1:], ratios[:, estimates.active])
-            if 0 < ratios.min() <= ratios.max() <= _RANGE
-            else W
-        )
+        if not 0 < ratios.min() <= ratios.max() <= _RANGE:
+            return W
+        return self._filtered(inverse, W, distances[:, -1:], ratios[:, estimates.active])
 
-    def _filtered(self, W: Tensor, last: Tensor, ratios: Tensor) -> Tensor:
+    def _filtered(self, inverse: Linear, W: Tensor, last: Tensor, ratios: Tensor) -> Tensor:
         """Several iterations in one, where a solve costs much less than an iteration.
 
         With N = M − σA, the operator t = 2(λ_last − σ)N⁻¹A − 1 has all the unwanted eigenvalues in [−1, 1], where
@@ -97,7 +123,7 @@ class Default(Preconditioner):
         Q, previous, T, earlier = W.clone(), torch.zeros_like(W), s, torch.ones_like(s)
         buffer = torch.empty_like(W)
         for _ in range(_DEGREE - 1):
-            image = self.apply(self._pencil.A.into(Q, buffer))
+            image = inverse(self._pencil.A.into(Q, buffer))
             Q, previous = previous.add_(Q, alpha=2).neg_().addcmul_(image, 4 * last).addcmul_(W, 2 * T), Q
             T, earlier = 2 * s * T - earlier, T
         return Q
@@ -105,50 +131,71 @@ class Default(Preconditioner):
     def _adapt(self, estimates: Estimates) -> None:
         iteration = estimates.iteration
         if self._factorizer is not None and iteration >= self._due:
-            if self._shift is None:
+            if not self._factors:
                 self._factorize(iteration)
-            else:
-                self._approach(estimates.values)
-                self._soften(estimates)
-                self._due = 2 * iteration + self._price
-        elif self._shift is None and self._degree and iteration >= _PATIENCE:
+                return
+            for sign in self._factors:
+                self._approach(sign, estimates)
+                self._soften(sign, estimates)
+            self._due = 2 * iteration + self._price
+        elif not self._factors and self._degree and iteration >= _PATIENCE:
             if iteration >= self._polynomial_due:
-                self.apply = _polynomial(self._pencil, estimates, self._degree)
+                self._apply = _polynomial(self._pencil, estimates, self._degree)
                 self._polynomial_due = 2 * iteration
-        elif self._shift is None and float(estimates.sigma) != self._sigma:
+        elif not self._factors and float(estimates.sigma) != self._sigma:
             self._sigma = float(estimates.sigma)
-            self.apply = _diagonal(self._pencil, self._sigma)
+            self._apply = _diagonal(self._pencil, self._sigma)
 
     def _factorize(self, iteration: int) -> None:
         assert self._factorizer is not None
-        self.apply, self._shift = self._factorizer.search(_deltas(self._pencil))
+        pencil, factor = self._pencil, self._factorizer.search(_deltas(self._pencil))
+        self._factors = {sign: factor for sign, count in ((1, pencil.positive), (-1, pencil.negative)) if count}
         self._due = iteration + _PATIENCE + self._price
 
-    def _approach(self, values: Tensor) -> None:
-        """Seen from a distant shift, the wanted eigenvalues are a cluster, and converge slowly."""
-        assert self._shift is not None
-        if self._pencil.positive and self._pencil.negative:
+    def _approach(self, sign: int, estimates: Estimates) -> None:
+        """Move towards the wanted eigenvalues if they are far, beside their own spread or beside the other type.
+
+        The inverse turns λ into 1/(λ − σ). From afar the wanted ones are a cluster there, or are dwarfed by the other
+        type, and either way converge slowly. A Ritz value only bounds their distance, so a step may have to be cut.
+        """
+        sigma, delta = self._factors[sign].shift
+        values = estimates.values[estimates.signs == sign]
+        behind = abs(estimates.edges.get(-sign, math.inf) - float(sigma))
+        if sign in estimates.edges:
+            ahead, spread = sign * float(values[0] - sigma), abs(float(values[-1] - values[0]))
+        else:
+            ahead, spread = max(behind / _CLOSEST, float(self._pencil.typical)), math.inf
+        if not 0 < ahead < math.inf:
             return
-        edge = values[..., :1]
-        offset, spread = self._shift.sigma - edge, (values[..., -1:] - edge).abs()
-        share = max(_CLOSEST, float(spread / offset.abs()))
-        while share * _FAR < 1 and not self._move(Shift(edge + share * offset, self._shift.delta)):
-            share **= 0.5
+        steps, left = [], max(_CLOSEST, spread / ahead)
+        while left * _FAR < 1:
+            steps.append(1 - left)
+            left **= 0.5
+        step = 1 / 2
+        while step * ahead > _FAR / 2 * behind and step > self._pencil.eps:
+            steps.append(step)
+            step *= step / 2
+        for step in steps:
+            if self._move(sign, Shift(sigma + sign * step * ahead, delta)):
+                break
 
-    def _soften(self, estimates: Estimates) -> None:
+    def _soften(self, sign: int, estimates: Estimates) -> None:
         """At the edge of definiteness, a few modes are amplified so much that they drown all the others."""
-        assert self._shift is not None
-        stiffness = (estimates.values - self._shift.sigma).abs() / estimates.lengths
-        delta = _SOFTENING * stiffness[:, estimates.active].amin(-1, keepdim=True)
+        inverse, shift = self._factors[sign]
+        own = estimates.active & (estimates.signs[0] == sign)
+        if not own.any():
+            return
+        stiffness = (estimates.values - shift.sigma).abs() / estimates.lengths
+        delta = _SOFTENING * stiffness[:, own].amin(-1, keepdim=True)
         root, probe = self._pencil.m.sqrt(), gaussian(self._pencil.n, 1, self._pencil.prototype)
-        if delta * (root * self.apply(root * probe)).norm() > probe.norm() * _FAR:
-            self._move(Shift(self._shift.sigma, self._shift.delta + delta))
+        if delta * (root * inverse(root * probe)).norm() > probe.norm() * _FAR:
+            self._move(sign, Shift(shift.sigma, shift.delta + delta))
 
-    def _move(self, shift: Shift) -> bool:
+    def _move(self, sign: int, shift: Shift) -> bool:
         assert self._factorizer is not None
         inverse = self._factorizer.at(shift)
         if inverse is not None:
-            self.apply, self._shift = inverse, shift
+            self._factors[sign] = Factor(inverse, shift)
         return inverse is not None
 
 
@@ -164,7 +211,7 @@ def _polynomial(pencil: Pencil, estimates: Estimates, highest: int) -> Linear:
 def for_descent(pencil: Pencil, start: Tensor) -> Linear:
     """A fixed preconditioner. A descent cannot deflate, so no mode may be amplified much more than the wanted ones."""
     factors = factorizer(pencil)
-    if factors is None or _price(pencil, factors, pencil.k) > _DESCENT_CHEAP:
+    if factors is None or price(pencil, factors, pencil.k) > _DESCENT_CHEAP:
         # The start's values bound the shift: from above for the positive type, and from below for the negative.
         return _diagonal(pencil, -column_dots(start, pencil.M(start)).amin(-1, keepdim=True).clamp(max=0))
     inverse, shift = factors.search(_deltas(pencil))
@@ -173,11 +220,6 @@ def for_descent(pencil: Pencil, start: Tensor) -> Linear:
     Z = torch.linalg.qr(root * inverse(root * Z)).Q
     least = torch.linalg.eigvalsh(sym(gram(Z, root * inverse(root * Z))))[..., :1, None]
     return factors.at(Shift(shift.sigma, shift.delta + _SOFTENING / least.clamp(min=_SOFTENING))) or inverse
-
-
-def _price(pencil: Pencil, factors: Factorizer, columns: int) -> float:
-    """A factorisation's time in iterations, each of which is thin products and the overhead of their calls."""
-    return factors.work / (80 * pencil.n * columns**2 + 3e7)
 
 
 def _deltas(pencil: Pencil) -> list[float]:

@@ -15,12 +15,16 @@ from .._linalg.products import identity_like, times
 from .._linalg.scalars import epsilon
 from .columns import column_dots, weighted_squares
 
-NOT_DEFINITE = (
+_NOT_DEFINITE = (
     "The pencil is not definite: no shift σ makes M − σA positive semidefinite, so tr(XᵀMX) has no minimum. "
     "If M is negative definite, pass −M."
 )
 _OVERSHOOT = 4.0  # A shift may be this many times farther from zero than it must. More would cost digits.
 _TRIALS = 120  # Enough to find any exponent, and then to bisect every bit.
+
+
+class NotDefinite(ValueError):
+    """No shift was found."""
 
 
 class Shift(NamedTuple):
@@ -41,11 +45,14 @@ class Trial(NamedTuple):
 Attempt = Callable[[Shift], Trial]
 
 
+def typical_ratio(m: Tensor, a: Tensor) -> Tensor:
+    """The median of mᵢ/aᵢ over the rows that A has."""
+    return torch.where(a > 0, m / a, torch.nan).nanmedian(-2, keepdim=True).values.nan_to_num(1.0)
+
+
 def find_shift(attempt: Attempt, m: Tensor, a: Tensor, deltas: Sequence[float]) -> Shift:
     """The shift nearest to zero, within a small factor, for the first δ that has one; or raise."""
-    ratios = torch.where(a > 0, m / a, torch.nan)
-    typical = ratios.nanmedian(-2, keepdim=True).values.nan_to_num(1.0)
-    largest = ratios.nan_to_num(0.0).amax(-2, keepdim=True)
+    typical, largest = typical_ratio(m, a), torch.where(a > 0, m / a, 0.0).amax(-2, keepdim=True)
     shift = Shift(torch.zeros_like(typical), torch.zeros_like(typical))
     found = torch.zeros_like(typical, dtype=torch.bool)
     for delta in deltas:
@@ -54,7 +61,7 @@ def find_shift(attempt: Attempt, m: Tensor, a: Tensor, deltas: Sequence[float]) 
         shift = Shift(sigma, shift.delta)
         if found.all():
             return shift
-    raise ValueError(NOT_DEFINITE)
+    raise NotDefinite(_NOT_DEFINITE)
 
 
 def _bisect(attempt: Attempt, start: Shift, typical: Tensor, largest: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +102,8 @@ def shifted(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Tensor:
 
 def cholesky(M: Tensor, A: Tensor, m: Tensor, a: Tensor, first: Shift, deltas: Sequence[float]) -> tuple[Tensor, Shift]:
     """The factor of a positive-definite `shifted` matrix for each of a stack of pencils, trying `first` first."""
-    L, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first))
+    U, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first), upper=True)  # Which spares LAPACK a transposition.
+    L = U.mH
     if not failed.any():
         return L, first
     rest = failed != 0
@@ -103,7 +111,7 @@ def cholesky(M: Tensor, A: Tensor, m: Tensor, a: Tensor, first: Shift, deltas: S
     found = find_shift(lambda shift: _dense_trial(M, A, m, shift), m, a[rest], deltas)
     L[rest], failed = torch.linalg.cholesky_ex(shifted(M, A, m, found))
     if failed.any():
-        raise ValueError(NOT_DEFINITE)
+        raise NotDefinite(_NOT_DEFINITE)
     return L, Shift(*(old.index_put((rest,), new) for old, new in zip(first, found, strict=True)))
 
 

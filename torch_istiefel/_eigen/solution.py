@@ -11,6 +11,8 @@ from .._descent.progress import Progress
 
 Others = Callable[[], Tensor]
 
+_UNCHECKED = torch.empty(0, device="cpu")
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -18,23 +20,26 @@ class Solution:
 
     Attributes:
         X, MX, AX: the vectors, at any scale until they are checked, and their products, computed afresh.
-        values: as a row.
         others: gives estimates of the eigenvalues that were not asked for, as a row; inf where there is none.
         perturbation: the relative change in M that made a semidefinite or singular pencil definite, for each problem.
         solve: maps (B, λ) to the Y that is A-orthogonal to X and solves (M − λᵢA)yᵢ = bᵢ up to the span of AX.
         progress: the course of the iteration, and why it ended. The direct engine leaves it empty.
         accuracy: the relative distance within which `others` cannot be told from a wanted value, beyond rounding.
+        least_pivot: of a factorisation of M − σA, relative to the size of its row.
+        values, feasibility: the eigenvalues as a row, and ‖XᵀAX − J‖. The check adds them.
     """
 
     X: Tensor
     MX: Tensor
     AX: Tensor
-    values: Tensor
     others: Others
     perturbation: Tensor
     solve: Callable[[Tensor, Tensor], Tensor]
     progress: Progress
     accuracy: float = 0.0
+    least_pivot: float = 1.0
+    values: Tensor = _UNCHECKED
+    feasibility: Tensor = _UNCHECKED
 
     @property
     def is_iterated(self) -> bool:
@@ -55,8 +60,8 @@ def stacked(items: Sequence[Solution], batch: tuple[int, ...]) -> Solution:
         rows = [item.others()[0] for item in items]
         return pad_sequence(rows, batch_first=True, padding_value=torch.inf)[:, None].unflatten(0, batch)
 
-    parts = [(item.X, item.MX, item.AX, item.values, item.perturbation) for item in items]
-    X, MX, AX, values, perturbation = map(stack, zip(*parts, strict=True))
+    parts = [(item.X, item.MX, item.AX, item.perturbation) for item in items]
+    X, MX, AX, perturbation = map(stack, zip(*parts, strict=True))
     progress = Progress()
     progress.stack([item.progress for item in items], batch)
-    return Solution(X, MX, AX, values, others, perturbation, solve, progress, items[0].accuracy)
+    return Solution(X, MX, AX, others, perturbation, solve, progress, items[0].accuracy)

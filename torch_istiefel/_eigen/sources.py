@@ -38,7 +38,7 @@ def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
         return as_matrix(constant, name), closure if depends else None
     entries = value.detach() if isinstance(value, Tensor) else value
     with untransformed():
-        matrix = as_matrix(entries, name, small).simplified()
+        matrix = as_matrix(entries, name, small)
     if not (isinstance(value, Tensor) and _is_tracked(value)):
         return matrix, None
     if value.layout == torch.strided:

@@ -68,13 +68,13 @@ def trace_descent(
     manifold = manifold_of(pencil, given or for_descent(pencil, start))
     progress = Progress(max_iter, show)
     end = point_of(descend(objective, manifold, start, METHODS[method](), on_device(has_converged), progress)).X
-    X, _, _, values = _rotated(pencil, end, pencil.M(end), pencil.A(end))
+    X = _rotated(pencil, end, pencil.M(end), pencil.A(end))[0]
     is_trusted = progress.reason == "converged" and x0 is None and not neighbours
     if is_cut_short := "max_iter" in np.ravel(progress.status):
         progress.status = "max_iter"
     if is_trusted or is_cut_short:
         unperturbed = torch.zeros_like(pencil.m[..., :1, :])
-        return Solution(X, pencil.M(X), pencil.A(X), values, nothing, unperturbed, _unavailable, progress)
+        return Solution(X, pencil.M(X), pencil.A(X), nothing, unperturbed, _unavailable, progress)
     finish = lobpcg(pencil, given, X if X.isfinite().all() else None, steps)
     progress.status = finish.progress.status
     return replace(finish, progress=progress)

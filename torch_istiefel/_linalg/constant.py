@@ -30,8 +30,10 @@ class Constant:
             return self._copies[dtype, device]
         if torch.compiler.is_compiling():
             return self._convert(dtype, device)
-        with torch.inference_mode(False):  # Autograd could never use an inference tensor.
-            copy = self._convert(dtype, device)
+        copy = self.source
+        if self._finish or copy.dtype != dtype or copy.device != device or copy.is_inference():
+            with torch.inference_mode(False):  # Autograd could never use an inference tensor.
+                copy = self._convert(dtype, device)
         # Fake tensors and torch.func's wrappers must not outlive the call that made them.
         if type(copy) is Tensor and not is_traced():
             self._copies[dtype, device] = copy

@@ -25,7 +25,9 @@ def equilibrate(row_squares: Linear, sizes: Tensor, worst: Callable[[Tensor], Te
     for _ in range(_ROUNDS):
         factors = row_squares(sizes.rsqrt().nan_to_num_(posinf=0.0)).sqrt_()
         sizes = sizes * factors
-        if worst and (not sizes.numel() or worst(factors.log_().nan_to_num_(neginf=0.0).abs_()) <= math.log(SETTLED)):
+        if worst and (
+            not sizes.numel() or float(worst(factors.log_().nan_to_num_(neginf=0.0).abs_())) <= math.log(SETTLED)
+        ):
             break
     return sizes
 

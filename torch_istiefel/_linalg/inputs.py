@@ -1,5 +1,6 @@
 """From what users pass (tensors, arrays, lists, SciPy matrices) to checked tensors and matrices."""
 
+import cmath
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -100,14 +101,17 @@ def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
     if tensor.is_sparse:
         tensor = tensor.coalesce()
     values = tensor.values() if tensor.is_sparse else tensor
-    if not (values.sum().isfinite() or values.isfinite().all()):  # The sum is quicker, but may overflow.
+    if not (cmath.isfinite(values.sum().item()) or values.isfinite().all()):  # The sum is quicker, but may overflow.
         raise ValueError(f"{name} contains NaN or inf.")
     return tensor, dtype
 
 
-@torch.inference_mode(False)
-def as_matrix(value: Any, name: str, dense_up_to: int = 0) -> Matrix:
-    """A private, checked and symmetrised copy of `value`. A sparse one stays sparse, if larger than `dense_up_to`."""
+def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
+    """A private, checked and symmetrised copy of `value`.
+
+    A sparse matrix stays sparse, unless `dense_up_to` is given: then it becomes dense up to that size, and a diagonal
+    if it is one.
+    """
     if _is_linear_operator(value):
         value = _from_linear_operator(value, name)
     if isinstance(value, Operator):
@@ -115,15 +119,15 @@ def as_matrix(value: Any, name: str, dense_up_to: int = 0) -> Matrix:
         value.name = name
     if isinstance(value, Matrix):
         return value
-    if hasattr(value, "toarray") and value.shape[-1] <= dense_up_to:
-        value = value.toarray()
+    if hasattr(value, "toarray") and value.shape[-1] <= (dense_up_to or 0):
+        value = value.toarray(order="C")
     entries, dtype = as_data(value, name)
     if entries.requires_grad:
         raise ValueError(f"{name} requires grad, but it is a constant and would get none. Pass it detached.")
     shape = tuple(entries.shape)
     if not shape or shape[-1] == 0 or (len(shape) > 1 and shape[-1] != shape[-2]):
         raise ValueError(f"{name} must be a diagonal (1-D) or square, and not empty; its shape is {shape}.")
-    if entries.is_sparse and (entries.sparse_dim() != entries.ndim or shape[-1] <= dense_up_to):
+    if entries.is_sparse and (entries.sparse_dim() != entries.ndim or shape[-1] <= (dense_up_to or 0)):
         entries = entries.to_dense()
     if entries.ndim == 1:
         entries = entries.to_dense()
@@ -132,8 +136,15 @@ def as_matrix(value: Any, name: str, dense_up_to: int = 0) -> Matrix:
         return Diagonal(name, widened(entries.real).clone(), dtype)
     if entries.is_sparse and entries.ndim > 2:
         raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
-    entries = _symmetrised(entries, name)
-    return Sparse(name, entries.coalesce(), dtype) if entries.is_sparse else Dense(name, entries, dtype).simplified()
+    entries, tolerance = widened(entries), _tolerance(entries)
+    if not _is_exactly_symmetric(entries):  # The search for faults can take longer than a solve.
+        entries = _symmetrised(entries, name, tolerance)
+    elif isinstance(value, Tensor):  # Anything else was copied when it became a tensor.
+        entries = entries.clone()
+    if entries.is_sparse:
+        matrix = Sparse(name, entries.coalesce(), dtype)
+        return matrix if dense_up_to is None else matrix.simplified()
+    return Dense(name, entries.contiguous(), dtype).simplified()
 
 
 @torch.inference_mode(False)
@@ -185,12 +196,8 @@ def _tolerance(entries: Tensor) -> float:
     return max(3e-5, 2 * epsilon(entries.dtype))
 
 
-def _symmetrised(entries: Tensor, name: str) -> Tensor:
-    """sym(entries), if they are symmetric up to float32 rounding at the scale of their rows."""
-    tolerance = _tolerance(entries)
-    entries = widened(entries)
-    if _is_exactly_symmetric(entries):  # The search for faults can take longer than a solve.
-        return entries.clone() if entries.is_sparse else entries.clone(memory_format=torch.contiguous_format)
+def _symmetrised(entries: Tensor, name: str, tolerance: float) -> Tensor:
+    """sym(entries), if they are symmetric to `tolerance` at the scale of their rows."""
     transposed = entries.transpose(-1, -2).conj_physical()
     if entries.is_sparse:
         rows, columns = entries.indices()
@@ -209,8 +216,7 @@ def _symmetrised(entries: Tensor, name: str) -> Tensor:
         if (entries + transposed).abs().sum() <= tolerance * entries.abs().sum():
             hint = SKEW_HINT
         raise ValueError(f"{name} is not {'Hermitian' if entries.is_complex() else 'symmetric'}.{hint}")
-    mean = entries * 0.5 + transposed * 0.5
-    return mean if mean.is_sparse else mean.contiguous()
+    return entries * 0.5 + transposed * 0.5
 
 
 def _is_exactly_symmetric(entries: Tensor) -> bool:

@@ -250,7 +250,12 @@ class Dense(Stored):
         entries = self.entries.to(like.device, complex_if(self.entries.is_complex(), like.dtype))
         unit = like.rsqrt()
         scaled = squares((entries * unit).mul_(unit.mT))
-        return lambda s: (s / unit).square_() * times(scaled, (s / unit).square_())
+
+        def by_rows(s: Tensor) -> Tensor:
+            change = (s / unit).square_()
+            return times(scaled, change).mul_(change)
+
+        return by_rows
 
     @lazy
     def spectrum(self) -> Spectrum:
@@ -280,7 +285,11 @@ class Dense(Stored):
         return self
 
     def simplified(self) -> Matrix:
-        if self.batch or self.entries[0, 1:].any() or self.entries.count_nonzero() > self.diagonal().count_nonzero():
+        if (
+            self.batch
+            or self.entries.diagonal(1).any()
+            or self.entries.count_nonzero() > self.diagonal().count_nonzero()
+        ):
             return self
         return Diagonal(self.name, self.diagonal()[:, 0].clone(), self.dtype)
 

@@ -1,0 +1,125 @@
+"""Pencils whose two matrices share a null vector z, as the covariances of dependent columns do.
+
+Such a z has no eigenvalue: rounding gives it an arbitrary one, or makes the pencil look indefinite. Adding z to an
+eigenvector changes nothing, so one entry of every eigenvector may be set to zero, in a row j where z is not. Raising
+Mⱼⱼ does just that. It gives z an infinite eigenvalue, leaves all the others as they are, and keeps M sparse.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._linalg.equilibration import squares
+from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
+from .._linalg.products import add_times, times
+from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
+from .columns import gaussian, weighted_squares
+from .factors import CHEAP, factorizer, price
+from .pencil import SINGLE, Pencil
+from .shift import NotDefinite, Shift
+from .solution import Solution
+
+_GENERIC = -(0.5**0.5)  # Times the typical eigenvalue, a shift that is unlikely to be one.
+
+
+def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max_iter: int) -> Solution:
+    """The engine's checked answer, on the rest of the space if M and A share null vectors.
+
+    The search for those takes a factorisation, so it waits for a failure or a sign of one.
+    """
+    if pencil.is_plainly_regular:
+        return checked(pencil, engine(pencil))
+    first = None
+    try:
+        first = checked(pencil, engine(pencil))
+    except (ValueError, Unconverged) as error:
+        springs = _springs(pencil, max(CHEAP, max_iter))
+        if springs is None and isinstance(error, NotDefinite):
+            raise NotDefinite(
+                f"{error} Or it is singular: M and A share a null vector, which you can remove."
+            ) from None
+        if springs is None or not springs.any():
+            raise
+    else:
+        springs = _springs(pencil, max(CHEAP, first.progress.iterations)) if _is_doubtful(pencil, first) else None
+        if springs is None or not springs.any():
+            return first
+    try:
+        regular = pencil.with_matrices(_raised(pencil, springs), pencil.A)
+        found = checked(regular, engine(regular))
+        # Against M itself, a direction that is only nearly null leaves a residual.
+        return checked(
+            pencil, replace(found, MX=pencil.M(found.X), perturbation=found.perturbation + pencil.origin_eps)
+        )
+    except (ValueError, Unconverged) as error:
+        if first is not None:
+            return first
+        count = int(springs.count_nonzero(-2).max())
+        finding = f"The pencil is singular, to rounding: M and A share a null space of dimension {count}."
+        raise type(error)(f"{finding} On the rest of the space: {error}") from None
+
+
+def _is_doubtful(pencil: Pencil, solution: Solution) -> bool:
+    """Whether a pivot or an xᵀAx lost half of the data's digits to cancellation."""
+    lengths = weighted_squares(solution.X, pencil.a)
+    kept = float(lengths.reciprocal().clamp(max=solution.least_pivot).min()) if lengths.numel() else 1.0
+    return kept**2 < SINGLE and kept**2 < pencil.origin_eps
+
+
+def _springs(pencil: Pencil, budget: float) -> Tensor | None:
+    """A column to add to M's diagonal, or None if finding it would take longer than `budget` iterations."""
+    pencil = replace(pencil, batch=np.broadcast_shapes(pencil.M.batch, pencil.A.batch))
+    if not pencil.has_entries and pencil.can_be_dense and pencil.n <= budget * pencil.k:
+        pencil = pencil.densified()
+    factors = factorizer(pencil)
+    if factors is None or price(pencil, factors, pencil.k) > budget:
+        return None
+    # M − σA is singular at every σ, so inverse iteration at any σ finds the null vectors.
+    sigma = _GENERIC * pencil.typical
+    weights = pencil.m + sigma.abs() * pencil.a
+    root, width = weights.sqrt(), 2
+    inverse = factors.pivoted(Shift(sigma, torch.full_like(sigma, ZERO * pencil.eps)))
+    while width * pencil.n <= DENSE_LIMIT**2:
+        Z = gaussian(pencil.n, width := min(4 * width, pencil.n), pencil.prototype).expand(*pencil.batch, -1, -1)
+        for _ in range(2):
+            Z = torch.linalg.qr((root * inverse(root * Z)).nan_to_num_(0.0, 0.0, 0.0)).Q
+        Z, is_null = _null_first(pencil, Z / root)
+        if width == pencil.n or not is_null.all(-1).any():
+            return weights * _pivot_rows(torch.linalg.qr(root * Z).Q * is_null, is_null.sum(-1, keepdim=True))
+    return None
+
+
+def _null_first(pencil: Pencil, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """A basis of Z's span that begins with the shared null vectors, and a row of flags for them."""
+    m, a = row_weights(pencil)
+    images = [pencil.M(Z) * m.rsqrt(), pencil.A(Z) * a.rsqrt() * pencil.typical.sqrt()]
+    Z = times(Z, torch.linalg.svd(torch.cat(images, -2), full_matrices=False).Vh.mH)
+    is_null = is_shared_null(pencil, Z, pencil.M(Z), pencil.A(Z))
+    order = is_null.argsort(dim=-1, descending=True, stable=True)
+    return Z.take_along_dim(order, -1), is_null.take_along_dim(order, -1)
+
+
+def _pivot_rows(Z: Tensor, counts: Tensor) -> Tensor:
+    """Flags for the `counts` most independent rows of an orthonormal Z, whatever its basis. Ties go to the last."""
+    rows = torch.arange(Z.shape[-2], device=Z.device)[:, None]
+    chosen = torch.zeros_like(Z[..., :1], dtype=torch.bool)
+    for step in range(int(counts.max())):
+        lengths = squares(Z).sum(-1, keepdim=True)
+        row = (lengths * (1 + rows / len(rows) / 8)).argmax(-2, keepdim=True)
+        chosen |= (rows == row) & (step < counts)
+        unit = (Z.take_along_dim(row, -2) * lengths.take_along_dim(row, -2).rsqrt()).nan_to_num_(0.0)
+        Z = add_times(Z, times(Z, unit.mH), unit, -1)
+    return chosen
+
+
+def _raised(pencil: Pencil, springs: Tensor) -> Matrix:
+    """M + diag(springs)."""
+    M = pencil.M
+    if pencil.is_dense or not pencil.has_entries:
+        return Dense(M.name, pencil.dense(M).entries.to(pencil.prototype) + springs[..., 0].diag_embed(), M.dtype)
+    rows = springs[:, 0].nonzero().mT
+    added = coalesced(rows.expand(2, -1), springs[rows[0], 0].to(pencil.prototype), pencil.n)
+    return Sparse(M.name, (M.sparse_entries().to(pencil.prototype) + added).coalesce(), M.dtype)
