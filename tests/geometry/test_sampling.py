@@ -35,8 +35,9 @@ def test_samples_lie_in_the_component_of_the_identity(signs, dtype):
 
 
 @pytest.mark.parametrize("a, j, time", [([1, 1, -1], -1, 2), ([-3, 2, 5, 1], -1, 0), ([-1, 4, -2], 1, 1)])
-def test_samples_of_a_hyperboloid_lie_on_its_upper_sheet(a, j, time):
-    X = ist.IndefiniteStiefel(a, [j]).sample(2000)[..., 0]
+@pytest.mark.parametrize("form", [torch.clone, torch.diag, lambda a: a.diag().to_sparse()])
+def test_samples_of_a_hyperboloid_lie_on_its_upper_sheet(a, j, time, form):
+    X = ist.IndefiniteStiefel(form(torch.tensor(a)), [j]).sample(2000)[..., 0]
     assert (X[:, time] > 0).all()
     space = X[:, torch.arange(len(a)) != time]
     assert (space.mean(0).abs() < 0.1 * space.std(0)).all()

@@ -69,11 +69,12 @@ class Constraint:
     def spectrum(self) -> Spectrum | None:
         """That of A, once it is known to admit a point."""
         _ = self.magnitude  # It refuses a zero row.
-        if self.A.spectrum is not None:
-            for positive in (self.A.spectrum.values > 0).sum(-1).unique().tolist():
-                if self.inertia[0] > positive or self.inertia[1] > self.n - positive:
-                    raise self.no_point(f"A has inertia ({positive}, {self.n - positive})")
-        return self.A.spectrum
+        spectrum = self.A.simplified().spectrum
+        for positive in () if spectrum is None else (spectrum.values > 0).sum(-1).unique().tolist():
+            inertia = positive, self.n - positive
+            if (found := tuple(map(min, inertia, self.inertia))) != self.inertia:
+                raise self.no_point(f"A has inertia {inertia}, so the check found only {found} such directions")
+        return spectrum
 
     def whiten(self, Y: Tensor) -> Tensor:
         """See `Matrix.whiten`."""

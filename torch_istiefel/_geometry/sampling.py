@@ -19,16 +19,15 @@ Gaussian = Callable[..., Tensor]
 
 
 def sample(
-    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype | bool
+    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
 ) -> Tensor:
     """Points of shape (*batch, *A's batch, n, k) on the host, at least as precise as `dtype`.
 
     A seed gives the same points in every precision and for every device, up to rounding.
     """
-    if isinstance(dtype, bool):  # Whether they are complex, in double precision.
-        dtype = complex_if(dtype, torch.float64)
     A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
-    is_exact = A.is_diagonal  # Whether the construction leaves nothing but the rounding of its result.
+    spectrum = constraint.spectrum
+    is_exact = spectrum is not None and spectrum.basis is None  # Only an inexact basis needs normalizing.
 
     def gaussian(*shape: int) -> Tensor:
         single = complex_if(dtype.is_complex, torch.float32)
@@ -40,8 +39,8 @@ def sample(
     shape = (*batch, constraint.n, constraint.k)
     if math.prod(batch) == 0:
         return gaussian(*shape)
-    if constraint.spectrum is not None:
-        Y = _from_spectrum(constraint.spectrum, constraint.inertia, batch, gaussian)
+    if spectrum is not None:
+        Y = _from_spectrum(spectrum, constraint.inertia, batch, gaussian)
     else:
         Y = torch.stack([_search(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))]).reshape(shape)
     X = with_axes(constraint, _in_order(Y, constraint.signs > 0, -1))
@@ -87,7 +86,7 @@ def _for_diagonal(
         return _orthonormalized(gaussian(*batch, roots.shape[-2], count).mul_(roots))
 
     U, V = frame(upper, inertia[0]), frame(lower, inertia[1])
-    planes = min(sum(inertia), U.shape[-2], V.shape[-2])
+    planes = min(max(inertia), U.shape[-2], V.shape[-2])  # Enough for a tilt of full rank.
     if planes == 0:
         return U.div_(upper) if inertia[0] else V.div_(lower)
     u, v = frame(upper, planes), frame(lower, planes)
