@@ -60,3 +60,13 @@ def test_the_reader_sums_duplicates_and_keeps_its_own_copy(dense_up_to):
 
 def test_entries_whose_sum_overflows_are_finite():
     close(as_matrix(torch.full((3,), 3e38), "M")(torch.ones(3, 1)) / 3e38, 1.0, 1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_default_device_changes_nothing(kind):
+    """`from_pretrained` builds a model under the meta device."""
+    entries, _ = example(kind, torch.float64, 0)
+    given = KINDS[kind](entries)
+    with torch.device("meta"):
+        X = ist.IndefiniteStiefel(given, [1], metric="inverse_canonical").sample()
+    close(X.T @ entries @ X, 1.0, 1e-14)

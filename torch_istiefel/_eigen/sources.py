@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._linalg.inputs import as_matrix
+from .._linalg.linear_maps import returned_tensor
 from .._linalg.matrices import Matrix, Operator
 from .._linalg.modes import forward_order, untransformed
 from .._linalg.precision import full_precision
@@ -62,7 +63,7 @@ def _is_tracked(tensor: Tensor) -> bool:
 
 
 def _detached(matmul: Callable[[Tensor], Any], Y: Tensor) -> Tensor:
-    return torch.as_tensor(matmul(Y)).detach()
+    return returned_tensor(matmul(Y)).detach()
 
 
 def _like(gradient: Tensor, tensor: Tensor) -> Tensor:
@@ -117,7 +118,7 @@ class _Closure:
     def attach(self, X: Tensor) -> Tensor:
         operand = self._operand(X).clone()
         with full_precision(operand):
-            return torch.as_tensor(self._operator.matmul(operand))
+            return returned_tensor(self._operator.matmul(operand))
 
     def gradient(self, V: Tensor, X: Tensor) -> Tensor:
         return self._operand(V)

@@ -16,7 +16,7 @@ Linear = Callable[[Tensor], Tensor]
 def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
     """A user's function of a block, with its result checked."""
     with _as_called_by_the_user(), full_precision(Y):
-        result = torch.as_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
+        result = returned_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
     if result.is_complex() and not Y.is_complex():
         raise TypeError(f"{name} returned complex values for a real block. Give it, or X, a complex dtype.")
     if result.requires_grad and not Y.requires_grad:
@@ -24,6 +24,11 @@ def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Te
     if result.shape != Y.shape:
         raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
     return result.to(Y, copy=True)  # The function may reuse its output's memory.
+
+
+def returned_tensor(result: Any) -> Tensor:
+    """A function may return an array. Torch's default device must move neither that nor a tensor."""
+    return result if isinstance(result, Tensor) else torch.as_tensor(result, device="cpu")
 
 
 @contextmanager

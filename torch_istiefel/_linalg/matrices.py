@@ -423,10 +423,8 @@ class Operator(Matrix):
 
     def _probe(self, columns: int) -> Tensor:
         """Fixed random signs, of slightly different sizes so that no row cancels."""
-        noise = torch.randn(
-            self.n, columns, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
-        )
-        return noise.sign() * 0.9 + noise / 8
+        bits = torch.randint(2, (self.n, columns), generator=torch.Generator().manual_seed(0), device="cpu")
+        return (2 * bits - 1) * torch.linspace(0.9, 1.1, self.n, dtype=torch.float32, device="cpu")[:, None]
 
 
 class Function(Matrix):
@@ -463,7 +461,9 @@ def compress(entries: Tensor) -> Tensor:
             return matrix
         # The sparse BLAS takes 32-bit indices; torch would convert them at every product.
         rows, columns = matrix.crow_indices().int(), matrix.col_indices().int()
-        return torch.sparse_csr_tensor(rows, columns, matrix.values(), matrix.shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            rows, columns, matrix.values(), matrix.shape, device=matrix.device, check_invariants=False
+        )
 
 
 def _digest(entries: Tensor) -> Hashable:
