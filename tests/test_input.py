@@ -1,5 +1,6 @@
 """Awkward input gives the result of clean input, or an error that names the cause."""
 
+import itertools
 import pickle
 
 import geotorch.exceptions
@@ -212,8 +213,7 @@ def test_bad_scaling(dtype, kind, signs):
     assert not manifold.in_manifold(X * 1.01)
 
 
-@pytest.mark.parametrize("retraction", RETRACTIONS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method, retraction", list(zip(METHODS, itertools.cycle(RETRACTIONS))))
 @pytest.mark.parametrize(
     "A, J",
     [

@@ -30,8 +30,9 @@ SIMPLE, DOUBLE = [1, 2, 3.5, 5, -1, -2.5, -4], [2, 2, 3.5, 5, -1, -2.5, -4]
 
 
 def check(function, inputs, method="direct"):
-    """An iteration is checked along random directions, since the whole Jacobian takes hundreds of solves."""
-    assert gradcheck(function, inputs, fast_mode=method != "direct", atol=1e-6, rtol=1e-5)
+    """The whole Jacobian takes hundreds of solves, so an iteration or a complex pencil gets random directions."""
+    is_slow = method != "direct" or any(tensor.is_complex() for tensor in inputs)
+    assert gradcheck(function, inputs, fast_mode=is_slow, atol=1e-6, rtol=1e-5)
 
 
 @each_field
