@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._descent.progress import Progress
+from .._geometry.sampling import SEARCH_STEPS
 from .._linalg.matrices import Matrix
 from .check import AIM, Residuals, accepted
 from .columns import column_dots, ends, gaussian, quotient
@@ -27,7 +28,6 @@ _GUARD = 1e-2  # The most that the first spare may hold of an eigenvector that b
 _WARM_UP = 3  # Iterations in which the spares can find what a given start lacks, however exact that is.
 _REFRESH = 200  # Iterations after which the products are computed afresh, since their updates gather rounding error.
 _IDLE = 10  # Iterations without progress, and a tenth of all so far, that count as a stall.
-_SEARCH = 500  # Iterations after which a direction of the wanted sign is taken not to exist.
 
 
 class Ritz(NamedTuple):
@@ -115,7 +115,7 @@ class _Lobpcg:
             stalled = stalls.stalled(iteration, pending, self._signs * ritz.values, ritz.residuals.noise)
             all_typed = bool(typed[wanted].all())
             converged = not (pending > 1).any() and self._has_looked(iteration, typed)
-            hopeless = not all_typed and iteration >= _SEARCH
+            hopeless = not all_typed and iteration >= SEARCH_STEPS
             if until_typed and all_typed:
                 return self._end(self._solution(ritz), "callback")
             final = iteration == max_iter or hopeless

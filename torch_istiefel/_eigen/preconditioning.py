@@ -13,12 +13,11 @@ from .columns import column_dots, gaussian
 from .factors import CHEAP, Factor, factorizer, price
 from .pencil import Pencil
 from .polynomial import chebyshev, degree_for
-from .shift import Shift
+from .shift import FAR, Shift
 
 _DELTA = 1e-12  # Keeps a singular M's null space from drowning all else, and is below any mode that can be resolved.
 _DESCENT_CHEAP = 300  # `CHEAP` for a descent, which takes more iterations and cannot change its mind.
 _PATIENCE = 6  # Iterations before the Ritz values are trusted to move the shift.
-_FAR = 4.0  # The shift moves if that would change a ratio of distances, or a gain, by this factor.
 _DEGREE = 4  # Of the polynomial filter…
 _RANGE = 100.0  # …which must not magnify one Ritz vector over another by more than this to that power.
 _REACH = 2.0  # A polynomial's degree goes up to this multiple of the one that helps for sure.
@@ -168,11 +167,11 @@ class Default(Preconditioner):
         if not 0 < ahead < math.inf:
             return
         steps, left = [], max(_CLOSEST, spread / ahead)
-        while left * _FAR < 1:
+        while left * FAR < 1:
             steps.append(1 - left)
             left **= 0.5
         step = 1 / 2
-        while step * ahead > _FAR / 2 * behind and step > self._pencil.eps:
+        while step * ahead > FAR / 2 * behind and step > self._pencil.eps:
             steps.append(step)
             step *= step / 2
         for step in steps:
@@ -188,7 +187,7 @@ class Default(Preconditioner):
         stiffness = (estimates.values - shift.sigma).abs() / estimates.lengths
         delta = _SOFTENING * stiffness[:, own].amin(-1, keepdim=True)
         root, probe = self._pencil.m.sqrt(), gaussian(self._pencil.n, 1, self._pencil.prototype)
-        if delta * (root * inverse(root * probe)).norm() > probe.norm() * _FAR:
+        if delta * (root * inverse(root * probe)).norm() > probe.norm() * FAR:
             self._move(sign, Shift(shift.sigma, shift.delta + delta))
 
     def _move(self, sign: int, shift: Shift) -> bool:

@@ -19,7 +19,7 @@ _NOT_DEFINITE = (
     "The pencil is not definite: no shift σ makes M − σA positive semidefinite, so tr(XᵀMX) has no minimum. "
     "If M is negative definite, pass −M."
 )
-_OVERSHOOT = 4.0  # A shift may be this many times farther from zero than it must. More would cost digits.
+FAR = 4.0  # A shift is good enough if it is within this factor of where it should be.
 _TRIALS = 120  # Enough to find any exponent, and then to bisect every bit.
 
 
@@ -76,12 +76,12 @@ def _bisect(attempt: Attempt, start: Shift, typical: Tensor, largest: Tensor) ->
     reach = 2.0
     for _ in range(_TRIALS):
         searching = searching & (near < torch.minimum(far * (1 - 2 * eps), limit))
-        searching = searching & ~(found & (far <= _OVERSHOOT * near))
+        searching = searching & ~(found & (far <= FAR * near))
         if not searching.any():
             break
         outward = torch.maximum(reach * near, typical).minimum(limit)
         inward = (far * near.maximum(eps * far)).sqrt()
-        distance = torch.where(far.isinf(), outward, torch.where(far > _OVERSHOOT * near, inward, (near + far) / 2))
+        distance = torch.where(far.isinf(), outward, torch.where(far > FAR * near, inward, (near + far) / 2))
         reach = min(reach**2, 1 / eps)
         trial = attempt(Shift(torch.where(searching, side * distance, sigma), start.delta))
         better = searching & trial.definite

@@ -38,9 +38,7 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
     except (ValueError, Unconverged) as error:
         springs = _springs(pencil, max(CHEAP, max_iter))
         if springs is None and isinstance(error, NotDefinite):
-            raise NotDefinite(
-                f"{error} Or it is singular: M and A share a null vector, which you can remove."
-            ) from None
+            raise NotDefinite(f"{error} Or it is singular: M and A share a null vector.") from None
         if springs is None or not springs.any():
             raise
     else:
@@ -51,9 +49,8 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
         regular = pencil.with_matrices(_raised(pencil, springs), pencil.A)
         found = checked(regular, engine(regular))
         # Against M itself, a direction that is only nearly null leaves a residual.
-        return checked(
-            pencil, replace(found, MX=pencil.M(found.X), perturbation=found.perturbation + pencil.origin_eps)
-        )
+        perturbation = found.perturbation + pencil.origin_eps
+        return checked(pencil, replace(found, MX=pencil.M(found.X), perturbation=perturbation))
     except (ValueError, Unconverged) as error:
         if first is not None:
             return first

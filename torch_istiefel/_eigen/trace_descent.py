@@ -14,6 +14,7 @@ from .._descent.iterate import Iterate
 from .._descent.objective import FunctionObjective
 from .._descent.progress import Progress
 from .._geometry.metrics import CanonicalMetric
+from .._geometry.sampling import SEARCH_STEPS
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
@@ -23,8 +24,6 @@ from .lobpcg import lobpcg
 from .pencil import Pencil
 from .preconditioning import for_descent
 from .solution import Solution
-
-_FINISHING_STEPS = 1000  # The least that LOBPCG may take to find a start or finish, however few the descent was given.
 
 
 def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> IndefiniteStiefel:
@@ -47,7 +46,7 @@ def trace_descent(
 
     It cannot be trusted if rounding ended it, or if it began at a given start, which may be a saddle point.
     """
-    start, steps = x0, max(max_iter, _FINISHING_STEPS)
+    start, steps = x0, max(max_iter, 2 * SEARCH_STEPS)  # For LOBPCG, however few the descent was given.
     if start is None:
         found = lobpcg(pencil, given, None, steps, until_typed=True)
         if not np.all(found.progress.status == "callback"):

@@ -13,7 +13,7 @@ from .constraint import Constraint
 from .feasible import normalize, with_axes
 
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
-_SEARCH_STEPS = 500
+SEARCH_STEPS = 500  # Iterations after which a direction of the wanted sign is taken not to exist.
 
 Gaussian = Callable[..., Tensor]
 
@@ -28,11 +28,13 @@ def sample(
     A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
     spectrum = constraint.spectrum
     is_exact = spectrum is not None and spectrum.basis is None  # Only an inexact basis needs normalizing.
+    if not is_exact or constraint.k**2 < constraint.n:  # Long sums round more, and for a thin X they cost little.
+        dtype = double_dtype(dtype)
 
     def gaussian(*shape: int) -> Tensor:
         single = complex_if(dtype.is_complex, torch.float32)
         noise = torch.randn(shape, dtype=single, device=generator.device if generator else "cpu", generator=generator)
-        return noise.cpu().to(dtype if is_exact else double_dtype(dtype))
+        return noise.cpu().to(dtype)
 
     if A.batch and batch[-len(A.batch) :] != A.batch:
         batch = (*batch, *A.batch)
@@ -126,7 +128,7 @@ def _search(constraint: Constraint, start: Tensor) -> Tensor:
     scale = constraint.magnitude.real_like(start).rsqrt()
     signs = torch.cat([scale.new_ones(p), -scale.new_ones(q)])
     basis = start
-    for step in range(_SEARCH_STEPS):
+    for step in range(SEARCH_STEPS):
         basis = torch.linalg.qr(basis).Q
         image = scale * constraint.A(scale * basis)
         values, vectors = torch.linalg.eigh(sym(gram(basis, image)))
@@ -144,5 +146,5 @@ def _search(constraint: Constraint, start: Tensor) -> Tensor:
         basis = torch.cat([X, AX - X * theta, *previous], -1)
     found = (int((theta[:p] > 1e-12).sum()), int((theta[p:] < -1e-12).sum()))
     raise constraint.no_point(
-        f"{_SEARCH_STEPS} iterations found only {found} such directions of A (if there are more, supply a start)"
+        f"{SEARCH_STEPS} iterations found only {found} such directions of A (if there are more, supply a start)"
     )

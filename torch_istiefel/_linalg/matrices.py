@@ -45,7 +45,7 @@ class Matrix:
     has_entries = is_dense = is_diagonal = is_identity = False
     costly = True  # Whether applying it should be avoided even at the price of an n×k×k product.
     is_checkable = False  # Whether its `spectrum` is cheap enough to compute just for a check.
-    nonzeros = 0  # The off-diagonal work of a sparse product, per column.
+    nonzeros = 0  # The entries that a sparse matrix stores.
     rounding = 0.0  # The relative error of a product, however fine the argument's dtype.
     stored_eps = 0.0  # The relative error of its stored entries, if that could make it singular or indefinite.
     _inverse: "Matrix | None" = None
