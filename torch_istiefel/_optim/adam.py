@@ -14,9 +14,9 @@ from .._linalg.products import norm, spread
 from .._linalg.vector import Vector
 from .._weights.parametrization import IndefiniteStiefel
 from .blocks import Block, Stack
-from .members import Member
-from .momentum import Free, Job, MomentumOptimizer, Number, Update, learning_rate
-from .watchdog import is_capturing
+from .monitor import is_capturing
+from .plan import Member
+from .stepping import Free, Job, MomentumOptimizer, Number, Update, learning_rate
 
 
 class Adam(NamedTuple):

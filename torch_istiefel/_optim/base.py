@@ -13,12 +13,12 @@ from torch.utils._pytree import tree_map_only
 
 from .._linalg.scalars import complex_if, is_inexact, real_dtype, working_dtype
 from .._weights import registry
+from .._weights.gather import Deal
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import is_sharded
 from .blocks import Block, Flat, Stack
-from .members import Member
-from .sharding import Deal
-from .watchdog import Watchdog
+from .monitor import Monitor
+from .plan import Member
 
 FORMAT_VERSION = 2
 _NEW_OPTIONS = {"capturable": False}  # Since format 1.
@@ -44,7 +44,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._bindings: dict[int, registry.Binding] = getattr(self, "_bindings", {})
         self._generation = -1
         self._kinds: dict[Hashable, int] = {}
-        self._watchdog: Watchdog = getattr(self, "_watchdog", None) or Watchdog()
+        self._monitor: Monitor = getattr(self, "_monitor", None) or Monitor()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)

@@ -18,9 +18,9 @@ from . import format_1
 from .base import Closure
 from .blocks import Block, Stack, fastest_mode
 from .minibatch import MinibatchBarzilaiBorwein, unchecked_step_size
-from .momentum import Number, eagerly, learning_rate
 from .searching import Progress, SearchingOptimizer, position_of
 from .short_step import commit, descend
+from .stepping import Number, eagerly, learning_rate
 
 _CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")
 _NUMBERS = {"count": 0, "reference": 0.0, "weight": 1.0}  # The paper's j, c and q.
@@ -165,7 +165,7 @@ class RiemannianBBGD(SearchingOptimizer):
     def _finish(self, job: "_Job", taken: list[Tensor]) -> None:
         for block in job.blocks:
             block.seal()
-        self._watchdog.after_step(job.blocks, taken)
+        self._monitor.after_step(job.blocks, taken)
 
 
 class _Job(NamedTuple):

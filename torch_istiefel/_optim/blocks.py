@@ -16,10 +16,10 @@ from .._geometry.point import Point
 from .._linalg.products import spread
 from .._linalg.scalars import as_real, real_dtype, widened, working_dtype
 from .._weights.chart import through_chart
-from .._weights.seal import is_sealed, seal
+from .._weights.gather import Deal, local, placed_like, sharding_of, zeros_beside
 from .._weights.shards import whole
-from .members import Member
-from .sharding import Deal, local, placed_like, sharding_of, zeros_beside
+from .._weights.stamps import is_sealed, seal
+from .plan import Member
 
 Shape = Sequence[int]
 PART_SUFFIXES = ("", "_outside")  # State keys end in these, for Ω (or a free tensor) and for L.

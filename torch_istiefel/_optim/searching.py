@@ -20,11 +20,11 @@ from .._geometry import feasible
 from .._geometry.point import Point
 from .._linalg.precision import full_precision
 from .._weights import registry
+from .._weights.gather import local
 from .base import Closure, RiemannianOptimizer, form_blocks
 from .blocks import Block, Stack
 from .closure import ClosureObjective, steepness
-from .members import Member
-from .sharding import local
+from .plan import Member
 
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
@@ -124,7 +124,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 position = position_of(blocks, list(map(_start_of, blocks)), rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         self._own_grad = _stamp(parameters)
-        self._watchdog.after_step(blocks)
+        self._monitor.after_step(blocks)
         return loss
 
     def _iterate(self, objective: ClosureObjective, current: Iterate, lr: float, discarded: Tensor | None) -> None:
@@ -200,7 +200,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 if step.size > eps**-0.25
                 else "The closure's gradient may not belong to its loss, or the loss may be noisy or have a kink."
             )
-            self._watchdog.warn_once(
+            self._monitor.warn_once(
                 "stall", f"The line search keeps failing although the gradient is not small. {cause}"
             )
 
@@ -218,7 +218,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 "Gradients that were accumulated before step(closure) are discarded: a line search must compute the "
                 "whole loss inside its closure. To accumulate gradients, use RiemannianAdam or RiemannianSGD."
             )
-            self._watchdog.warn_once("accumulation", message)
+            self._monitor.warn_once("accumulation", message)
 
     def _loss_groups(self, parameters: list[Tensor]) -> list[dist.ProcessGroup]:
         if self.process_group is not None:

@@ -12,8 +12,8 @@ from .._geometry.point import Point
 from .._linalg.vector import Vector
 from .._weights.parametrization import IndefiniteStiefel
 from .blocks import Block
-from .members import Member
-from .momentum import Free, Job, MomentumOptimizer, Number, Update, learning_rate
+from .plan import Member
+from .stepping import Free, Job, MomentumOptimizer, Number, Update, learning_rate
 
 
 class SGD(NamedTuple):

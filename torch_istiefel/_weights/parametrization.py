@@ -13,8 +13,8 @@ from .._linalg.modes import has_values
 from .._linalg.precision import full_precision
 from .._linalg.scalars import widened, working_dtype
 from .chart import through_chart
-from .seal import is_new, is_sealed
 from .shards import whole
+from .stamps import is_new, is_sealed
 from .weight import Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)

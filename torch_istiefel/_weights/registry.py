@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .seal import is_new, is_sealed, seal, unseal
+from .stamps import is_new, is_sealed, seal, unseal
 
 _bindings: "WeakValueDictionary[int, Binding]" = WeakValueDictionary()  # By the manifold's id.
 _wrappers: WeakSet[DistributedDataParallel] = WeakSet()

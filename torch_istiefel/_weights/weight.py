@@ -16,11 +16,11 @@ from .._linalg.modes import has_values
 from .._linalg.scalars import complex_if, is_inexact, widened, working_dtype
 from . import checkpoint, record, registry
 from .chart import DIRECT, default_chart
+from .copies import Twin
 from .layout import Layout
 from .operations import Operations
-from .seal import forget, is_new, is_sealed, seal, unseal
 from .shards import is_sharded, sharded_like, whole
-from .twins import Twin
+from .stamps import forget, is_new, is_sealed, seal, unseal
 
 _SEEDS = "If FSDP sharded it, build the model with the same seed on every rank."
 

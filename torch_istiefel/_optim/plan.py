@@ -10,9 +10,9 @@ from .._geometry.point import Point
 from .._linalg.modes import has_values
 from .._linalg.scalars import widened
 from .._weights import registry
+from .._weights.gather import group_of
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import is_sharded, whole
-from .sharding import group_of
 
 
 class Member:

@@ -21,7 +21,7 @@ from .._linalg.scalars import widened
 from .._linalg.vector import Vector
 from .base import Closure, RiemannianOptimizer, form_blocks
 from .blocks import Block, Flat, Stack, fastest_mode
-from .members import Member
+from .plan import Member
 from .short_step import commit, descend
 
 Number = Tensor | float  # A tensor where it must not be frozen into a compiled or captured graph.
@@ -98,7 +98,7 @@ class MomentumOptimizer(RiemannianOptimizer):
     def _finish(self, jobs: list[Job], taken: list[Tensor]) -> None:
         for job in jobs:
             job.block.seal()
-        self._watchdog.after_step([job.block for job in jobs], taken)
+        self._monitor.after_step([job.block for job in jobs], taken)
 
 
 @torch._disable_dynamo

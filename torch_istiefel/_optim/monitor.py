@@ -8,8 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._linalg.modes import has_values
-from .._weights import registry, twins
-from .._weights.seal import unseal
+from .._weights import copies, registry
+from .._weights.stamps import unseal
 from .blocks import Block, Stack
 
 _PERIOD = 100  # Steps between two reads of the device.
@@ -17,12 +17,12 @@ _SAMPLE = 20  # The last steps of a period, which are looked at.
 _TOO_MANY = 5  # Skipped steps among those.
 
 
-class Watchdog:
+class Monitor:
     def __init__(self) -> None:
         self._steps = 0
         self._taken: list[Sequence[Tensor]] = []
         self._said: set[str] = set()
-        self._voice = twins.Voice()
+        self._voice = copies.Voice()
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._said:
@@ -43,12 +43,12 @@ class Watchdog:
         """Replicas wait for the second step, by which every optimizer of this rank has shown what it holds."""
         charts = [member for block in blocks for member in block.members if member.has_chart]
         if self._steps == 1:
-            twins.check_first_step([member.manifold.twin for member in charts], self._voice)
+            copies.check_first_step([member.manifold.twin for member in charts], self._voice)
         elif dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             wrapper = registry.wrapper_of([parameter for block in blocks for parameter in block.parameters])
             bindings = registry.bindings()
             others = [bindings.get(id(p)) for p in wrapper.parameters() if p.requires_grad] if wrapper else []
-            twins.check_replicas([b.manifold.twin for b in others if b and not b.manifold.direct], self._voice)
+            copies.check_replicas([b.manifold.twin for b in others if b and not b.manifold.direct], self._voice)
 
     def _look_for_skips(self, blocks: Sequence[Block]) -> None:
         steps, self._taken = self._taken, []

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._weights.shards import is_sharded
+from .shards import is_sharded
 
 
 def sharding_of(tensor: Any) -> tuple[int, int] | None:
