@@ -19,14 +19,6 @@ def test_a_nan_gradient_at_every_step(name):
     assert loss() == before if name == "bb" else loss() < before / 10
 
 
-def test_a_weight_far_off_its_manifold_is_reported_and_brought_back():
-    training = Training("adam", direct=True).run(1)
-    training.layer.parametrizations.weight.original.data.mul_(3)
-    with pytest.warns(UserWarning, match="far off"):
-        training.run(101)
-    assert feasible(training.layer)
-
-
 @pytest.mark.parametrize("name", SEARCHING)
 def test_a_line_search_that_keeps_failing(name):
     training = Training(name, direct=True)

@@ -14,9 +14,9 @@ from ._optim.adam import RiemannianAdam
 from ._optim.bbgd import RiemannianBBGD
 from ._optim.lbfgs import RiemannianLBFGS
 from ._optim.sgd import RiemannianSGD
-from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel
+from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CanonicalMetric",
@@ -34,6 +34,7 @@ __all__ = [
     "eigenpairs",
     "indefinite_stiefel",
     "minimize",
+    "orthogonal",
     "plot_history",
     "procrustes",
     "signature",

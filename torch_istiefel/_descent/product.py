@@ -7,6 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._linalg.vector import Vector
+from .._weights.shards import all_reduce
 from .positions import Derivative, Path, Position, Trial
 
 
@@ -51,14 +52,14 @@ class ProductPosition(Position):
 
     def total(self, values: Tensor) -> Tensor:
         if self.group is not None:
-            dist.all_reduce(values, group=self.group)
+            all_reduce(values, self.group)
         return values
 
     def largest(self, values: Sequence[Tensor]) -> Tensor:
         """Of single numbers, on all processes. NaN counts as infinite."""
         largest = torch.stack(list(values)).amax().nan_to_num(torch.inf, torch.inf)
         if self.group is not None:
-            dist.all_reduce(largest, dist.ReduceOp.MAX, self.group)
+            all_reduce(largest, self.group, dist.ReduceOp.MAX)
         return largest
 
     def by_factor(self, vector: Vector) -> Iterator[tuple[Position, Vector]]:

@@ -7,16 +7,18 @@ from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
 from .._linalg.inverses import inverse
-from .._linalg.modes import is_differentiated
-from .._linalg.products import add_times, column_squares, gram, identity_like, sym, times
-from .._linalg.scalars import doubled, epsilon
+from .._linalg.lyapunov import solve_lyapunov
+from .._linalg.modes import has_values, is_differentiated
+from .._linalg.products import add_times, column_squares, gram, identity_like, norm, spread, sym, times
+from .._linalg.scalars import as_real, doubled, epsilon
 from .constraint import Constraint
 from .point import Point
 
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
+MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
 _BINOMIAL = (-1 / 2, 3 / 8, -5 / 16, 35 / 128, -63 / 256)  # (1 + x)^(-1/2) = 1 − x/2 + 3x²/8 − …
 _CHEAP = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
-_NEWTON_STEPS = 8  # They normalize a matrix that is up to 50 times too large or too small.
+_NEWTON_STEPS = 8  # Enough for any condition number that single precision can tell.
 _PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
 
 
@@ -104,66 +106,101 @@ def is_feasible(point: Point, share: float = 1.0, stored: torch.dtype | None = N
     return relative_residual(point) <= share * tolerance(point.constraint, stored or point.X.dtype)
 
 
-def polar(point: Point) -> Point:
-    """The generalized polar factor X(JXᵀAX)^(-1/2), differentiably and with no host sync.
+def polar(point: Point) -> tuple[Point, Tensor]:
+    """The generalized polar factor X(JXᵀAX)^(-1/2), and for each matrix the share of it that may be error.
 
-    This is Newton's iteration (Higham, "J-orthogonal matrices: properties and generation", 2003) in
-    product form, on k×k matrices alone. It does not converge if JXᵀAX has a negative eigenvalue.
+    This is Newton's iteration with norm scaling (Higham, "J-orthogonal matrices: properties and generation", 2003).
+    It is differentiable, and does not converge if JXᵀAX has a negative eigenvalue. Where the host cannot read X, it
+    takes a fixed number of steps.
     """
-    constraint = point.constraint
-    T = eye = constraint.identity.like(point.X)
-    S = constraint.J(gram(point.X, point.AX))
-    for _ in range(_NEWTON_STEPS):
+    constraint, eps, can_read = point.constraint, epsilon(point.X.dtype), has_values(point.X)
+    eye, error = constraint.identity.like(point.X), point.X.real.new_zeros(())
+    point = Point(constraint, point.X / point.X.detach().abs().amax((-2, -1), keepdim=True))
+    for _ in range(_NEWTON_STEPS * (3 if can_read else 1)):
+        S = constraint.J(gram(point.X, point.AX))
+        if can_read and not (norm(S - eye) > eps**0.5 * column_sizes(point).amax((-2, -1))).any():
+            break
         reciprocal = inverse(S)
-        T = add_times(T, T, reciprocal, 0.5, 0.5)
-        S = torch.lerp(torch.lerp(S, reciprocal, 0.5), eye, 0.5)
-    point = Point(constraint, times(point.X, T))
-    return repair(point, defect(point))
+        large, small = norm(S.detach()), norm(reciprocal.detach())
+        error = torch.maximum(error, large * small * (eps / constraint.k))
+        scale = spread(small**0.25 / large**0.25, S)
+        point = Point(constraint, times(point.X, (scale * eye + reciprocal / scale) / 2))
+    for _ in range(2):
+        point = repair(point, F := defect(point))
+    is_found = is_feasible(point) & (F.detach().abs().amax((-2, -1)) < 0.5)
+    return point, torch.where(is_found, error, torch.inf)
+
+
+def _any_point(point: Point) -> Tensor:
+    """`polar` where it exists, else another point with X's span, else NaN. A second try is in double precision."""
+    found, error = polar(point)
+    X, exists = found.X, error < torch.inf
+    if has_values(X) and not (error < 1e3 * epsilon(X.dtype)).all():
+        wide = Point(point.constraint, point.X if X.is_mps else doubled(point.X))
+        found, error = polar(wide)
+        X, exists = found.X, error < torch.inf
+        if not exists.all():
+            X, is_sorted = try_normalize(point.constraint, wide.X, far=~exists)
+            exists = exists | is_sorted
+    return torch.where(spread(exists, X), X, torch.nan).to(point.X.dtype)
+
+
+def is_rounded(point: Point, stored: torch.dtype) -> Tensor:
+    """For each matrix, whether it is a point that was rounded to `stored`, or to any dtype that holds it exactly."""
+    entries, error = as_real(point.X).flatten(point.X.ndim - 2), relative_residual(point)
+    rounded = error <= tolerance(point.constraint, stored)
+    for dtype in torch.bfloat16, torch.float16, torch.float32:
+        rounded |= (entries.to(dtype) == entries).all(-1) & (error <= tolerance(point.constraint, dtype))
+    return rounded
+
+
+def _least_norm(point: Point) -> Tensor:
+    """X − AX·U with KU + UK = XᵀAX − J and K = (AX)ᵀAX, repeated: the shortest way to the manifold.
+
+    `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.
+    """
+    end = Point(point.constraint, point.X if point.X.is_mps else doubled(point.X))
+    for _ in range(3 * _NEWTON_STEPS):
+        is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
+        U = solve_lyapunov(sym(gram(end.AX, end.AX)), sym(residual(end)))
+        end = Point(end.constraint, add_times(end.X, end.AX, U, -1))
+        if is_last:
+            break
+    return end.X.to(point.X.dtype)
 
 
 def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
-    """`polar`, or NaN where it finds no point.
+    """A point for any X that something has written to, or NaN where no point has its span.
 
-    X keeps its bits if it is well inside the tolerance of the dtype `stored`, by default its own: the
-    margin leaves room for the next step. The derivative is that of `polar` all the same.
+    A feasible X keeps its bits, one that `is_rounded` moves as little as it can, and any other is normalized.
+    The derivative is that of normalizing.
     """
-    constraint, X = point.constraint, point.X.detach()
-    Y = polar(point).X
-    allowed = tolerance(constraint, X.dtype) / 8 + (0 if stored in (None, X.dtype) else 2 * epsilon(stored))
-    kept = relative_residual(Point(constraint, X, point.AX.detach())) <= allowed
-    found = torch.where(is_feasible(Point(constraint, Y.detach()))[..., None, None], Y.detach(), torch.nan)
-    value = torch.where(kept[..., None, None], X, found)
-    return value + (Y - Y.detach()) if is_differentiated(Y) or torch.jit.is_tracing() else value
+    fixed = Point(point.constraint, point.X.detach())
+    kept = is_feasible(fixed, MARGIN)
+    if has_values(fixed.X) and not fixed.constraint.orthonormal:  # For A = I, `polar` is the shortest way.
+        rounded = ~kept & is_rounded(fixed, stored or fixed.X.dtype)
+        if rounded.any():
+            corrected = Point(fixed.constraint, _least_norm(fixed))
+            rounded &= is_feasible(corrected)
+            fixed = Point(fixed.constraint, torch.where(spread(rounded, fixed.X), corrected.X, fixed.X))
+            kept |= rounded
+    if not is_differentiated(point.X):
+        return (
+            fixed.X
+            if has_values(kept) and kept.all()
+            else torch.where(spread(kept, fixed.X), fixed.X, _any_point(fixed))
+        )
+    Y = _any_point(Point(fixed.constraint, fixed.X + (point.X - point.X.detach())))
+    return torch.where(spread(kept, Y), fixed.X + (Y - Y.detach()), Y)
 
 
-def is_near(point: Point) -> Tensor:
-    """For each matrix, whether it is feasible but for rounding, or within the reach of an average of points."""
-    is_close = (defect(point).abs().amax((-2, -1)) < 1) | (relative_residual(point) <= NEARLY_FEASIBLE)
-    return is_close & restore(point).isfinite().all(-1).all(-1)
-
-
-def nearest(point: Point, name: str, advice: str) -> Tensor:
+def require(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
     """`restore`, or an error."""
-    X = restore(point)
+    X = restore(point, stored)
     if not X.isfinite().all():
         error = torch.linalg.matrix_norm(residual(point)).max()
         raise InManifoldError(f"{name} is far from the manifold: the residual ‖XᵀAX − J‖ is {error:.3g}. {advice}")
     return X
-
-
-def settle(start: Point, Y: Tensor) -> Tensor:
-    """The end Y of a step from a feasible start, cleared of the error of a long step; or raise."""
-    end = Point(start.constraint, Y.detach())
-    drifted = ~is_feasible(end, 1 / 2)
-    if drifted.any():
-        drifted = drifted & is_feasible(start)
-        restored = Point(start.constraint, torch.where(drifted[..., None, None], restore(end), end.X))
-        if (drifted & ~is_feasible(restored)).any():
-            raise InManifoldError(
-                f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
-            )
-        Y = Y + (restored.X - end.X)
-    return Y
 
 
 def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
@@ -179,7 +216,7 @@ def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: s
             f"{name} is not on the manifold: the residual ‖XᵀAX − J‖ is {torch.linalg.matrix_norm(E).max():.3g}, "
             f"or {error.max():.3g} relative to X's columns, where the tolerance is {slack:.3g}. {advice}"
         )
-    return torch.where(feasible[..., None, None], point.X, normalize(point.constraint, point.X))
+    return torch.where(spread(feasible, point.X), point.X, require(point, stored, name, advice))
 
 
 def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
@@ -195,14 +232,14 @@ def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
     return X
 
 
-def try_normalize(constraint: Constraint, Y: Tensor) -> tuple[Tensor, Tensor]:
+def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """A point with the span of Y, and for each matrix whether there is one.
 
-    With B = YᵀAY this is `polar` wherever sym(JB) is positive definite. Elsewhere some columns have the
-    wrong sign, and B's eigenvectors sort them out first.
+    It is `polar`, except for the matrices that are `far`: by default those for which sym(JB), with B = YᵀAY, is not
+    positive definite. Some of their columns have the wrong sign, and B's eigenvectors sort them out first.
     """
-    J = constraint.J
-    point = Point(constraint, Y if Y.is_mps else doubled(Y))
+    J, X = constraint.J, Y if Y.is_mps else doubled(Y)
+    point = Point(constraint, X / X.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(X.dtype).tiny))
     B = sym(gram(point.X, point.AX))
     eye = identity_like(B)
     sizes = column_sizes(point).clamp(min=torch.finfo(B.dtype).tiny ** 0.5)
@@ -210,26 +247,16 @@ def try_normalize(constraint: Constraint, Y: Tensor) -> tuple[Tensor, Tensor]:
     values = torch.linalg.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
     exists = (values > 0).sum(-1) == constraint.inertia[0]
     exists &= values.abs().amin(-1) > 16 * constraint.k * epsilon(B.dtype)
-    far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0) & exists
+    far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
     if far.any():
         distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
-        values, vectors = torch.linalg.eigh(torch.where(far[..., None, None], balanced, distinct))
+        values, vectors = torch.linalg.eigh(torch.where(spread(far, B), balanced, distinct))
         vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sgn().conj()
         order = constraint.signs.argsort(stable=True).argsort().to(B.device)
         T = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]
-        T = torch.where(far[..., None, None], with_axes(constraint, T), eye)
-        point = Point(constraint, times(point.X, T))
-    for _ in range(200):  # Newton's iteration halves a large X at each step, then converges quadratically.
-        JB = torch.where(exists[..., None, None], J(gram(point.X, point.AX)), eye)
-        if not ((JB - eye).detach().abs() > 1e-3).any():
-            break
-        T = 0.5 * (eye + inverse(JB))
-        point = Point(constraint, times(point.X, T), times(point.AX, T))
-    point = Point(constraint, point.X)
-    for _ in range(4):
-        point = repair_where(exists[..., None, None], point)
-    exists = exists & is_feasible(point)
-    return point.X.to(Y.dtype), exists
+        point = Point(constraint, times(point.X, torch.where(spread(far, B), with_axes(constraint, T), eye)))
+    point = polar(point)[0]
+    return point.X.to(Y.dtype), exists & is_feasible(point)
 
 
 def with_axes(constraint: Constraint, X: Tensor) -> Tensor:

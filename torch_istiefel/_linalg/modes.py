@@ -1,6 +1,7 @@
 """What torch is doing with a tensor: tracing it, differentiating it, or only pretending that it has values."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch._functorch import eager_transforms, pyfunctorch
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 
 def is_traced() -> bool:
@@ -30,7 +32,19 @@ def untransformed() -> AbstractContextManager[Any]:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether the host may read it: false for meta and fake tensors, and while tracing."""
-    return not (is_traced() or tensor.is_meta or is_fake(tensor))
+    return not (is_traced() or tensor.is_meta or is_fake(tensor) or (tensor.is_cuda and is_capturing()))
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being recorded."""
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
+@contextmanager
+def outside_the_pass() -> Iterator[None]:
+    """For one-time work. Activation checkpointing repeats a pass, and needs the same operators in it both times."""
+    with _disable_current_modes(), untransformed(), torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def forward_order() -> int:

@@ -1,29 +1,29 @@
 """`RiemannianAdam`."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.geometry import Geometry
 from .._geometry.point import Point
+from .._linalg.modes import is_capturing
 from .._linalg.products import norm, spread
 from .._linalg.vector import Vector
+from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
-from .blocks import Block, Stack
-from .monitor import is_capturing
-from .plan import Member
-from .stepping import Free, Job, MomentumOptimizer, Number, Update, learning_rate
+from .._weights.weight_blocks import WeightBlock
+from .free import FreeBlock
+from .stepping import Number, SteppingOptimizer, Update
 
 
 class Adam(NamedTuple):
-    """The rule. Its state is the mean's parts, the second moment and, with `amsgrad`, that moment's peak."""
+    """The rule."""
 
     lr: Number
-    step: Number  # A tensor has one count per member.
+    step: Number  # A tensor has one count per parameter.
     beta1: float
     beta2: float
     eps: float
@@ -33,13 +33,17 @@ class Adam(NamedTuple):
     maximize: bool
     max_length: float
 
+    def shapes(self) -> Mapping[str, Shape]:
+        peak = {"max_exp_avg_sq": Shape.SQUARE} if self.amsgrad else {}
+        return {"exp_avg": Shape.TANGENT, "exp_avg_sq": Shape.SQUARE, **peak}
+
     def corrections(self, step: Number) -> tuple[Number, Number]:
         """The step is t·m/(√v + ε), and these are t and ε with the bias corrections folded in."""
         root = (1 - self.beta2**step) ** 0.5
         return -self.lr * root / (1 - self.beta1**step), self.eps * root
 
-    def constrained(self, geometry: Geometry, point: Point, G: Tensor, state: list[Tensor]) -> Update:
-        constraint = point.constraint
+    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
+        constraint, geometry, G = point.constraint, block.geometry, block.gradient()
         gradient = geometry.training_gradient(point, -G if self.maximize else G)
         if constraint.orthonormal:  # The parts are orthogonal, and X keeps lengths.
             length = norm(gradient.small) if gradient.tall is None else norm(gradient.small).hypot(norm(gradient.tall))
@@ -54,7 +58,14 @@ class Adam(NamedTuple):
         t = (moments[-1].sqrt() + eps).reciprocal_().mul_(factor)
         t = t.lerp(variance, 0.0)  # NaN if the moment has overflowed, so that the step is skipped.
         longest = self._longest_step(factor, entries) if constraint.orthonormal else math.inf
-        return Update(mean, t, [*mean.parts, *moments], min(longest, self.max_length), longest <= self.max_length)
+        return Update(
+            [*mean.parts, *moments],
+            mean,
+            t,
+            min(longest, self.max_length),
+            longest <= self.max_length,
+            block.with_gradient(G),
+        )
 
     def _longest_step(self, factor: Number, entries: int) -> float:
         """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""
@@ -63,9 +74,10 @@ class Adam(NamedTuple):
         ratio = (1 - self.beta1) / math.sqrt((1 - self.beta2) * (1 - self.beta1**2 / self.beta2))
         return -factor * ratio * math.sqrt(2 * entries)  # The speed counts L twice.
 
-    def free(self, free: Free, state: list[list[Tensor]]) -> None:
+    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.Adam`, with every change multiplied by `on`."""
-        (X, G, on, each), (mean, variance, *peak) = free, state
+        (X, G, on, each), is_finite = block.guarded()
+        mean, variance, *peak = state = [block.pieces(tensors) for tensors in state]
         if self.maximize:
             torch._foreach_neg_(G)
         if self.weight_decay and self.decoupled_weight_decay:
@@ -87,9 +99,10 @@ class Adam(NamedTuple):
         if isinstance(factor, Tensor):
             torch._foreach_div_(denominator, each(factor) if factor.ndim else factor)
         torch._foreach_addcdiv_(X, mean, denominator, 1 if isinstance(factor, Tensor) else factor)
+        return is_finite
 
 
-class RiemannianAdam(MomentumOptimizer):
+class RiemannianAdam(SteppingOptimizer):
     """Adam for free and constrained parameters together. On free ones it is `torch.optim.Adam`.
 
     A constrained n×k matrix X with Riemannian gradient g has one second moment (after Bécigneul and
@@ -103,8 +116,9 @@ class RiemannianAdam(MomentumOptimizer):
         betas, eps, amsgrad, maximize: as in torch.
         weight_decay, decoupled_weight_decay: as in torch, for free parameters only.
         manifold: the manifold of bare parameters; also a key of a parameter group.
-        max_length: the longest step of a constrained matrix, roughly in radians.
+        max_length: the largest angle by which one step may turn a constrained matrix.
         capturable: keep the step counts on the device, so that a step can be recorded in a CUDA graph.
+        foreach, fused: torch's hints for speed. They are accepted and change nothing: every step is batched.
 
     Example:
         >>> A, J = ist.signature(6, 2), ist.signature(3, 1)
@@ -130,6 +144,8 @@ class RiemannianAdam(MomentumOptimizer):
         decoupled_weight_decay: bool = False,
         max_length: float = 1.0,
         capturable: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
     ) -> None:
         options = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "amsgrad": amsgrad}
         options |= {"maximize": maximize, "decoupled_weight_decay": decoupled_weight_decay, "capturable": capturable}
@@ -140,11 +156,7 @@ class RiemannianAdam(MomentumOptimizer):
             raise ValueError(f"betas must lie in [0, 1), not {group['betas']}.")
         super()._check_group(group)
 
-    def _cohort(self, member: Member) -> Hashable:
-        step = member.state.get("step", 0)
-        return None if isinstance(step, Tensor) else step
-
-    def _before_step(self, blocks: list[Block]) -> None:
+    def _check_step(self, blocks: list[Block]) -> None:
         if is_capturing() and not all(
             isinstance(state.get("step"), Tensor) for block in blocks for state in block.states
         ):
@@ -152,32 +164,11 @@ class RiemannianAdam(MomentumOptimizer):
                 "A CUDA graph would freeze Adam's bias correction. Pass capturable=True, and take a step first."
             )
 
-    def _job(self, block: Block, is_compiled: bool) -> Job:
-        options = block.options
-        moments = ["exp_avg_sq", "max_exp_avg_sq"][: 1 + options["amsgrad"]]
-        state = block.momentum("exp_avg") + [block.second_moment(key) for key in moments]
-        beta1, beta2 = options["betas"]
-        rule = Adam(
-            learning_rate(block, is_compiled),
-            self._next_step(block, is_compiled),
-            float(beta1),
-            float(beta2),
-            *[options[name] for name in Adam._fields[4:]],
-        )
-        return Job(block, rule, state)
-
-    def _next_step(self, block: Block, is_compiled: bool) -> Number:
-        first = block.members[0]
-        is_on_device = isinstance(first.state.get("step"), Tensor)
-        if is_on_device != block.options["capturable"]:
-            for member in block.members:
-                count = member.state.get("step", 0)
-                member.state["step"] = int(count) if is_on_device else block.scalar(count)
-                self.state[member.parameter] = member.state
-        if not block.options["capturable"]:
-            self._count_step(block)
-            shape = () if isinstance(block, Stack) else (len(block.members),)
-            return block.scalar(first.state["step"], shape) if is_compiled else first.state["step"]
-        counts = block.entries("step")
-        torch._foreach_add_(counts, 1)
-        return block.read(counts) if isinstance(block, Stack) else torch.stack(counts)
+    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> Adam:
+        step, options = block.states[0]["step"], block.options
+        if isinstance(step, Tensor):
+            step = block.numbers(block.entries("step"))
+        elif is_compiled:
+            step = block.scalar(step, (len(block.states),) if isinstance(block, FreeBlock) else ())
+        beta1, beta2 = map(float, options["betas"])
+        return Adam(lr, step, beta1, beta2, *[options[name] for name in Adam._fields[4:]])

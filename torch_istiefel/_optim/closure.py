@@ -12,9 +12,9 @@ from .._descent.positions import Position
 from .._descent.product import ProductPosition
 from .._linalg.scalars import epsilon, real_dtype
 from .._linalg.vector import Vector
-from .._weights.shards import whole
+from .._weights.block import Block
+from .._weights.shards import all_reduce, whole
 from .base import Closure
-from .blocks import Block
 
 
 class ClosureObjective(Objective):
@@ -48,6 +48,7 @@ class ClosureObjective(Objective):
     def write(self, position: Position) -> None:
         for block, X in zip(self.blocks, position.X, strict=True):
             block.move_to(X)
+            block.finish()
 
     def __call__(self, position: Position) -> Iterate:
         self.write(position)
@@ -57,14 +58,14 @@ class ClosureObjective(Objective):
         if loss is None or (isinstance(loss, Tensor) and (loss.numel() != 1 or loss.is_complex())):
             raise TypeError("The closure must return the loss, a single real number.")
         dtype = max((real_dtype(X.dtype) for X in position.X), key=lambda kind: kind.itemsize)
-        device, dtypes = position.X.small.device, [block.members[0].dtype for block in self.blocks]
+        device, dtypes = position.X.small.device, [block.dtype for block in self.blocks]
         if isinstance(loss, Tensor):
             cost = whole(loss.detach()).reshape(()).to(device, dtype, copy=True)
             dtypes.append(loss.dtype)
         else:
             cost = torch.full((), loss, dtype=dtype, device=device)
         for group in self._groups:
-            dist.all_reduce(cost, group=group)
+            all_reduce(cost, group)
             cost /= dist.get_world_size(group)
         # Copies: DDP may reuse the gradients' memory for the next trial.
         G = Vector(*[block.gradient().clone(memory_format=torch.contiguous_format) for block in self.blocks])

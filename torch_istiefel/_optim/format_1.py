@@ -13,17 +13,17 @@ from .._descent.iterate import Iterate
 from .._descent.lbfgs import Memory
 from .._descent.scales import Scales, Secant
 from .._linalg.vector import Vector
-from .blocks import Block
+from .._weights.block import Block
 from .searching import SETTLED, Progress
 
 
 class Saved(NamedTuple):
     entries: dict[str, Any]
     blocks: list[Block]
-    order: list[list[int]]  # For each block, its members' places among the parameters that moved.
+    order: list[list[int]]  # For each block, its parameters' places among the parameters that moved.
 
     def by_part(self, items: Any) -> list[tuple[Block, list[Any]]]:
-        """For each part of each block, its members' items."""
+        """For each part of each block, its parameters' items."""
         counts = sorted(
             (place, block.part_count) for block, own in zip(self.blocks, self.order, strict=True) for place in own
         )
@@ -89,7 +89,7 @@ def lbfgs(saved: Saved, current: Iterate, size: int) -> Memory:
         memory.D.copy_(entries["D"].mT)
         for name, history in ("S", memory.S), ("Y", memory.Y):
             for rows, (block, own) in zip(history, saved.by_part(entries[name]), strict=True):
-                rows.copy_(block.read_rows(own))
+                rows.copy_(block.read_history(own))
     if (last := entries.get("last")) is not None and last["moved"]:
         s = saved.vector(last["direction"]).scaled(last["step_size"])
         memory.learn(current, Secant.between(s, saved.vector(last["covector"]), current))

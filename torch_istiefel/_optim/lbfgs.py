@@ -11,10 +11,10 @@ from .._descent.lbfgs import LBFGS, Memory
 from .._descent.line_search import Step
 from .._descent.scales import Scales
 from .._linalg.vector import Vector
+from .._weights.block import PART_SUFFIXES, Block
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
-from .base import Closure
-from .blocks import PART_SUFFIXES, Block
+from .base import Closure, count_step, has_gradient
 from .searching import Progress, SearchingOptimizer, position_of
 
 _WOLFE_CURVATURE = 0.9
@@ -103,13 +103,14 @@ class RiemannianLBFGS(SearchingOptimizer):
     @torch.no_grad()
     def _prime(self) -> None:
         """Checkpoint tools learn the state's entries from a step with lr = 0 and no closure."""
-        blocks = self._coupled_blocks(self._select(lambda parameter, group: parameter.grad is not None))
-        if blocks and not self.state:
-            position = position_of(blocks, [block.point() for block in blocks], [None] * len(blocks), False)
+        if not any(self.state.values()) and (blocks := self._blocks(has_gradient, is_bounded=False, is_coupled=True)):
+            for block in blocks:
+                block.start()
+            position = position_of(blocks, [block.values() for block in blocks], [None] * len(blocks), False)
             current = Iterate(position, position.sizes[0], lambda: position.X, 0.0)
             self._live = _Live(blocks, Memory.empty(current, self.param_groups[0]["history_size"]))
             for block in blocks:
-                self._count_step(block)
+                count_step(block)
                 for state in block.states:
                     state.update(Progress()._asdict())
 
@@ -169,7 +170,7 @@ class RiemannianLBFGS(SearchingOptimizer):
 
 
 def _signature(blocks: list[Block]) -> list[Any]:
-    return [(list(map(id, block.states)), block.members[0].dtype, block.members[0].device) for block in blocks]
+    return [(list(map(id, block.states)), block.dtype, block.device) for block in blocks]
 
 
 def _write_memory(blocks: list[Block], memory: Memory) -> None:
@@ -183,7 +184,7 @@ def _write_memory(blocks: list[Block], memory: Memory) -> None:
             state["pairs"] = memory.pairs
         for name, history in ("S", memory.S), ("Y", memory.Y):
             for part, rows in enumerate(history.parts[own]):
-                for state, tensor in zip(block.states, block.split_rows(rows, part), strict=True):
+                for state, tensor in zip(block.states, block.split_history(rows, part), strict=True):
                     state[name + PART_SUFFIXES[part]] = tensor
 
 
@@ -192,7 +193,7 @@ def _read_memory(blocks: list[Block], current: Iterate) -> Memory:
         keys = [(block, name + suffix) for block in blocks for suffix in PART_SUFFIXES[: block.part_count]]
         return Vector(
             *[
-                block.read_rows(block.entries(key)).to(block.members[0].device, block.real_dtype).contiguous()
+                block.read_history(block.entries(key)).to(block.device, block.real_dtype).contiguous()
                 for block, key in keys
             ]
         )

@@ -3,15 +3,28 @@
 Algorithm 1 itself would overfit each minibatch with huge steps.
 """
 
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, long_quotient, short_quotient, steepest_descent
+from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, short_quotient, steepest_descent
 from .._descent.host import Array
 from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
-from .._descent.positions import Position
+from .._geometry.point import Point
+from .._geometry.retractions import POLE_FREE
+from .._linalg.precision import full_precision
+from .._linalg.scalars import widened
 from .._linalg.vector import Vector
+from .._weights.block import Shape
+from .._weights.shards import all_reduce, groups_of, local
+from .._weights.weight_blocks import WeightBlock
+from .free import FreeBlock
+from .searching import position_of
+from .stepping import Number, Task, Update
 
 _MOMENTUM = 0.9
 _STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and costs a classifier a point of accuracy.
@@ -44,10 +57,67 @@ class MinibatchBarzilaiBorwein(BarzilaiBorwein):
         return step
 
 
-def unchecked_step_size(position: Position, W: Vector, Y: Vector, last: Tensor, first: Tensor) -> Tensor:
-    """Without a closure, W and Y span two batches, and no line search follows.
+class Descent(NamedTuple):
+    """The rule of a step with no closure. `with_step_size` has left the Riemannian gradient in the state."""
 
-    Noise in Y would halve the short quotient at every step. So this is the long one, kept between
-    the `first` step size and a multiple of the `last`.
+    lr: Number
+    points: list[Tensor]  # The state of the block's parameters.
+    gradients: list[Tensor]
+    gammas: list[Tensor]
+    t: Any = None  # The step size of all blocks. It is NaN if any gradient is, and so all skip the step.
+
+    def shapes(self) -> Mapping[str, Shape]:
+        return {}
+
+    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
+        return Update([], point.split(block.read(self.gradients)), -self.t.to(block.real_dtype), POLE_FREE)
+
+    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
+        X, is_finite = block.values(), self.t.isfinite()
+        block.move_to(torch.where(is_finite, torch.addcmul(X, self.t, block.read(self.gradients), value=-1), X))
+        return is_finite
+
+
+def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max_length: float) -> list[Task]:
+    """Go through the blocks once, to replace their last points and gradients, and give their rules the step size.
+
+    W and Y span two batches, and no line search follows. Noise in Y would halve the short quotient at every step. So
+    this is the long one, kept between the first step size and a multiple of the last.
     """
-    return torch.maximum(torch.minimum(positive_or(long_quotient(position, W, Y), last), _GROWTH * last), first)
+    rules: list[Any] = [task[1] for task in tasks]
+    last = torch.stack([gamma for rule in rules for gamma in rule.gammas]).amax()
+    lrs = [torch.ones_like(last) * rule.lr for rule in rules]
+    lr, is_finite = reduce(torch.maximum, lrs), _are_finite(tasks)
+    squares, curvature, lengths, sizes = 0, 0, {}, {}  # type: Any, Any, Any, Any
+    for (block, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
+        with block.fastest_mode(), full_precision(last):
+            X, last_X, last_grad = block.values(), block.read(rule.points), block.read(rule.gradients)
+            position = position_of([block], [X], [(own / lr).nan_to_num()], steady)
+            covector = position.derivative(Vector(block.gradient())).covector
+            Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
+            W, Y = Vector(X - last_X), Vector(grad.small - last_grad)
+            squares, curvature = squares + position.inner(W, W), curvature + position.inner(W, Y)
+            # Blocks of one kind count as one, however they were cut.
+            lengths[block.kind] = lengths.get(block.kind, 0) + position.dots(Z, Z)
+            sizes[block.kind] = sizes.get(block.kind, 0) + position.sizes
+            block.write(rule.points, torch.where(is_finite, X, last_X))
+            block.write(rule.gradients, torch.where(is_finite, grad.small, last_grad))
+    unit = reduce(torch.add, [(lengths[kind] / sizes[kind]).sum() for kind in sizes]).rsqrt()  # A step as large as X.
+    first = positive_or(unit * lr, lr) if method.scale_invariant else lr
+    gamma = torch.minimum(positive_or(squares / curvature.abs(), last), _GROWTH * last)
+    gamma = method.clamped(torch.maximum(gamma, first))
+    gammas = [own for rule in rules for own in rule.gammas]
+    torch._foreach_copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
+    t = torch.where(is_finite, torch.fmin(gamma, unit * max_length), torch.nan)
+    return [(block, rule._replace(t=t), state) for (block, _, state), rule in zip(tasks, rules, strict=True)]
+
+
+def _are_finite(tasks: list[Task]) -> Tensor:
+    """Whether all the gradients are, on all ranks."""
+    sizes = []
+    for block, _, _ in tasks:
+        with block.fastest_mode():
+            sizes.append(torch.stack(torch._foreach_norm([widened(local(grad)) for grad in block.grads()])).sum())
+            for group in dict.fromkeys(sum(map(groups_of, block.parameters), ())) if block.is_sharded else ():
+                all_reduce(sizes[-1], group)
+    return reduce(torch.add, sizes) < torch.inf

@@ -1,65 +1,219 @@
-"""One parameter as an optimizer sees it: free, bare, direct, or behind a chart."""
+"""Sorting an optimizer's parameters into blocks."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from dataclasses import dataclass
 from typing import Any
 
+import torch
+import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.utils._pytree import tree_map_only
 
 from .._geometry import feasible
-from .._geometry.point import Point
 from .._linalg.modes import has_values
-from .._linalg.scalars import widened
+from .._linalg.scalars import complex_if, is_inexact, real_dtype, working_dtype
 from .._weights import registry
-from .._weights.gather import group_of
+from .._weights.block import Block, State
+from .._weights.gather import Deal, Gather, Rows, Single, Stack
 from .._weights.parametrization import IndefiniteStiefel
-from .._weights.shards import is_sharded, whole
+from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
+from .._weights.weight import DIRECT, Weight
+from .._weights.weight_blocks import ChartBlock, WeightBlock
+from .free import LARGE, FreeBlock
+from .monitor import WRAPPERS, Monitor
+
+BLOCK_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
+Group = dict[str, Any]
 
 
-class Member:
-    """Parameters with equal `kind` can share a block. `bare` is the manifold that the parameter's group names."""
+@dataclass(slots=True)
+class _Entry:
+    """What stays true of a parameter from step to step."""
 
-    def __init__(self, parameter: Tensor, bare: IndefiniteStiefel | None, binding: registry.Binding | None) -> None:
-        if binding is not None and not _constrains(binding, parameter):
-            binding = None
-        if binding is not None and bare is not None and bare is not binding.manifold:
-            raise ValueError("A parameter is on two manifolds: its parametrization's, and the optimizer's `manifold=`.")
-        self.parameter, self.bare, self.binding = parameter, bare, binding
-        self.dtype, self.device = parameter.dtype, parameter.device
-        self.is_sharded = is_sharded(parameter)
-        manifold: Any = bare if binding is None else binding.manifold
-        self.manifold = manifold
-        self.has_chart = binding is not None and not self.manifold.direct
-        self.state: dict[str, Any] = {}  # For the current step.
+    parameter: Tensor
+    weight: Weight | None  # None if it is free.
+    bare: IndefiniteStiefel | None  # The manifold that its group names.
+    dtype: torch.dtype
+    device: torch.device
+    kind: int  # Equal for parameters that can share a block. Negative once the entry is out of date.
+    sharding: (
+        int  # Equal for those that are sharded alike, and are all large or all small. Only coupled blocks mix them.
+    )
+
+
+class Planner:
+    """It holds only what is derived from the parameters, and is neither saved nor copied."""
+
+    def __init__(self, monitor: Monitor, manifold: IndefiniteStiefel | None = None) -> None:
+        self._monitor, self._manifold = monitor, manifold
+        self._entries: dict[int, _Entry] = {}
+        self._kinds: dict[Hashable, int] = {}
+        self._layers: dict[int, Weight] = {}
+        self._generation = -1
+
+    def check(self, group: Group) -> None:
+        """Raise if a new group's parameters do not fit their manifolds."""
+        bare = group.get("manifold", self._manifold)
+        if not (bare is None or isinstance(bare, IndefiniteStiefel)):
+            raise TypeError(f"manifold must be an IndefiniteStiefel or None, not {type(bare).__name__}.")
+        self._look_for_layers(again=True)
+        for parameter in group["params"]:
+            if not is_lazy(parameter):
+                self._enrol(parameter, bare, None)
+
+    def _look_for_layers(self, again: bool = False) -> None:
+        if again or self._generation != registry.generation:
+            self._generation, self._layers = registry.generation, registry.weights()
+            for key, entry in self._entries.items():
+                if key in self._layers:
+                    entry.kind = -1
+
+    @torch.no_grad()
+    def _enrol(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
+        """It also lets the state follow the parameter to a new dtype or device."""
+        weight = self._layers.get(id(parameter))
+        if weight is not None and weight.parameter is parameter:
+            if bare is not None and bare is not weight.manifold:
+                raise ValueError(
+                    "A parameter is on two manifolds: its parametrization's, and the optimizer's `manifold=`."
+                )
+            if tuple(parameter.shape) != weight.layout.shape:
+                raise ValueError(f"A wrapper has flattened a constrained parameter. {WRAPPERS}")
+            weight.receive(parameter)
+            self._monitor.hold(weight)
+        else:
+            self._monitor.meet(parameter, is_late=state is not None and id(parameter) not in self._entries)
+            weight = None if bare is None else _bare_weight(parameter, bare, id(parameter) not in self._entries)
         kind: Hashable = None
-        if self.manifold is not None:
-            self.layout = self.manifold.fit(parameter)
-            geometry = self.manifold.geometry.key or id(parameter)
-            kind = geometry, self.layout, self.manifold.chart if self.has_chart else None
-        self.kind: Hashable = kind, self.dtype, self.device
-        self.group = group_of(parameter)  # The ranks that share it.
-        if binding is not None:
-            self.manifold.inspect()
-            self.manifold.twin.is_held = True
+        if weight is not None:
+            if groups_of(parameter) and shard_dim(parameter) is None:
+                placements = parameter.placements  # type: ignore[attr-defined]
+                raise TypeError(f"A constrained weight must be sharded along one axis, not as {placements}.")
+            kind = weight.manifold.geometry.key or id(parameter), weight.layout, weight.chart
+        keys = (
+            (kind, parameter.dtype, parameter.device),
+            (is_sharded(parameter), groups_of(parameter), weight is None and parameter.numel() >= LARGE),
+        )
+        numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # They are quick to hash.
+        if state:
+            tensors = {key: value for key, value in state.items() if key != "step"}
+            state.update(tree_map_only(Tensor, lambda tensor: _beside(parameter, tensor), tensors))
+        entry = self._entries[id(parameter)] = _Entry(
+            parameter, weight, bare, parameter.dtype, parameter.device, *numbers
+        )
+        return entry
 
-    def is_current(self, bare: IndefiniteStiefel | None) -> bool:
-        parameter = self.parameter
-        if bare is not self.bare or parameter.dtype is not self.dtype or parameter.device != self.device:
-            return False
-        return self.binding is None or _constrains(self.binding, parameter)
+    def forget(self) -> None:
+        """New state has been loaded, which may have another dtype."""
+        for entry in self._entries.values():
+            entry.kind = -1
 
-    @property
-    def anchor(self) -> Tensor:
-        """The point at which `.grad` was taken."""
-        return self.manifold.base if self.has_chart else self.parameter
+    def blocks(
+        self,
+        groups: list[tuple[Hashable, Group]],
+        states: MutableMapping[Tensor, State],
+        include: Callable[[Tensor, Group], bool],
+        *,
+        is_bounded: bool = True,
+        is_coupled: bool = False,
+        by_rows: bool = False,
+    ) -> list[Block]:
+        """The blocks for a step. `groups` pairs each group with a key, which is equal for equal options.
 
-    def check(self) -> None:
-        """Raise if a bare parameter is not on its manifold."""
-        if self.binding is None and self.bare is not None and has_values(self.parameter):
-            point = Point(self.bare.constraint, widened(self.layout.to_matrix(whole(self.parameter.detach()))))
-            advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
-            feasible.accept(point, self.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        The parameters of a bounded block have also taken equally many steps. Coupled blocks share their step size. With
+        `by_rows`, a table with a sparse gradient is a block of just the rows that have one.
+        """
+        self._look_for_layers()
+        alike: dict[Hashable, tuple[Group, list[_Entry], list[State]]] = {}
+        for key, group in groups:
+            bare = group.get("manifold", self._manifold)
+            for P in group["params"]:
+                if not (include(P, group) and P.numel()):
+                    continue
+                entry, state = self._entries.get(id(P)), states.setdefault(P, {})
+                if entry is None or not _is_current(entry, P, bare):
+                    entry = self._enrol(P, bare, state)
+                step = state.get("step") if is_bounded else None
+                cohort = (step if type(step) is int else None, len(state)) if is_bounded else None
+                apart = id(P) if by_rows and entry.weight is not None and P.grad.is_sparse else None
+                _, entries, own = alike.setdefault(
+                    (key, entry.kind, is_coupled or entry.sharding, cohort, apart), (group, [], [])
+                )
+                entries.append(entry)
+                own.append(state)
+        shared = _shared_ranks([entry for _, own, _ in alike.values() for entry in own]) if is_coupled else None
+        blocks: list[Block] = []
+        for options, entries, own in alike.values():
+            ranks = shared if is_coupled else next(iter(groups_of(entries[0].parameter)), None)
+            for part in _parts(entries, ranks) if is_bounded else [slice(None)]:
+                blocks.append(_block(entries[part], own[part], options, ranks, is_coupled, by_rows, len(blocks)))
+        return blocks
 
 
-def _constrains(binding: registry.Binding, parameter: Tensor) -> bool:
-    # While a module is unsharded, FSDP has put another tensor in the parameter's place.
-    return (found := binding.parameter) is parameter or (found is not None and is_sharded(parameter))
+def _is_current(entry: _Entry, P: Tensor, bare: IndefiniteStiefel | None) -> bool:
+    if entry.kind < 0 or bare is not entry.bare or P.dtype is not entry.dtype or P.device != entry.device:
+        return False
+    weight = entry.weight
+    return weight is None or weight.record is None or weight.parameter is P
+
+
+def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel, is_new: bool) -> Weight:
+    weight = Weight(manifold, manifold.fit(parameter))
+    if is_new and has_values(parameter):
+        advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
+        feasible.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        if not is_sharded(parameter) and weight.is_feasible(parameter):
+            weight.wrote(parameter)
+    return weight
+
+
+def _shared_ranks(entries: list[_Entry]) -> dist.ProcessGroup | None:
+    """Blocks whose sums are added up must be on one device and, if any is sharded, all be shared among its ranks."""
+    if len(devices := {entry.device for entry in entries}) > 1:
+        raise ValueError(
+            f"This optimizer shares one step size, so its parameters must be on one device, not on "
+            f"{sorted(map(str, devices))}. Give each device an optimizer, or use RiemannianAdam."
+        )
+    split = [entry for entry in entries if shard_dim(entry.parameter) is not None]
+    weights = [entry for entry in split if entry.weight is not None]
+    groups = {ranks_of(group): group for entry in weights or split[:1] for group in groups_of(entry.parameter)}
+    if len(groups) > 1:
+        raise ValueError(f"This optimizer needs all sharded constrained weights on the same ranks, not {list(groups)}.")
+    return next(iter(groups.values()), None)
+
+
+def _parts(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[slice]:
+    """Cut them so that a step's scratch memory does not grow with the model."""
+    count = 1 if ranks is None else dist.get_world_size(ranks)
+    if entries[0].weight is not None:
+        size = max(1, BLOCK_ENTRIES // entries[0].parameter.numel()) * count
+        yield from (slice(start, start + size) for start in range(0, len(entries), size))
+        return
+    start = total = 0
+    for index, entry in enumerate(entries):
+        total += entry.parameter.numel()
+        if total > BLOCK_ENTRIES * count and index > start:
+            yield slice(start, index)
+            start, total = index, entry.parameter.numel()
+    yield slice(start, None)
+
+
+def _block(
+    entries: list[_Entry], states: list[State], options: Group, ranks: Any, is_coupled: bool, by_rows: bool, number: int
+) -> Block:
+    first, common = entries[0], ([entry.parameter for entry in entries], states, options, entries[0].kind)
+    if first.weight is None:
+        return FreeBlock(*common, group=ranks if is_coupled else None)
+    P, weights = first.parameter, [entry.weight for entry in entries if entry.weight is not None]
+    gather: Gather = Single() if len(entries) == 1 else Stack(any(map(is_sharded, common[0])))
+    if ranks is not None:
+        gather = Deal(ranks, len(entries), number)
+    elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.weight.has_rows:
+        gather = Rows(P.grad)
+    return (WeightBlock if first.weight.chart == DIRECT else ChartBlock)(*common, weights=weights, gather=gather)
+
+
+def _beside(parameter: Tensor, state: Tensor) -> Tensor:
+    precision = complex_if(state.is_complex(), real_dtype(working_dtype(parameter.dtype)))
+    return state.to(parameter.device, precision if is_inexact(state.dtype) else state.dtype)

@@ -14,17 +14,17 @@ from torch.optim.optimizer import ParamsT
 from .._descent.iterate import Iterate
 from .._descent.line_search import Step
 from .._descent.method import Method
-from .._descent.positions import Rate
+from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate
 from .._descent.product import ProductPosition
-from .._geometry import feasible
 from .._geometry.point import Point
 from .._linalg.precision import full_precision
 from .._weights import registry
-from .._weights.gather import local
-from .base import Closure, RiemannianOptimizer, form_blocks
-from .blocks import Block, Stack
+from .._weights.block import Block
+from .._weights.shards import local, ranks_of
+from .._weights.weight_blocks import ChartBlock, WeightBlock
+from .base import Closure, RiemannianOptimizer, count_step
 from .closure import ClosureObjective, steepness
-from .plan import Member
+from .plan import Group
 
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
@@ -92,39 +92,26 @@ class SearchingOptimizer(RiemannianOptimizer):
         """Whether they follow `Steady` in place of the metric's own gradient."""
         raise NotImplementedError
 
-    def _coupled_blocks(self, selected: list[tuple[dict[str, Any], list[Member]]]) -> list[Block]:
-        """Blocks whose sums can be added up: on one device and, if any is sharded, all shared among its ranks."""
-        members = [member for _, own in selected for member in own]
-        if len(devices := {member.device for member in members}) > 1:
-            raise ValueError(
-                f"{type(self).__name__} shares one step size, so its parameters must be on one device, not on "
-                f"{sorted(map(str, devices))}. Give each device an optimizer, or use RiemannianAdam."
-            )
-        shared = dict.fromkeys(member.group for member in members if member.group is not None)
-        groups = {tuple(dist.get_process_group_ranks(group)): group for group in shared}
-        if len(groups) > 1:
-            raise ValueError(
-                f"{type(self).__name__} needs all sharded parameters on the same ranks, not {list(groups)}."
-            )
-        return form_blocks(selected, group=next(iter(groups.values()), None))
-
     @torch.no_grad()
     def _step_with_closure(self, closure: Closure) -> Any:
         parameters = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         objective = ClosureObjective(closure, parameters, self._loss_groups(parameters))
         discarded = self._foreign_gradient(parameters)
-        layers = form_blocks(self._select(lambda p, group: p.requires_grad and not is_lazy(p)))
-        with _pinned([block for block in layers if isinstance(block, Stack)]):
+        # Which of these have a gradient, and so get state, shows only once the closure has run.
+        trainable = self._blocks(lambda p, group: p.requires_grad and not is_lazy(p), dict(self.state))
+        with _searched(trainable):
             loss = objective.run()
-            selected = self._select(lambda p, group: p.requires_grad and p.grad is not None and group["lr"] > 0)
-            objective.blocks = blocks = self._coupled_blocks(selected)
+            objective.blocks = blocks = self._blocks(_moves, is_bounded=False, is_coupled=True)
+            for block in blocks:
+                block.start()
             if blocks:
                 lr = max(lrs := [float(block.options["lr"]) for block in blocks])
                 rates = [None if own == lr else own / lr for own in lrs]
-                position = position_of(blocks, list(map(_start_of, blocks)), rates, self._is_steady(blocks))
+                Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
+                position = position_of(blocks, Xs, rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         self._own_grad = _stamp(parameters)
-        self._monitor.after_step(blocks)
+        self._monitor.after_step(self.param_groups, blocks)
         return loss
 
     def _iterate(self, objective: ClosureObjective, current: Iterate, lr: float, discarded: Tensor | None) -> None:
@@ -163,7 +150,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                     progress.iterations + 1, len(states), float(step.cost), scale, minibatches, bool(current.drifted)
                 )
                 for block in blocks:
-                    self._count_step(block)
+                    count_step(block)
                 if self._has_finished(step, steep_there, objective.evaluations):
                     break
         finally:  # Whatever happens, the parameters end at the last accepted point.
@@ -190,8 +177,6 @@ class SearchingOptimizer(RiemannianOptimizer):
             for state in block.states:
                 if "iterations" in state:
                     state["iterations"] = 0
-            if isinstance(block, Stack):
-                block.rescue()
         eps = step.iterate.eps
         self._failures += bool(not step.in_noise and steepness > eps**0.25 * self._steepest)
         if self._failures >= _STALLED:
@@ -223,46 +208,44 @@ class SearchingOptimizer(RiemannianOptimizer):
     def _loss_groups(self, parameters: list[Tensor]) -> list[dist.ProcessGroup]:
         if self.process_group is not None:
             return [self.process_group]
-        meshes = [parameter.device_mesh for parameter in parameters if hasattr(parameter, "device_mesh")]
+        meshes = dict.fromkeys(parameter.device_mesh for parameter in parameters if hasattr(parameter, "device_mesh"))
         if meshes:
-            return meshes[0].get_all_groups()
+            return list({ranks_of(group): group for mesh in meshes for group in mesh.get_all_groups()}.values())
         wrapper = registry.wrapper_of(parameters)
         return [] if wrapper is None else [wrapper.process_group]
 
 
+def _moves(parameter: Tensor, group: Group) -> bool:
+    return parameter.requires_grad and parameter.grad is not None and group["lr"] > 0
+
+
 def position_of(blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], steady: bool) -> ProductPosition:
-    factors = [block.position(X, rate, steady) for block, X, rate in zip(blocks, Xs, rates, strict=True)]
-    return ProductPosition(factors, blocks[0].group)
+    def position(block: Block, X: Tensor, rate: Rate) -> Position:
+        if isinstance(block, WeightBlock):
+            return ManifoldPosition(block.geometry, Point(block.geometry.constraint, X), rate=rate, steady=steady)
+        return FreePosition(X, rate, 1 if block.group is None else 1 / dist.get_world_size(block.group))
+
+    return ProductPosition(list(map(position, blocks, Xs, rates)), blocks[0].group)
 
 
 @contextmanager
-def _pinned(stacks: list[Stack]) -> Iterator[None]:
-    """Make each parameter equal to its weight, and let its layer use it as it is."""
-    pins = [member.manifold.pinned for stack in stacks for member in stack.members if member.binding is not None]
-    for stack in stacks:
-        stack.restore()
-        if stack.chart is not None:
-            base = Point(stack.geometry.constraint, stack.point())
-            with full_precision(base.X):
-                stack.move_to(stack.through_chart(base, stack.displacement()))
+def _searched(blocks: list[Block]) -> Iterator[None]:
+    """Make each parameter equal to its weight, and let a charted layer use it as it is."""
+    charts = [weight for block in blocks if isinstance(block, ChartBlock) for weight in block.weights]
+    for block in blocks:
+        block.start()
+        if isinstance(block, ChartBlock):
+            with full_precision(block.scalar(0)):
+                block.centre()
+        block.finish()
     try:
-        for pin in pins:
-            pin.is_set = True
+        for weight in charts:
+            weight.is_searched = True
         yield
     finally:
-        for pin in pins:
-            pin.is_set = False
-        for stack in stacks:
-            stack.seal()
+        for weight in charts:
+            weight.is_searched = False
         torch.clear_autocast_cache()
-
-
-def _start_of(block: Block) -> Tensor:
-    """A private copy of X. Weights of half precision are made feasible to the working one."""
-    X = block.point().clone(memory_format=torch.contiguous_format)
-    if isinstance(block, Stack) and X.dtype != block.members[0].dtype:
-        return feasible.restore(Point(block.geometry.constraint, X))
-    return X
 
 
 def _differs(value: Tensor, last: float) -> Tensor:

@@ -1,23 +1,23 @@
 """`RiemannianSGD`."""
 
-from collections.abc import Hashable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.geometry import Geometry
 from .._geometry.point import Point
 from .._linalg.vector import Vector
+from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
-from .blocks import Block
-from .plan import Member
-from .stepping import Free, Job, MomentumOptimizer, Number, Update, learning_rate
+from .._weights.weight_blocks import WeightBlock
+from .free import FreeBlock
+from .stepping import Number, SteppingOptimizer, Update
 
 
 class SGD(NamedTuple):
-    """The rule. With momentum, its state is the velocity's parts."""
+    """The rule."""
 
     lr: Number
     share: float  # Of the gradient in the velocity: 1 − dampening, but 1 at the first step.
@@ -27,23 +27,27 @@ class SGD(NamedTuple):
     maximize: bool
     max_length: float
 
-    def constrained(self, geometry: Geometry, point: Point, G: Tensor, state: list[Tensor]) -> Update:
-        gradient = geometry.training_gradient(point, -G if self.maximize else G)
+    def shapes(self) -> Mapping[str, Shape]:
+        return {"momentum_buffer": Shape.TANGENT} if self.momentum else {}
+
+    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
+        G = block.gradient()
+        gradient = block.geometry.training_gradient(point, -G if self.maximize else G)
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
         if not state:
-            return Update(point.tangent(gradient), t, [], self.max_length)
+            return Update([], point.tangent(gradient), t, self.max_length, where=block.with_gradient(G))
         velocity = point.tangent(Vector(*state).scaled(self.momentum).plus(self.share, gradient))
         direction = point.tangent(gradient.plus(self.momentum, velocity)) if self.nesterov else velocity
-        return Update(direction, t, list(velocity.parts), self.max_length)
+        return Update(list(velocity.parts), direction, t, self.max_length, where=block.with_gradient(G))
 
-    def free(self, free: Free, state: list[list[Tensor]]) -> None:
+    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.SGD`, with every change multiplied by `on`."""
-        X, G, on, _ = free
+        (X, G, on, _), is_finite = block.guarded()
         if self.maximize:
             torch._foreach_neg_(G)
         if self.weight_decay:
             torch._foreach_addcmul_(G, X, on, self.weight_decay)
-        for velocity in state:
+        for velocity in map(block.pieces, state):
             torch._foreach_addcmul_(velocity, velocity, on, self.momentum - 1)
             torch._foreach_add_(velocity, G, alpha=self.share)
             if not self.nesterov:
@@ -52,9 +56,10 @@ class SGD(NamedTuple):
         if isinstance(self.lr, Tensor):
             torch._foreach_mul_(G, self.lr)
         torch._foreach_sub_(X, G, alpha=1 if isinstance(self.lr, Tensor) else self.lr)
+        return is_finite
 
 
-class RiemannianSGD(MomentumOptimizer):
+class RiemannianSGD(SteppingOptimizer):
     """SGD for free and constrained parameters together. On free ones it is `torch.optim.SGD`.
 
     For a constrained matrix X with Riemannian gradient g, the retraction R and the tangent projection Π:
@@ -66,7 +71,8 @@ class RiemannianSGD(MomentumOptimizer):
         lr, momentum, dampening, nesterov, maximize: as in torch. `lr` may be a tensor.
         weight_decay: as in torch, for free parameters only.
         manifold: the manifold of bare parameters; also a key of a parameter group.
-        max_length: the longest step of a constrained matrix, roughly in radians.
+        max_length: the largest angle by which one step may turn a constrained matrix.
+        foreach, fused: torch's hints for speed. They are accepted and change nothing: every step is batched.
 
     Example:
         >>> sphere = ist.IndefiniteStiefel(torch.ones(3), [1])
@@ -92,6 +98,8 @@ class RiemannianSGD(MomentumOptimizer):
         manifold: IndefiniteStiefel | None = None,
         maximize: bool = False,
         max_length: float = 0.25,
+        foreach: bool | None = None,
+        fused: bool | None = None,
     ) -> None:
         options = {"lr": lr, "momentum": momentum, "dampening": dampening, "weight_decay": weight_decay}
         options |= {"nesterov": nesterov, "maximize": maximize}
@@ -102,12 +110,7 @@ class RiemannianSGD(MomentumOptimizer):
             raise ValueError("Nesterov momentum needs a positive momentum and zero dampening.")
         super()._check_group(group)
 
-    def _cohort(self, member: Member) -> Hashable:
-        return "momentum_buffer" in member.state
-
-    def _job(self, block: Block, is_compiled: bool) -> Job:
+    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> SGD:
         options = block.options
         share = 1.0 - options["dampening"] if "momentum_buffer" in block.states[0] else 1.0
-        state = block.momentum("momentum_buffer") if options["momentum"] else []
-        self._count_step(block)
-        return Job(block, SGD(learning_rate(block, is_compiled), share, *[options[n] for n in SGD._fields[2:]]), state)
+        return SGD(lr, share, *[options[name] for name in SGD._fields[2:]])

@@ -2,49 +2,90 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from .._geometry.constraint import Constraint
 
+Shape = tuple[int, ...]
+WHOLE = (1, 1)
+
+
+def as_blocks(blocks: Any) -> tuple[int, int]:
+    """The user's `blocks`, as the numbers of blocks along the first two dimensions."""
+    pair = WHOLE if blocks is None else tuple(blocks) if isinstance(blocks, tuple | list) else (blocks, 1)
+    if len(pair) != 2 or any(isinstance(count, bool) or not hasattr(count, "__index__") for count in pair):
+        raise TypeError(f"blocks must be a whole number or a pair of them, not {blocks!r}.")
+    if min(pair) < 1:
+        raise ValueError(f"blocks must be at least 1, not {blocks!r}.")
+    return int(pair[0]), int(pair[1])
+
+
+def block_shape(shape: Shape, blocks: tuple[int, int]) -> Shape:
+    if blocks == WHOLE:
+        return shape
+    if len(shape) < 2 or shape[0] % blocks[0] or shape[1] % blocks[1]:
+        raise ValueError(
+            f"A weight of shape {shape} cannot be cut into {blocks[0]}×{blocks[1]} equal blocks "
+            "along its first two dimensions."
+        )
+    return shape[0] // blocks[0], shape[1] // blocks[1], *shape[2:]
+
 
 @dataclass(frozen=True)
 class Layout:
-    shape: tuple[int, ...]
+    """The weight is cut into `blocks`. Each may then be `flattened` like a convolution's, and `transposed`."""
+
+    shape: Shape
+    blocks: tuple[int, int]
     flattened: bool
     transposed: bool
+    matrix_shape: Shape
 
     @staticmethod
-    def fit(shape: tuple[int, ...], constraint: Constraint, transpose: bool | None) -> "Layout":
+    def fit(shape: Shape, constraint: Constraint, transpose: bool | None, blocks: tuple[int, int]) -> "Layout":
         """A batch of X, else a batch of Xᵀ, else a convolution's (out, in·kh·kw) as X or Xᵀ."""
         n, k, batch = constraint.n, constraint.k, constraint.A.batch
         options = {False: (n, k), True: (k, n)}
         if transpose is not None:
             options = {transpose: options[transpose]}
-        views = {False: shape, True: (shape[0], math.prod(shape[1:]))} if len(shape) > 1 else {}
+        block, count = block_shape(shape, blocks), () if blocks == WHOLE else (math.prod(blocks),)
+        views = {False: (*count, *block), True: (*count, block[0], math.prod(block[1:]))} if len(shape) > 1 else {}
         for flattened, view in views.items():
             for transposed, matrix in options.items():
                 if view[-len(batch) - 2 :] == (*batch, *matrix):
-                    return Layout(shape, flattened, transposed)
+                    return Layout(shape, blocks, flattened, transposed, (*view[:-2], n, k))
         fitting = " or ".join(dict.fromkeys(f"(..., {str((*batch, *matrix))[1:]}" for matrix in options.values()))
+        cut = f", cut into blocks of shape {block}," if count else ""
         raise ValueError(
-            f"A weight of shape {shape} does not fit a manifold with n = {n} and k = {k}. "
+            f"A weight of shape {shape}{cut} does not fit a manifold with n = {n} and k = {k}. "
             f"It needs shape {fitting}, or a convolution's shape that flattens to that as (out, in·kh·kw)."
         )
 
     @property
-    def matrix_shape(self) -> tuple[int, ...]:
-        *batch, rows, columns = (self.shape[0], math.prod(self.shape[1:])) if self.flattened else self.shape
-        return (*batch, columns, rows) if self.transposed else (*batch, rows, columns)
+    def is_table(self) -> bool:
+        """Whether each row of a matrix is a point of its own."""
+        return len(self.shape) == 2 and self.blocks == (self.shape[0], 1) != WHOLE
 
     def to_matrix(self, weight: Tensor) -> Tensor:
-        """Of a weight, or of a stack of them."""
-        X = weight.flatten(1 - len(self.shape)) if self.flattened else weight
+        """Of a weight, of a stack of them, or of some rows of a table."""
+        first = -len(self.shape)  # The weight's first dimension, counted from the end.
+        if self.blocks != WHOLE:
+            rows, columns, *_ = block_shape(self.shape, self.blocks)
+            weight = weight.unflatten(first, (-1, rows)).unflatten(first + 1, (self.blocks[1], columns))
+            weight = weight.transpose(first - 1, first).flatten(first - 2, first - 1)
+        X = weight.flatten(first + 1) if self.flattened else weight
         return _adjoint(X) if self.transposed else X
 
     def to_weight(self, X: Tensor) -> Tensor:
-        weight = _adjoint(X) if self.transposed else X
-        return weight.unflatten(-1, self.shape[1:]) if self.flattened else weight
+        first, weight = -len(self.shape), _adjoint(X) if self.transposed else X
+        if self.flattened:
+            weight = weight.unflatten(-1, block_shape(self.shape, self.blocks)[1:])
+        if self.blocks != WHOLE:
+            weight = weight.unflatten(first - 1, (-1, self.blocks[1])).transpose(first - 1, first)
+            weight = weight.flatten(first, first + 1).flatten(first - 1, first)
+        return weight
 
 
 def _adjoint(X: Tensor) -> Tensor:

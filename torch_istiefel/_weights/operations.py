@@ -32,8 +32,6 @@ class Verdicts(Tensor):
 class Operations(nn.Module):
     """X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast."""
 
-    layout: Layout | None = None  # Of the weight, if it constrains one.
-
     def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str) -> None:
         super().__init__()
         curve = choose(RETRACTIONS, retraction, "retraction")
@@ -46,6 +44,11 @@ class Operations(nn.Module):
         self.is_complex = constraint.is_complex or metric.is_complex
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
         self.n, self.k = constraint.n, constraint.k
+
+    @property
+    def layout(self) -> Layout | None:
+        """Of the weight, if it constrains one."""
+        return None
 
     @property
     def dim(self) -> int:
@@ -123,7 +126,7 @@ class Operations(nn.Module):
         def follow(point: Point, Z: Tensor) -> Tensor:
             time = t.to(Z.real)[..., None, None] if isinstance(t, Tensor) else Z.real.new_full((), t)
             Y = self.geometry.curve(point, point.split(Z))(time).contiguous()
-            return feasible.settle(point, Y) if has_values(Y) else Y
+            return _settled(point, Y) if has_values(Y) else Y
 
         return self._at(X, follow, Z=Z)
 
@@ -166,3 +169,18 @@ class Operations(nn.Module):
     def extra_repr(self) -> str:
         metric, curve = type(self.geometry.metric).__name__, self.geometry.curve.__name__
         return f"n={self.n}, k={self.k}, inertia={self.constraint.inertia}, metric={metric}, retraction={curve}"
+
+
+def _settled(start: Point, Y: Tensor) -> Tensor:
+    """The end Y of a step from a feasible start, cleared of the error of a long step; or raise."""
+    end = Point(start.constraint, Y.detach())
+    drifted = ~feasible.is_feasible(end, feasible.MARGIN)
+    if not drifted.any():
+        return Y
+    drifted &= feasible.is_feasible(start)
+    restored, error = feasible.polar(end)
+    if (drifted & ~(error < torch.inf)).any():
+        raise feasible.InManifoldError(
+            f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
+        )
+    return Y + torch.where(drifted[..., None, None], restored.X - end.X, 0.0)

@@ -1,26 +1,29 @@
-"""`IndefiniteStiefel`: the map from a layer's parameter to its weight."""
+"""`IndefiniteStiefel` as a torch parametrization, and the helpers that register it."""
 
-from typing import Any, TypeVar
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._geometry import feasible
 from .._geometry.metrics import Metric
-from .._geometry.point import Point
+from .._linalg.inputs import choose, signature
 from .._linalg.modes import has_values
-from .._linalg.precision import full_precision
-from .._linalg.scalars import widened, working_dtype
-from .chart import through_chart
-from .shards import whole
-from .stamps import is_new, is_sealed
+from .._linalg.scalars import complex_if, is_inexact
+from . import loading, record, registry
+from .chart import ChartedWeight
+from .layout import Layout, as_blocks, block_shape
+from .operations import Operations
+from .shards import is_sharded, sharded_like, whole
 from .weight import Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)
+Blocks = int | tuple[int, int] | None
 
 
-class IndefiniteStiefel(Weight):
+class IndefiniteStiefel(Operations):
     """The manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
     For complex matrices the constraint is XᴴAX = J.
@@ -35,8 +38,10 @@ class IndefiniteStiefel(Weight):
             nearly feasible one and replaces any other by a sample; "keep" normalizes or raises;
             "sample" always samples.
         transpose: whether the weight is Xᵀ. By default its shape decides, and a square one is X.
-        direct: let the parameter be the weight itself, which costs next to nothing and is made for the
-            Riemannian optimizers. By default it passes through a chart, which suits any optimizer.
+        direct: let the parameter be the weight itself, which costs next to nothing and is made for
+            `riemannian` and the Riemannian optimizers. By default it passes through a chart.
+        blocks: cut the weight into this many equal blocks along its first dimension, or into (rows, columns)
+            along its first two, and constrain each by itself.
 
     Example:
         >>> lorentz = ist.IndefiniteStiefel(ist.signature(3, 1), ist.signature(3, 1))
@@ -45,6 +50,9 @@ class IndefiniteStiefel(Weight):
         >>> bool(lorentz.in_manifold(Y)), lorentz.dim
         (True, 6)
     """
+
+    base: Tensor  # The centre of a chart. None if `direct`.
+    format: Tensor  # See `record`.
 
     def __init__(
         self,
@@ -56,59 +64,90 @@ class IndefiniteStiefel(Weight):
         init: str = "auto",
         transpose: bool | None = None,
         direct: bool = False,
+        blocks: Blocks = None,
     ) -> None:
-        super().__init__(A, J, metric, retraction, init, transpose, direct)
-        self.pinned = Pin()
+        super().__init__(A, J, metric, retraction)
+        self._init = choose({name: name for name in ("auto", "keep", "sample")}, init, "init")
+        self._transpose, self.direct, self.blocks = transpose, bool(direct), as_blocks(blocks)
+        self._weight: Weight | None = None
+        self.release()
+
+    def release(self) -> None:
+        """It is about to be given a weight."""
+        if self._weight is not None and self._weight.parameter is not None:
+            raise ValueError("This IndefiniteStiefel already constrains a weight. Create one for each weight.")
+        self._weight = None
+        self.register_buffer("base", None)
+        self.register_buffer("format", None)
+
+    @property
+    def layout(self) -> Layout | None:
+        return None if self._weight is None else self._weight.layout
+
+    def fit(self, weight: Tensor) -> Layout:
+        if not is_inexact(weight.dtype):
+            raise TypeError(f"A constrained weight must be floating-point or complex, not {weight.dtype}.")
+        if self.is_complex and not weight.is_complex():
+            raise TypeError(f"The constraint is complex, so the weight must be too, not {weight.dtype}.")
+        return Layout.fit(tuple(weight.shape), self.constraint, self._transpose, self.blocks)
 
     def forward(self, P: Tensor) -> Tensor:
         """The weight."""
-        layout, is_eager = self.layout, not torch.compiler.is_compiling()
-        if layout is None:
+        if self._weight is None:
             raise ValueError(
                 "This IndefiniteStiefel has no weight. Register it on one first, as that weight's first "
                 "parametrization: one parameter cannot lie on two manifolds."
             )
-        is_training = self.training and P.requires_grad and torch.is_grad_enabled()
-        if is_eager:
-            if self.direct and is_training and is_sealed(P):
-                return whole(P).clone()  # Or `nn.init`, or a write through `.data`, would reach the parameter.
-            if is_new(P):
-                self.inspect()
-            P = whole(P)
-            if self.pinned and isinstance(P, nn.Parameter):
-                return P
-        with full_precision(X := widened(layout.to_matrix(P))):
-            if self.direct:
-                X = feasible.restore(Point(self.constraint, X), P.dtype)
-            else:
-                base = self._base_point(P, is_training)
-                X = through_chart(self.chart, base, X - base.X)
-        return layout.to_weight(X).to(P.dtype).contiguous()
+        return self._weight.value(P, self._buffers["base"])
 
-    def _base_point(self, P: Tensor, is_training: bool) -> Point:
-        """`base`, normalized if it may be an average of several."""
-        assert self.layout is not None
-        is_trusted = is_training or not self.twin.family.has_moved
-        if not torch.compiler.is_compiling():
-            # DDP rewrites every buffer before a training pass.
-            is_trusted = is_trusted and (is_sealed(self.base) or (is_training and self._is_replicated))
-            if not is_training and has_values(P):
-                self.twin.check_copy(P, self.base)
-        # A copy, since DDP's next write may come while autograd still needs this one.
-        point = Point(self.constraint, self.layout.to_matrix(self.base).to(working_dtype(P.dtype), copy=True))
-        return point if is_trusted else Point(self.constraint, feasible.restore(point, self.base.dtype))
+    @torch.no_grad()
+    def right_inverse(self, X: Tensor) -> Tensor:
+        """Make X the weight: the returned P, and `base` if there is one, become separate copies of it."""
+        if self._weight is None:
+            self._weight, P = self._new_weight(X)
+        else:
+            like = X if self._weight.parameter is None else self._weight.parameter
+            P = sharded_like(loading.assigned(self._weight, X, like), like)
+        self._weight.rebase(whole(P))
+        if has_values(P):
+            self._weight.wrote(P)  # The parameter takes over P's memory, and with it the stamp.
+        return P
 
+    def _new_weight(self, X: Tensor) -> tuple[Weight, Tensor]:
+        if id(X) in registry.weights():
+            raise ValueError(
+                "This parameter is already constrained through another layer, and cannot lie on two manifolds. "
+                "To tie weights, constrain one layer and let the other read its `.weight`."
+            )
+        if is_sharded(X):
+            raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
+        weight = (Weight if self.direct else ChartedWeight)(self, self.fit(X))
+        P = loading.initial(weight, X, self._init)
+        weight.record = record.encode(self.constraint, weight.chart, self.blocks)
+        self._dtype = complex_if(X.is_complex(), self._dtype)
+        self.format = record.as_buffer(weight.record.to(X.device, copy=True))
+        if not self.direct:
+            self.base = torch.empty_like(P)
+        return weight, P
 
-class Pin:
-    """Set while a line search, which keeps P feasible and `base` equal to it, evaluates the model."""
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Give the weight a fresh sample, as is needed after `to_empty`."""
+        if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
+            loading.initialise(self._weight, P, "sample")
+            self._weight.receive(P)
+            self._weight.wrote(P)
 
-    is_set = False
-
-    def __bool__(self) -> bool:
-        return self.is_set
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Pin, ()
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()`. After `to_empty`, `format` is zeros."""
+        if self._weight is None:
+            return super()._apply(fn, recurse)
+        before = self.format
+        self.format = guard = record.guarded(before)
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self.format = before if self.format is guard else record.as_buffer(self.format)
 
 
 def indefinite_stiefel(
@@ -122,6 +161,7 @@ def indefinite_stiefel(
     init: str = "auto",
     transpose: bool | None = None,
     direct: bool = False,
+    blocks: Blocks = None,
 ) -> _Module:
     """Constrain a layer's weight W to WᵀAW = J, or a wide one to WAWᵀ = J, and return the layer.
 
@@ -129,15 +169,48 @@ def indefinite_stiefel(
 
     Args:
         module, tensor_name: the layer, and the name of its weight.
-        A, J, metric, retraction, init, transpose, direct: see `IndefiniteStiefel`.
+        A, J, metric, retraction, init, transpose, direct, blocks: see `IndefiniteStiefel`.
 
     Example:
         >>> layer = ist.indefinite_stiefel(torch.nn.Linear(2, 5), "weight", torch.ones(5), torch.ones(2))
         >>> torch.allclose(layer.weight.T @ layer.weight, torch.eye(2), atol=1e-6)
         True
     """
-    if isinstance(module, nn.Embedding | nn.EmbeddingBag) and (module.sparse or module.max_norm is not None):
-        raise ValueError("A constrained embedding needs sparse=False and max_norm=None: all its rows move together.")
     options: dict[str, Any] = {"metric": metric, "retraction": retraction, "init": init, "transpose": transpose}
-    parametrize.register_parametrization(module, tensor_name, IndefiniteStiefel(A, J, **options, direct=direct))
+    manifold = IndefiniteStiefel(A, J, **options, direct=direct, blocks=blocks)
+    if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+        if module.max_norm is not None:
+            raise ValueError("A constrained embedding needs max_norm=None, which would rescale its rows.")
+        if module.sparse and not (direct and manifold.blocks == (module.num_embeddings, 1)):
+            raise ValueError(
+                f"A constrained embedding needs sparse=False, unless each row is a point of its own: "
+                f"direct=True and blocks={module.num_embeddings}."
+            )
+    # torch's check of the result's shape and dtype would compute the chart.
+    parametrize.register_parametrization(module, tensor_name, manifold, unsafe=True)
     return module
+
+
+def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> _Module:
+    """Give a layer's weight orthonormal columns, or a wide one orthonormal rows, and return the layer.
+
+    It is `indefinite_stiefel` with A = I and J = I, sized from the weight and its `blocks`. A convolution's weight
+    counts as the matrix (out, in·kh·kw), and any other with more than two dimensions as a batch of matrices.
+
+    Args:
+        module, tensor_name: the layer, and the name of its weight.
+        options: the keywords of `IndefiniteStiefel`.
+
+    Example:
+        >>> heads = ist.orthogonal(torch.nn.Linear(8, 8), blocks=2).weight.view(2, 4, 8)
+        >>> torch.allclose(heads @ heads.mT, torch.eye(4), atol=1e-6)
+        True
+    """
+    weight = getattr(module, tensor_name, None)
+    if not isinstance(weight, Tensor) or nn.parameter.is_lazy(weight):
+        raise ValueError(f"{type(module).__name__} has no tensor {tensor_name!r}, or it has no shape yet.")
+    if weight.ndim < 2:
+        raise ValueError(f"An orthogonal weight needs two dimensions or more, not the shape {tuple(weight.shape)}.")
+    shape = block_shape(tuple(weight.shape), as_blocks(options.get("blocks")))
+    k, n = sorted((shape[0], math.prod(shape[1:])) if isinstance(module, nn.modules.conv._ConvNd) else shape[-2:])
+    return indefinite_stiefel(module, tensor_name, signature(n, 0), signature(k, 0), **options)

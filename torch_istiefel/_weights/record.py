@@ -1,4 +1,4 @@
-"""The `format` buffer of a constrained weight: the format version, the chart, and a fingerprint of A and J.
+"""The `format` buffer of a constrained weight: the format version, the chart, and a fingerprint of the constraint.
 
 It holds only whole numbers below 16, as floats. They survive a cast to half precision, an average of
 checkpoints, and every loader that knows buffers.
@@ -13,9 +13,9 @@ from torch import Tensor
 from .._geometry.constraint import Constraint
 from .._linalg.matrices import Matrix
 from .._linalg.scalars import as_real, double_dtype
-from .chart import DIRECT
+from .weight import DIRECT
 
-VERSION = 2
+VERSION = 3
 _BASE, _DIGITS = 16, 8  # Of each number of the fingerprint,
 _RESOLUTION, _RANGE = 2**-20, 2**11  # in fixed point.
 _TOLERANCE = 1e-4  # A may have passed through float32.
@@ -46,8 +46,8 @@ def as_buffer(record: Tensor) -> Tensor:
     return guarded(record) if record.is_meta else record
 
 
-def encode(constraint: Constraint, chart: int) -> Tensor:
-    fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint)]
+def encode(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
+    fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint, blocks)]
     digits = [number // _BASE**place % _BASE for number in fixed for place in range(_DIGITS)]
     return torch.tensor([VERSION, chart, *digits], dtype=torch.float32, device="cpu")
 
@@ -75,8 +75,10 @@ def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
     )
 
 
-def _fingerprint(constraint: Constraint) -> list[float]:
-    return [*_probed(constraint.A), *_probed(constraint.J)]
+def _fingerprint(constraint: Constraint, blocks: tuple[int, int]) -> list[float]:
+    """A weight of one block adds nothing to J's numbers, so they are those of format 2."""
+    cuts = [*map(math.log, blocks), 0.0]
+    return [*_probed(constraint.A), *[number + cut for number, cut in zip(_probed(constraint.J), cuts, strict=True)]]
 
 
 def _probed(matrix: Matrix) -> list[float]:

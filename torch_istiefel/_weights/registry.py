@@ -1,97 +1,156 @@
-"""Which parameter each manifold constrains, and which models DDP keeps in step.
+"""Which parameter each `Weight` owns, and which models DDP keeps in step.
 
-A parametrization is never told its owner, and attributes of a parameter do not survive `deepcopy`
-or `load_state_dict(assign=True)`. So one global torch hook watches modules being put together. It
-keeps weak references, and does nothing unless one of the modules is ours.
+A parametrization is never told its owner, and attributes of a parameter do not survive `deepcopy` or
+`load_state_dict(assign=True)`. So one global torch hook watches modules being put together. It keeps weak references,
+and does nothing unless one of the modules is ours.
 """
 
-import copy
-from typing import Any
-from weakref import WeakSet, WeakValueDictionary, ref
+from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakSet, ref
+
+import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
 
-from .stamps import is_new, is_sealed, seal, unseal
+from .._linalg.modes import has_values, outside_the_pass
+from . import checkpoint, loading, record
+from .operations import Operations
+from .shards import is_sharded, whole
+from .stamps import is_gathered, note_gathered
 
-_bindings: "WeakValueDictionary[int, Binding]" = WeakValueDictionary()  # By the manifold's id.
+if TYPE_CHECKING:
+    from .weight import Weight
+
+_owners: WeakSet[Parametrizations] = WeakSet()
 _wrappers: WeakSet[DistributedDataParallel] = WeakSet()
-generation = 0  # Grows whenever a manifold may have got another parameter or chart.
+generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
 
-class Constrains:
-    """What the registry tells a manifold."""
+class Parametrizations(ParametrizationList):
+    """torch's `layer.parametrizations.weight`, which holds P. This one tells the `Weight` what tools do to it."""
 
-    def release(self) -> None:
-        """It is about to be given a weight."""
-        raise NotImplementedError
+    _layer: Any = None  # A weak reference to `layer.parametrizations`.
+    _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
+    _read: int | None = None  # The id of P, once it has been read.
+    _ranks_agree = False  # Whether that has been checked, for a sharded P.
+    _is_blank = False  # Whether P has been on the meta device, and not been read since.
+    _is_loaded = False  # Whether a loader has supplied P, which is then the layer's own to correct.
+    _base_stamp: Any = None  # That of `base` before the loader came.
 
-    def attach(self, parameter: Tensor) -> None:
-        """It has been given one."""
-        raise NotImplementedError
-
-    def before_load(self, state: dict[str, Any], prefix: str) -> None:
-        raise NotImplementedError
-
-    def after_load(self) -> None:
-        raise NotImplementedError
-
-    def inspect(self) -> None:
-        """Its tensors are about to be saved or shared."""
-        raise NotImplementedError
-
-    def replicate(self, process_group: Any) -> None:
-        """DDP is about to copy the first rank's parameter."""
-        raise NotImplementedError
-
-
-class Binding:
-    """One constrained weight. It hooks into its layer's `parametrizations`, so it lives and is copied
-    with the layer, and can refuse a checkpoint before any of the weight is overwritten."""
-
-    def __init__(self, container: nn.Module, name: str, manifold: Any) -> None:
-        self._container, self._name, self.manifold = ref(container), name, manifold
-        _bindings[id(manifold)] = self
+    def attach(self, layer: nn.Module) -> None:
+        self._layer = ref(layer)
+        self._weight.owner = ref(self)
+        _owners.add(self)
         changed()
+        if (P := self._held) is not None:
+            self._is_blank, self._read = P.is_meta, None if P.is_meta else id(P)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Binding":
-        twin = memo[id(self)] = Binding.__new__(Binding)
-        container: Any = copy.deepcopy(self._container(), memo)
-        Binding.__init__(twin, container, self._name, copy.deepcopy(self.manifold, memo))
-        if (parameter := self.parameter) is not None:
-            for tensor in parameter, self.manifold.base:
-                if tensor is not None and not is_new(tensor):
-                    (seal if is_sealed(tensor) else unseal)(copy.deepcopy(tensor, memo))
-        return twin
+    @property
+    def _weight(self) -> Weight:
+        manifold: Any = self._modules["0"]
+        return manifold._weight
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return object.__new__, (Binding,), (self._container(), self._name, self.manifold)
+    @property
+    def _held(self) -> Tensor | None:
+        return self._parameters.get("original", self._buffers.get("original"))
 
-    def __setstate__(self, state: tuple[nn.Module, str, Any]) -> None:
-        Binding.__init__(self, *state)
+    @property
+    def is_registered(self) -> bool:
+        layer = self._layer()
+        return layer is None or any(module is self for module in layer._modules.values())
 
     @property
     def parameter(self) -> Tensor | None:
-        """None once the parametrization has been removed."""
-        container = self._container()
-        chain = None if container is None else container._modules.get(self._name)
-        if chain is None or chain._modules.get("0") is not self.manifold:
+        """None once the parametrization has been removed, or if a wrapper has hidden P."""
+        if not self.is_registered:
             return None
-        return chain._parameters["original"] if chain._parameters else chain._buffers["original"]
+        return self._held if self._shard is None else self._shard
 
-    def before_load(self, module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-        if self.parameter is not None:
-            self.manifold.before_load(state, f"{prefix}{self._name}.")
+    def forward(self) -> Tensor:
+        if len(self._modules) == 1 and "original" in self._parameters:  # torch's general way takes microseconds longer.
+            return self._modules["0"](self._parameters["original"])
+        return super().forward()
 
-    def after_load(self, *_: Any) -> None:
-        if self.parameter is not None:
-            self.manifold.after_load()
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Loaders set P like this, and so does FSDP for any module that has this method."""
+        if name == "original" and isinstance(value, nn.Parameter) and value is not (P := self.parameter):
+            if P is not None and is_sharded(P) and not is_sharded(value):
+                note_gathered(value, P)
+                vars(self).update(_shard=P)
+                self._parameters[name] = value
+                return
+            self._expect_load()
+        if name == "original":
+            vars(self).update(_shard=None)  # Not by assignment, which would register it as a parameter.
+        super().__setattr__(name, value)
 
-    def before_save(self, *_: Any) -> None:
-        if self.parameter is not None:
-            self.manifold.inspect()
+    def _expect_load(self) -> None:
+        if not self._is_loaded:
+            self._is_loaded, self._base_stamp = True, loading.stamp_of_base(self._weight)
+        self._read = None
+        changed()
+
+    def receive(self, given: Tensor) -> None:
+        """Read P if it is new. `given` is P, or the whole of it."""
+        weight, P = self._weight, given if self._shard is None else self._shard
+        if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
+            with outside_the_pass():
+                is_own = self._is_loaded or self._is_blank
+                if loading.read(weight, P, self._is_blank, is_own, self._base_stamp) and is_gathered(given):
+                    given.data.copy_(whole(P))
+                    note_gathered(given, P)
+            self._read, self._is_blank, self._is_loaded, self._base_stamp = id(P), False, False, None
+            self._ranks_agree = False
+            changed()
+        if self._shard is not None and not self._ranks_agree:  # Not before a pass: a checkpoint may yet be loaded.
+            with outside_the_pass():
+                loading.check_ranks(weight, P, self._parameters["original"])  # type: ignore[arg-type]
+            self._ranks_agree = True
+
+    def _receive_held(self, *_: Any) -> None:
+        if (P := self._held) is not None:
+            self.receive(P)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._receive_held()
+        super()._save_to_state_dict(*arguments)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """It refuses a checkpoint before any of the weight is overwritten."""
+        if (P := self._held) is not None and f"{prefix}original" in state:
+            checkpoint.adapt(state, prefix, self._weight, P)
+            self._expect_load()
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()` and `to_empty`."""
+        was_read = self._read == id(self._held)
+        super()._apply(fn, recurse)
+        saved, P = self._weight.manifold.format, self._held
+        can_read = P is not None and has_values(P) and has_values(saved)
+        self._read = id(P) if was_read and (not can_read or record.whole_numbers(saved) is not None) else None
+        if P is not None and can_read and self._read is not None:
+            with outside_the_pass():
+                loading.settle(self._weight, P)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        was_read = self._read == id(self._held)
+        return {**super().__getstate__(), "_layer": self._layer(), "_base_stamp": None, "_read": was_read}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.attach(nn.Module() if state["_layer"] is None else state["_layer"])
+        if not state["_read"]:
+            self._read, self._is_blank = None, state["_is_blank"]
+        elif (P := self._held) is not None and has_values(P) and not is_sharded(P):
+            with outside_the_pass():
+                self._weight.refresh(P)
 
 
 def changed() -> None:
@@ -99,14 +158,14 @@ def changed() -> None:
     generation += 1
 
 
-def bindings() -> dict[int, Binding]:
-    """By the id of the constrained parameter."""
-    return {id(found): binding for binding in list(_bindings.values()) if (found := binding.parameter) is not None}
+def weights() -> dict[int, Weight]:
+    """By the id of the parameter."""
+    return {id(P): owner._weight for owner in list(_owners) if (P := owner.parameter) is not None}
 
 
-def parameter_of(manifold: Constrains) -> Tensor | None:
-    binding = _bindings.get(id(manifold))
-    return None if binding is None else binding.parameter
+def has_hidden_weights() -> bool:
+    """Whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
+    return any(owner.is_registered and owner._held is None for owner in list(_owners))
 
 
 def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
@@ -117,28 +176,30 @@ def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
     return None
 
 
-def _on_registration(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+def _after_load(owner: Parametrizations, _: Any) -> None:
+    owner._receive_held()
+
+
+def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
     if child is None or getattr(child, "_is_replica", False):  # DataParallel builds those from pieces.
         return
-    if isinstance(child, Constrains) and isinstance(parent, ParametrizationList):
+    if isinstance(child, Operations) and isinstance(parent, ParametrizationList):
         if name != "0":
             raise ValueError(
                 "IndefiniteStiefel must be the first parametrization of its weight: one cannot lie on two manifolds."
             )
-        if parameter_of(child) is not None:
-            raise ValueError("This IndefiniteStiefel already constrains a weight. Create one for each weight.")
-        child.release()
-    elif isinstance(child, ParametrizationList) and isinstance(manifold := child._modules.get("0"), Constrains):
-        binding = Binding(parent, name, manifold)
-        parent.register_load_state_dict_pre_hook(binding.before_load)
-        parent.register_load_state_dict_post_hook(binding.after_load)
-        parent.register_state_dict_pre_hook(binding.before_save)
-        manifold.attach(child.original)
+        child.release()  # type: ignore[operator]
+    elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), Operations):
+        child.__class__ = Parametrizations
+        child.register_load_state_dict_post_hook(_after_load)
+        Parametrizations.attach(child, parent)  # type: ignore[arg-type]
     elif isinstance(parent, DistributedDataParallel) and name == "module":
         _wrappers.add(parent)
-        for path, module in child.named_modules():
-            if isinstance(module, Constrains) and f"{path[:-1]}original" not in parent.parameters_to_ignore:
-                module.replicate(parent.process_group)
+        for path, owner in child.named_modules():
+            if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
+                owner._receive_held()
+                with torch.no_grad():
+                    loading.replicate(owner._weight, parent.process_group)
 
 
 register_module_module_registration_hook(_on_registration)

@@ -1,40 +1,95 @@
-"""A mark on a tensor that is known to be feasible, which the next write to it breaks.
+"""Knowing that a tensor is unchanged, with no arithmetic and no host sync.
 
-It holds the tensor's version counter and address, so checking it costs no host sync. A write in place
-through `.data` changes neither, and goes unseen.
+torch's version counter misses writes through `.data`, and those of fused optimizers. Copy-on-write storage sees them
+all: a lazy clone marks the storage, and the first request to write there clears the mark. So do `data_ptr()` and
+`torch.save`, which costs a needless check and is never wrong. A *stamp* is an object that is noted on the storage when
+it is marked. Memory that cannot be marked is compared with a copy instead.
 """
+
+from collections.abc import Hashable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-_MARK = "_feasible_at"
+from .._linalg.scalars import as_real
+
+_STAMP, _GATHERED, _COPIES = "_istiefel_stamp", "_istiefel_gathered", "_istiefel_copies"
+_is_marked = torch._C._is_cow_tensor  # type: ignore[attr-defined]
+_PLAIN = (nn.Parameter, Tensor)
 
 
-def seal(tensor: Tensor, once_set_to: Tensor | None = None) -> None:
-    """`once_set_to` is a value whose memory the tensor is about to take over."""
-    if not tensor.is_inference():  # Those have no counter.
-        writes, memory = (0, tensor) if once_set_to is None else (1, once_set_to)
-        tensor.__dict__[_MARK] = (id(tensor), tensor._version + writes, _address(memory))
+def last_stamp(tensor: Tensor) -> Hashable | None:
+    """`stamp`, if that needs no work and no new mark."""
+    if type(tensor) not in _PLAIN:
+        return None
+    notes = tensor.untyped_storage().__dict__
+    if _is_marked(tensor):
+        return (notes[_STAMP], tensor.storage_offset(), tensor.stride()) if _STAMP in notes else None
+    shard_stamp, version = notes.get(_GATHERED, (None, None))
+    return shard_stamp if shard_stamp is not None and version == _version(tensor) else None
 
 
-def is_sealed(tensor: Tensor) -> bool:
-    mark = tensor.__dict__.get(_MARK)
-    return mark is not None and mark == (id(tensor), tensor._version, _address(tensor))
+def stamp(tensor: Tensor) -> Hashable:
+    """A value that stays the same until something writes to the tensor, or to this rank's shard of it."""
+    tensor = getattr(tensor, "_local_tensor", tensor)
+    if (known := last_stamp(tensor)) is not None:
+        return known
+    if type(tensor) not in _PLAIN:
+        return object()  # A subclass may keep its values anywhere.
+    with torch._C._DisableTorchDispatch():
+        if _mark(tensor):
+            tensor.untyped_storage().__dict__[_STAMP] = object()
+            return last_stamp(tensor)
+        return _compare_with_copy(tensor)
 
 
-def _address(tensor: Tensor) -> tuple[int, torch.dtype]:
-    return tensor.data_ptr() if type(tensor) in (nn.Parameter, Tensor) else 0, tensor.dtype
+def _mark(tensor: Tensor) -> bool:
+    storage = tensor.untyped_storage()
+    # FSDP frees and refills such memory, and torch cannot resize a marked storage.
+    if _GATHERED in storage.__dict__ or getattr(tensor, "_fsdp_flattened", False):
+        return False
+    # `numpy()` fixes the storage's size, and an array that still lives can write to it unseen.
+    if not storage.resizable() and torch._C._storage_Use_Count(storage._cdata) > 2:
+        return False
+    try:
+        torch._lazy_clone(tensor.detach())
+    except RuntimeError:  # Shared memory, a mapped file, or NumPy's own.
+        return False
+    return True
 
 
-def unseal(tensor: Tensor) -> None:
-    """Mark it as seen, but not as feasible."""
-    tensor.__dict__[_MARK] = None
+def _compare_with_copy(tensor: Tensor) -> Hashable:
+    copies: dict[Any, tuple[Tensor, object]] = tensor.untyped_storage().__dict__.setdefault(_COPIES, {})
+    place = tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
+    if place not in copies or not torch.equal(copies[place][0], tensor.detach()):
+        copies[place] = tensor.detach().clone(), object()
+    return copies[place][1]
 
 
-def is_new(tensor: Tensor) -> bool:
-    """Whether it has never been marked, as when a loader has put it in a parameter's place."""
-    return _MARK not in tensor.__dict__
+def note_gathered(gathered: Tensor, shard: Tensor) -> None:
+    """FSDP writes the whole tensor anew for every pass, but it changes only if the shards do."""
+    has_rows = getattr(shard, "_local_tensor", shard).numel() > 0  # A write to nothing clears no mark.
+    gathered.untyped_storage().__dict__[_GATHERED] = stamp(shard) if has_rows else None, _version(gathered)
 
 
-def forget(tensor: Tensor) -> None:
-    tensor.__dict__.pop(_MARK, None)
+def is_gathered(tensor: Tensor) -> bool:
+    return type(tensor) in _PLAIN and _GATHERED in tensor.untyped_storage().__dict__
+
+
+def is_borrowed(tensor: Tensor) -> bool:
+    """Whether its memory is a mapped file's or an array's, and no other process shares it."""
+    return type(tensor) in _PLAIN and tensor.is_cpu and not (tensor.untyped_storage().resizable() or tensor.is_shared())
+
+
+def lazy_copy(tensor: Tensor) -> Tensor:
+    """A differentiable copy. If the tensor has a stamp, they share their memory until either is written to."""
+    if type(tensor) not in _PLAIN or not _is_marked(tensor):
+        return tensor.clone()
+    if tensor.is_complex():  # torch differentiates only a real lazy clone.
+        return torch.view_as_complex(torch._lazy_clone(as_real(tensor)))
+    return torch._lazy_clone(tensor)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

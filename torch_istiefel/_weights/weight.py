@@ -1,259 +1,208 @@
-"""The tensors of a constrained weight: giving them values, and keeping track of what tools do to them."""
+"""`Weight`: the one owner of a constrained weight. It knows whether its parameter has changed."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._geometry import feasible
-from .._geometry.metrics import Metric
 from .._geometry.point import Point
-from .._linalg.inputs import as_tensor, choose
-from .._linalg.matrices import Operator
-from .._linalg.modes import has_values
-from .._linalg.scalars import complex_if, is_inexact, widened, working_dtype
-from . import checkpoint, record, registry
-from .chart import DIRECT, default_chart
-from .copies import Twin
+from .._linalg.modes import has_values, outside_the_pass
+from .._linalg.precision import full_precision
+from .._linalg.scalars import epsilon, widened
+from . import tracing
 from .layout import Layout
-from .operations import Operations
-from .shards import is_sharded, sharded_like, whole
-from .stamps import forget, is_new, is_sealed, seal, unseal
+from .shards import whole
+from .stamps import is_gathered, last_stamp, lazy_copy, stamp
 
-_SEEDS = "If FSDP sharded it, build the model with the same seed on every rank."
+if TYPE_CHECKING:
+    from .parametrization import IndefiniteStiefel
+    from .registry import Parametrizations
+
+DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
 
 
-class Weight(Operations, registry.Constrains):
-    """The parameter P belongs to the layer. Here are the buffers `base`, unless `direct`, and `format`."""
+class Finding(NamedTuple):
+    """What is known about a tensor for as long as it has this `stamp`."""
 
-    base: Tensor
-    format: Tensor
+    stamp: Hashable = "nothing"
+    dtype: torch.dtype | None = None
+    point: Tensor | None = None  # The weight that it was normalized to. None if it is feasible as it is.
+    source: Tensor | None = None  # The leaf of the autograd graph of `point`, if there is one.
+    master: Tensor | None = None  # An optimizer's copy in single precision, which was rounded to give it.
 
-    def __init__(
-        self, A: Any, J: Any, metric: str | Metric, retraction: str, init: str, transpose: bool | None, direct: bool
-    ) -> None:
-        super().__init__(A, J, metric, retraction)
-        self._init = choose({name: name for name in ("auto", "keep", "sample")}, init, "init")
-        self._transpose = transpose
-        self.direct = bool(direct)
-        self.chart = DIRECT if direct else default_chart(self.constraint)
-        self.release()
+    def pull_back(self, G: Tensor) -> Tensor:
+        """The tensor's gradient from the weight's."""
+        if self.point is None or self.source is None:
+            return G
+        (gradient,) = torch.autograd.grad(self.point, self.source, G.to_dense(), retain_graph=True)
+        return gradient.sparse_mask(G.coalesce()) if G.is_sparse else gradient
 
-    def release(self) -> None:
-        self.layout = None
-        self.twin = Twin()
-        self._is_replicated = False  # By DDP.
-        self._is_blank = False  # Whether it has been on the meta device, and not been read since.
-        self.register_buffer("base", None)
-        self.register_buffer("format", None)
 
-    def fit(self, weight: Tensor) -> Layout:
-        if not is_inexact(weight.dtype):
-            raise TypeError(f"A constrained weight must be floating-point or complex, not {weight.dtype}.")
-        if self.is_complex and not weight.is_complex():
-            raise TypeError(f"The constraint is complex, so the weight must be too, not {weight.dtype}.")
-        return Layout.fit(tuple(weight.shape), self.constraint, self._transpose)
+class Weight:
+    """A direct weight: its parameter P is the weight, unless something other than a Riemannian step has written to it.
 
-    @torch.no_grad()
-    def right_inverse(self, X: Tensor) -> Tensor:
-        """Make X the weight: the returned P, and `base` if there is one, become separate copies of it."""
-        P = registry.parameter_of(self)
-        if self.layout is not None:
-            like = X if P is None else P
-            weight = sharded_like(self._assigned(X, self.layout, like), like)
-            self._rebase(whole(weight))
-            if P is not None and not is_sharded(P):
-                seal(P, once_set_to=weight)
-            return weight
-        if id(X) in registry.bindings():
-            raise ValueError(
-                "This parameter is already constrained through another layer, and cannot lie on two manifolds. "
-                "To tie weights, constrain one layer and let the other read its `.weight`."
-            )
-        if is_sharded(X):
-            raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
-        layout = self.fit(X)
-        weight = layout.to_weight(self._initial(layout.to_matrix(X), self._init)).to(X.dtype).contiguous().clone()
-        self._own_record = record.encode(self.constraint, self.chart)
-        self.layout, self._dtype = layout, complex_if(X.is_complex(), self._dtype)
-        self.format = record.as_buffer(self._own_record.to(X.device, copy=True))
-        if not self.direct:
-            self.base = torch.empty_like(weight)
-        self._rebase(weight)
-        return weight
+    A bare parameter is a direct weight with no layer.
+    """
 
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Give the weight a fresh sample, as is needed after `to_empty`."""
-        if (P := registry.parameter_of(self)) is not None and has_values(P):
-            self._initialise(P, "sample")
+    chart = DIRECT
 
-    def _initialise(self, P: Tensor, init: str) -> None:
-        assert self.layout is not None
-        X = self._initial(self.layout.to_matrix(whole(P.detach())), init)
-        P.copy_(sharded_like(self.layout.to_weight(X).to(P.dtype), P))
-        self._rebase(whole(P.detach()))
-        self.format.copy_(self._own_record)
-        self._is_blank = False
-        seal(P)
+    def __init__(self, manifold: IndefiniteStiefel, layout: Layout) -> None:
+        self.manifold, self.layout = manifold, layout
+        self.record: Tensor | None = None  # What a layer's `format` buffer must say.
+        self._start_afresh()
 
-    def _initial(self, X: Tensor, init: str) -> Tensor:
-        if not has_values(X):
-            return X
-        point = Point(self.constraint, widened(X))
-        if init != "sample":
-            try:
-                return feasible.accept(point, X.dtype, feasible.NEARLY_FEASIBLE, "The weight", "")
-            except feasible.InManifoldError:
-                if init == "keep":
-                    return feasible.normalize(self.constraint, point.X)
-        return self.sample(*X.shape[:-2], dtype=X.dtype, device=X.device)
+    def _start_afresh(self) -> None:
+        """Set what a copy does not take over."""
+        self.number, self.handle = tracing.register(self)
+        self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
+        self.is_captured = False  # Whether a CUDA graph may write to P, which tells the host nothing.
+        self._finding = Finding()
 
-    def _assigned(self, value: Any, layout: Layout, like: Tensor) -> Tensor:
-        """A new value in the weight's shape or in that of `sample()`, as a feasible weight."""
-        value = whole(as_tensor(value, "The new weight")[0])
-        if value.is_complex() and not like.is_complex():
-            raise TypeError("The new weight is complex, but the layer is real.")
-        if value.shape == layout.shape:
-            value = layout.to_matrix(value)
-        elif value.shape != layout.matrix_shape:
-            raise ValueError(f"The new weight has shape {tuple(value.shape)}, not {layout.shape}.")
-        X = value.to(working_dtype(like.dtype)).to(like.device)
-        if has_values(X):
-            advice = "Assign manifold.sample() or manifold.normalize(value)."
-            X = feasible.accept(
-                Point(self.constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice
-            )
-            if not feasible.is_feasible(point := Point(self.constraint, X), 1 / 8).all():
-                X = feasible.restore(point, like.dtype)
-        return layout.to_weight(X).to(like.dtype).contiguous().clone()
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("manifold", "layout", "record", "chart") if name in vars(self)}
 
-    def _rebase(self, weight: Tensor) -> None:
-        if not self.direct:
-            self.base.copy_(weight)
-            self._seal_base()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_afresh()
 
-    def _seal_base(self) -> None:
-        seal(self.base)
-        if has_values(self.base):
-            self.twin.join(self.base)
+    @property
+    def parameter(self) -> Tensor | None:
+        """The layer's P, as an optimizer holds it. None if there is no layer, or it is constrained no more."""
+        owner: Parametrizations | None = self.owner()
+        return None if owner is None else owner.parameter
 
-    def _point(self, weight: Tensor) -> Point:
-        assert self.layout is not None
-        return Point(self.constraint, widened(self.layout.to_matrix(whole(weight.detach()))))
+    @property
+    def has_rows(self) -> bool:
+        """Whether it is a table, any of whose rows can take a step by themselves."""
+        return self.chart == DIRECT and self.layout.is_table and not self.manifold.constraint.A.batch
 
-    def _is_feasible(self, weight: Tensor) -> bool:
-        return bool(feasible.is_feasible(self._point(weight), stored=weight.dtype).all())
+    def anchor(self, P: Tensor) -> Tensor:
+        """The tensor that holds a point of the manifold."""
+        return P
 
-    def attach(self, parameter: Tensor) -> None:
-        self._is_blank = parameter.is_meta
-        if not parameter.is_meta:
-            seal(parameter)
+    def point(self, tensor: Tensor) -> Point:
+        return Point(self.manifold.constraint, widened(self.layout.to_matrix(whole(tensor))))
 
-    @torch.no_grad()
-    def inspect(self) -> None:
-        """Read, once, a parameter that a tool has put in place without `load_state_dict`."""
-        P = registry.parameter_of(self)
-        if P is None or not is_new(P) or not all(map(has_values, (P, *self.buffers()))):
-            return
-        chart = checkpoint.saved_chart(self.format, self._own_record, "The loaded weight")
-        if chart is not None and (chart == DIRECT) != self.direct:
-            self._adopt_other_mode(P, chart)
-        elif (chart is None or self._is_blank) and not self._is_usable(P):
-            self._initialise(P, "auto")  # It was built without values, and no checkpoint supplied them.
-        elif chart is not None:
-            self.chart = chart
-        self._is_blank = False
-        if not is_sharded(P):
-            self._check_assembled(P)
-        if not self.direct and self._is_feasible(self.base):
-            self._seal_base()
-        self._own_record[1] = self.chart
-        self.format.copy_(self._own_record)
-        unseal(P)
-        registry.changed()
+    def is_feasible(self, tensor: Tensor) -> bool:
+        return bool(feasible.is_feasible(self.point(tensor.detach()), feasible.MARGIN, tensor.dtype).all())
 
-    def _is_usable(self, P: Tensor) -> bool:
-        """Whether it could be a weight or an average of weights, unlike uninitialised memory."""
-        is_near = feasible.is_near(self._point(P if self.direct else self.base))
-        return bool(is_near.all() & whole(P.detach()).isfinite().all())
+    # The forward pass.
 
-    def _adopt_other_mode(self, P: Tensor, chart: int) -> None:
-        if chart == DIRECT:
-            self._initialise(P, "keep")
-        elif not self._is_feasible(P):
-            raise ValueError("A direct layer got a chart's parameter without its base. Load it with load_state_dict.")
+    def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
+        """The weight. It is a copy, or `nn.init` would reach the parameter."""
+        if tracing.is_recording(P):
+            if tracing.can_call_back(P):
+                return tracing.looked_up(self, P)
+            return P if tracing.is_feasible_now(self, P) else self.normalized(P)
+        if self.vouches_for(P):
+            return self._copy_of(P)
+        if not self.is_own(P):
+            return self.normalized(whole(P))
+        self.receive(P)
+        weight = whole(P)
+        finding = self.examine(P, weight, P.requires_grad and torch.is_grad_enabled())
+        return self._copy_of(weight) if finding.point is None else _Normalized.apply(weight, self, finding)
 
-    def _check_assembled(self, P: Tensor) -> None:
-        """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
-        if self.direct:
-            feasible.nearest(self._point(P), "The weight", _SEEDS if dist.is_initialized() else "")
-        elif dist.is_initialized():
-            gaps = (self.base.to(P.dtype) - P).abs().flatten(1).amax(1) / self.base.abs().amax()
-            if (
-                gaps.min() <= feasible.tolerance(self.constraint, torch.float32)
-                and gaps.max() > feasible.NEARLY_FEASIBLE
-            ):
-                raise ValueError(f"The ranks disagree about a constrained weight. {_SEEDS}")
+    def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
+        """What `tracing.looked_up` gives, each time that the compiled graph runs."""
+        if self.vouches_for(tensor):
+            return tensor
+        self.receive(tensor)
+        point = self.examine(tensor, tensor, needs_gradient).point
+        return tensor if point is None else point
 
-    def before_load(self, state: dict[str, Any], prefix: str) -> None:
-        P = registry.parameter_of(self)
-        assert self.layout is not None and P is not None
-        checkpoint.adapt(state, prefix, self.constraint, self.layout, self._own_record, P)
+    def _copy_of(self, P: Tensor) -> Tensor:
+        if is_gathered(P):  # FSDP has just made this copy, and frees it until the backward pass.
+            return P
+        return P.clone() if self.is_captured else lazy_copy(P)  # A write would move P away from its lazy copy.
 
-    def after_load(self) -> None:
-        P = registry.parameter_of(self)
-        assert P is not None
-        if is_sealed(P):  # The checkpoint did not have it.
-            return
-        forget(P)
-        self.inspect()
-        if self.direct and has_values(P) and not is_sharded(P) and self._is_feasible(P):
-            seal(P)
+    def is_own(self, P: Tensor) -> bool:
+        """Whether it is a parameter with values, and not just any tensor that is passed through the layer."""
+        return (isinstance(P, nn.Parameter) or P is self.parameter) and has_values(P)
 
-    @torch.no_grad()
-    def replicate(self, process_group: Any) -> None:
-        """DDP copies rank 0's buffers only on request, but P means nothing without its base."""
-        self.inspect()
-        if self.base is not None and has_values(self.base):
-            base = self.base.contiguous()
-            dist.broadcast(base, dist.get_global_rank(process_group, 0), process_group)
-            self._rebase(base)
-            self._is_replicated = True
+    def vouches_for(self, tensor: Tensor) -> bool:
+        """Whether it is known to be feasible, with no work."""
+        finding = self._finding
+        return finding.stamp == last_stamp(tensor) and finding.point is None and finding.dtype is tensor.dtype
 
-    def _stays_feasible(self, P: Tensor, dtype: torch.dtype | None) -> bool:
-        """A move may read the device, so it is the moment to notice a write through `.data`."""
-        can_read = self.direct and has_values(P) and not is_sharded(P)
-        return dtype == P.dtype and (not can_read or self._is_feasible(P))
+    def normalized(self, tensor: Tensor) -> Tensor:
+        """The weight that any tensor stands for, with its derivatives."""
+        with full_precision(widened(tensor)):
+            X = feasible.restore(self.point(tensor), tensor.dtype)
+        return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()`, which moves these buffers first and P afterwards."""
-        if self.layout is None:
-            return super()._apply(fn, recurse)
-        P = registry.parameter_of(self)
-        dtype = None if P is None else fn(torch.empty(0, dtype=P.dtype, device=P.device)).dtype
-        if P is not None and is_sealed(P) and not self._stays_feasible(P, dtype):
-            unseal(P)
-        before = self.format
-        self.format = guard = record.guarded(before)
-        try:
-            super()._apply(fn, recurse)
-        finally:
-            self.format = before if self.format is guard else record.as_buffer(self.format)
-        if not has_values(self.format):
-            if self.base is not None:
-                seal(self.base)
-        elif record.whole_numbers(self.format) is None:  # After `to_empty`.
-            if P is not None:
-                forget(P)
-        elif self.base is not None and is_inexact(self.base.dtype):
-            if not self._is_feasible(self.base):  # It was rounded to a coarser dtype, or averaged.
-                X = feasible.restore(self._point(self.base))
-                self.base = self.layout.to_weight(X).to(self.base.dtype).contiguous()
-            seal(self.base)
-        elif dtype is not None and is_inexact(dtype) and not isinstance(self.constraint.A, Operator):
-            # Copies A and J now, or a compiled graph would at every call.
-            feasible.relative_residual(self._point(self.format.new_zeros(self.layout.shape, dtype=dtype)))
-        return self
+    def examine(self, tensor: Tensor, weight: Tensor, needs_gradient: bool = False) -> Finding:
+        """Check the anchor, and normalize it, once for each write. `weight` is the whole of it."""
+        with outside_the_pass():
+            finding, now = self._finding, stamp(tensor)
+            if finding.stamp == now and finding.dtype is not None:
+                if finding.point is None and epsilon(tensor.dtype) >= epsilon(finding.dtype):
+                    return finding
+                is_enough = finding.dtype is tensor.dtype and (finding.source is not None or not needs_gradient)
+                if is_enough and not self.is_captured:
+                    return finding
+            self._finding = finding = Finding()  # This frees the old graph first.
+            if self.is_feasible(weight):
+                finding = Finding(now, tensor.dtype)
+            else:
+                source = weight.detach().clone().requires_grad_() if needs_gradient else None
+                # The graph outlives this pass, so it is none of a checkpoint's or an offloader's business.
+                with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+                    point = self.normalized(weight.detach() if source is None else source)
+                stamp(point)
+                finding = Finding(now, tensor.dtype, point, source)
+            self._finding = finding
+        return finding
+
+    # What tools and optimizers tell it.
+
+    def receive(self, P: Tensor) -> None:
+        """Read, once, a parameter that a tool has put in the layer."""
+        if (owner := self.owner()) is not None:
+            owner.receive(P)
+
+    def refresh(self, P: Tensor) -> None:
+        """After a move, a load or a copy, when the host waits for the device anyway: do what the next pass would."""
+        self._finding = Finding()
+        anchor = self.anchor(P)
+        self.examine(anchor, anchor)
+
+    def rebase(self, weight: Tensor) -> None:
+        """P has been given this feasible weight, or is about to."""
+
+    def is_current(self, P: Tensor, master: Tensor | None) -> bool:
+        """Whether the anchor is known to be feasible, and to be the rounding of `master` if there is one."""
+        finding, anchor = self._finding, self.anchor(P)
+        is_known = finding.point is None and finding.dtype is anchor.dtype and finding.stamp == stamp(anchor)
+        return is_known and (master is None or finding.master is master)
+
+    def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
+        """A step or an assignment has left a feasible weight in P."""
+        anchor = self.anchor(P)
+        self._finding = Finding(stamp(anchor), anchor.dtype, None, None, master)
+
+
+def _nobody() -> None:
+    return None
+
+
+class _Normalized(torch.autograd.Function):
+    """A weight that was computed at an earlier pass, with the gradient of that computation."""
+
+    @staticmethod
+    def forward(ctx: Any, P: Tensor, weight: Weight, finding: Finding) -> Tensor:
+        assert finding.point is not None
+        ctx.weight, ctx.finding = weight, finding
+        ctx.save_for_backward(P)
+        return lazy_copy(finding.point.detach())
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None, None]:
+        (P,) = ctx.saved_tensors
+        if torch.is_grad_enabled():  # For a second derivative, the graph must lead to P itself.
+            return torch.autograd.grad(ctx.weight.normalized(P), P, G, create_graph=True)[0], None, None
+        return ctx.finding.pull_back(G), None, None

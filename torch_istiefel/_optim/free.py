@@ -1,0 +1,176 @@
+"""Free parameters: their block, and the guard that lets each skip a step whose gradient is not finite."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._linalg.scalars import as_real, widened
+from .._weights.block import Block
+from .._weights.shards import (
+    all_reduce,
+    groups_of,
+    is_sharded,
+    local,
+    own_shard,
+    ranks_of,
+    shard_dim,
+    whole,
+    zeros_beside,
+)
+
+LARGE = 2**16  # From this many entries on, a kernel's work outweighs its launch.
+
+
+class Free(NamedTuple):
+    """Free parameters, as lists for torch's `_foreach` operators."""
+
+    X: list[Tensor]
+    G: list[Tensor]  # Scratch copies, which are zero where the step is skipped.
+    on: list[Tensor]  # Zero there, and one elsewhere.
+    each: Callable[[Tensor], list[Tensor]]  # Turns one number per parameter into such a list.
+
+
+class FreeBlock(Block):
+    """Free parameters as one real vector. With a `group`, it holds only this rank's share of it.
+
+    That share is its shard, of a parameter that is sharded among just these ranks. Any other counts as whole.
+    """
+
+    def __init__(self, *common: Any, group: dist.ProcessGroup | None) -> None:
+        super().__init__(*common)
+        self.group = group
+
+    def pieces(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The real tensors that this rank holds."""
+        return _real(list(map(local, tensors)) if self.is_sharded else tensors)
+
+    def guarded(self) -> tuple[Free, Tensor]:
+        """The shards for an update of each entry by itself, and for each parameter whether its gradient is finite."""
+        X, grads = self.pieces(self.parameters), self.pieces(self.grads())
+        is_apart = torch.compiler.is_compiling() or len(X) == 1
+        # On a GPU, a `_foreach` operator is one kernel only if all its lists have equal shapes.
+        spell_out = not is_apart and self.parameters[0].numel() < LARGE
+
+        def each(values: Tensor) -> list[Tensor]:
+            if not spell_out:
+                return list(values.unbind())
+            sizes = tuple(piece.numel() for piece in X)
+            return self._views(values.repeat_interleave(_on_device(sizes, values.device), output_size=sum(sizes)), X)
+
+        if is_apart:
+            scratch = G = [widened(grad).clone() for grad in grads]
+        else:
+            scratch = [widened(torch.cat([grad.flatten() for grad in grads]) if self.is_sharded else _flattened(grads))]
+            G = self._views(scratch[0], X)
+        sizes = torch.stack(torch._foreach_norm(G))
+        for group in groups_of(self.parameters[0]):
+            all_reduce(sizes, group)
+        is_finite = sizes < torch.inf
+        on = each(is_finite.to(sizes.dtype))
+        for tensor in scratch:
+            tensor.nan_to_num_()
+        torch._foreach_mul_(G, on)
+        return Free(X, G, on, each), is_finite
+
+    def _views(self, flat: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
+        if self.is_sharded or torch.compiler.is_compiling():  # torch's helper loses the shape of an empty shard.
+            parts = flat.split([piece.numel() for piece in pieces])
+            return [part.view_as(piece) for part, piece in zip(parts, pieces, strict=True)]
+        with torch.inference_mode():
+            return list(torch._utils._unflatten_dense_tensors(flat, pieces))
+
+    def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        if self.group is None and not self.is_sharded:
+            return _flattened(_real(tensors))
+        return self._read_columns(tensors, lambda piece: piece.reshape(1, piece.numel()))[0]
+
+    def write(self, tensors: Sequence[Tensor], value: Tensor) -> None:
+        if self.group is None and not self.is_sharded:
+            torch._foreach_copy_(pieces := _real(tensors), self._views(value, pieces))
+        else:
+            self._write_columns(tensors, value[None])
+
+    def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._read_columns(tensors, lambda piece: piece.unsqueeze(-1).flatten(1))
+
+    def split_history(self, rows: Tensor, part: int) -> list[Tensor]:
+        def zeros(P: Tensor) -> Tensor:
+            shape, dim = (len(rows), *_real_shape(P)), shard_dim(P)
+            return (
+                zeros_beside(P, shape, self.real_dtype, 1 + (dim or 0)) if self._is_shard(P) else rows.new_zeros(shape)
+            )
+
+        self._write_columns(tensors := list(map(zeros, self.parameters)), rows)
+        return tensors
+
+    def _is_shard(self, P: Tensor) -> bool:
+        return self.group is not None and shard_dim(P) is not None and ranks_of(*groups_of(P)) == ranks_of(self.group)
+
+    def _read_columns(self, tensors: Sequence[Tensor], as_rows: Callable[[Tensor], Tensor]) -> Tensor:
+        pairs = zip(self.parameters, tensors, strict=True)
+        return torch.cat(
+            [
+                as_rows(as_real(local(T))) if self._is_shard(P) else self._share(as_rows(as_real(whole(T))))
+                for P, T in pairs
+            ],
+            1,
+        )
+
+    def _write_columns(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
+        start = 0
+        for P, tensor in zip(self.parameters, tensors, strict=True):
+            is_shard = self._is_shard(P)
+            values = local(tensor) if is_shard else torch.empty(tensor.shape, dtype=tensor.dtype, device=self.device)
+            columns = rows.new_zeros(len(rows), as_real(values).numel() // len(rows))
+            share = columns if is_shard else self._share(columns)
+            share.copy_(rows[:, start : (start := start + share.shape[1])])
+            if share is not columns:
+                all_reduce(columns, self.group)
+            as_real(values).copy_(columns.view(as_real(values).shape))
+            if not is_shard:
+                local(tensor).copy_(own_shard(values, tensor))
+
+    def _share(self, columns: Tensor) -> Tensor:
+        """This rank's columns, of a parameter that counts as whole."""
+        if self.group is None:
+            return columns
+        return columns.tensor_split(dist.get_world_size(self.group), 1)[dist.get_rank(self.group)]
+
+    def values(self) -> Tensor:
+        return widened(self.read(self.parameters))
+
+    def gradient(self) -> Tensor:
+        return widened(self.read(self.grads()))
+
+    def move_to(self, X: Tensor) -> None:
+        self.write(self.parameters, X)
+
+    def zeros(self, parameter: Tensor) -> Tensor:
+        if is_sharded(parameter) and not parameter.is_complex():
+            return torch.zeros_like(parameter, dtype=self.real_dtype)
+        return zeros_beside(parameter, _real_shape(parameter), self.real_dtype, shard_dim(parameter) or 0)
+
+
+def _real(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [as_real(tensor) for tensor in tensors] if tensors[0].is_complex() else list(tensors)
+
+
+def _real_shape(parameter: Tensor) -> tuple[int, ...]:
+    return (*parameter.shape, 2) if parameter.is_complex() else tuple(parameter.shape)
+
+
+def _flattened(pieces: Sequence[Tensor]) -> Tensor:
+    if torch.compiler.is_compiling():
+        return torch.cat([piece.flatten() for piece in pieces])
+    with torch.inference_mode():  # There it is one operator, however many the pieces.
+        return torch._utils._flatten_dense_tensors(pieces)
+
+
+@lru_cache(64)
+def _on_device(sizes: tuple[int, ...], device: torch.device) -> Tensor:
+    """Made by kernels, since a copy from the host would wait for the device."""
+    return torch.stack([torch.full((), size, dtype=torch.int32, device=device) for size in sizes])

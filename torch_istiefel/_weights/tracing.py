@@ -1,0 +1,149 @@
+"""A weight in a pass that is being recorded: compiled, exported, transformed or captured.
+
+A compiled graph calls back into the `Weight` at every run, through an operator that the compiler does not look into.
+Any other recording cannot, so it gets the parameter itself if that is feasible now, and else the whole formula.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import FakeTensor
+
+from .._linalg.modes import is_capturing, is_traced, outside_the_pass
+from .stamps import lazy_copy, stamp
+
+if TYPE_CHECKING:
+    from .weight import Weight
+
+_weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_numbers = itertools.count()
+
+
+def register(weight: Weight) -> tuple[int, Tensor]:
+    """A number for the weight, and the same as a tensor, with which equal layers share one compiled graph."""
+    _weights[number := next(_numbers)] = weight
+    with outside_the_pass():
+        return number, torch.full((1,), number, device="cpu")
+
+
+def is_recording(P: Tensor) -> bool:
+    return is_traced() or torch._C._is_tracing() or (P.is_cuda and is_capturing())
+
+
+def can_call_back(P: Tensor) -> bool:
+    return (
+        torch.compiler.is_dynamo_compiling()
+        and isinstance(P, nn.Parameter)
+        and not hasattr(P, "placements")
+        and not _is_exporting()
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def _is_exporting() -> bool:
+    if hasattr(torch.compiler, "is_exporting"):
+        return torch.compiler.is_exporting()
+    return _dynamo_exports()
+
+
+def _dynamo_exports() -> bool:
+    """Before torch 2.7."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    return bool(InstructionTranslator.current_tx().export)
+
+
+def is_feasible_now(weight: Weight, anchor: Tensor) -> bool:
+    """Whether the tensor that `anchor` stands in for is the weight's own, and feasible."""
+    if torch.compiler.is_dynamo_compiling():
+        return _is_exporting() and _has_feasible_anchor(weight.number)
+    real = _unwrapped(anchor)
+    if real is None:
+        return False
+    weight.is_captured |= real.is_cuda and is_capturing()
+    if weight.vouches_for(real):
+        return True
+    is_own = isinstance(real, nn.Parameter) or isinstance(anchor, FakeTensor)
+    return is_own and not (real.is_meta or weight.is_captured) and _is_feasible(weight, real)
+
+
+def _has_feasible_anchor(number: int) -> bool:
+    weight = _weights[number]
+    return weight.parameter is not None and _is_feasible(weight, weight.anchor(weight.parameter))
+
+
+def _is_feasible(weight: Weight, tensor: Tensor) -> bool:
+    with outside_the_pass():
+        return weight.is_feasible(tensor)
+
+
+# torch.compiler.assume_constant_result, without its import of the whole compiler.
+for _function in _dynamo_exports, _has_feasible_anchor:
+    _function._dynamo_marked_constant = True  # type: ignore[union-attr]
+
+
+def _unwrapped(tensor: Tensor) -> Tensor | None:
+    """The real tensor behind one of `torch.func.grad` or `torch.export`."""
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    if isinstance(tensor, FakeTensor):
+        converter = tensor.fake_mode.fake_tensor_converter.meta_converter
+        pairs = converter.describer.lookup_tensor.items()
+        return next((real for real, key in pairs if converter.tensor_memo.get(key) is tensor), None)
+    return None if _functorch.is_functorch_wrapped_tensor(tensor) else tensor
+
+
+def looked_up(weight: Weight, tensor: Tensor, base: Tensor | None = None) -> Tensor:
+    """The feasible point that an anchor stands for. With `base`, the chart's value for the parameter `tensor`."""
+    if base is None and tensor.requires_grad and torch.is_grad_enabled():
+        return _LookedUp.apply(tensor, weight.handle)
+    return torch.ops.torch_istiefel.weight(tensor.detach(), base, weight.handle, False)
+
+
+class _LookedUp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, P: Tensor, handle: Tensor) -> Tensor:
+        ctx.save_for_backward(P, handle)
+        return torch.ops.torch_istiefel.weight(P, None, handle, True)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
+        return torch.ops.torch_istiefel.pull_back(G, *ctx.saved_tensors), None
+
+
+def _weight(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
+    weight = _weights[handle.tolist()[0]]
+    return _laid_out(weight.look_up(tensor, base, needs_gradient), tensor)
+
+
+def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> Tensor:
+    weight = _weights[handle.tolist()[0]]
+    gradient = G if weight.vouches_for(P) else weight.examine(P, P, True).pull_back(G)
+    stamp(gradient)
+    return _laid_out(gradient, G)
+
+
+def _laid_out(value: Tensor, like: Tensor) -> Tensor:
+    """A copy with the strides that the compiler expects."""
+    value = value.detach()
+    if value.stride() == like.stride() and value.storage_offset() == 0:
+        return lazy_copy(value)
+    return torch.empty_like(like).copy_(value)
+
+
+_library = torch.library.Library("torch_istiefel", "FRAGMENT")
+for _name, _schema, _kernel in (
+    ("weight", "(Tensor tensor, Tensor? base, Tensor handle, bool needs_gradient) -> Tensor", _weight),
+    ("pull_back", "(Tensor G, Tensor P, Tensor handle) -> Tensor", _pull_back),
+):
+    # A CUDA graph would run the check only once.
+    _library.define(_name + _schema, tags=[tag] if (tag := getattr(torch.Tag, "cudagraph_unsafe", None)) else [])
+    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
+    _library.impl(_name, torch.library.fallthrough_kernel, "Autograd")  # The kernels use autograd themselves.
+    torch.library.register_fake(f"torch_istiefel::{_name}", lambda first, *_: torch.empty_like(first), lib=_library)

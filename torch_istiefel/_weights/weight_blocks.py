@@ -1,0 +1,209 @@
+"""Blocks of constrained weights. Charts, master copies, shards and rows of a table are ways to store one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geometry import feasible, short_step
+from .._geometry.point import Point
+from .._linalg.modes import has_values
+from .._linalg.products import spread
+from .._linalg.scalars import widened, working_dtype
+from .._linalg.vector import Vector
+from .block import PART_SUFFIXES, Block, Outcome, Shape
+from .chart import ChartedWeight, through_chart
+from .gather import Gather, Rows, Single
+from .shards import local, zeros_beside
+from .weight import Weight
+
+
+class WeightBlock(Block):
+    """Equal direct weights as one batch of matrices. In half precision, X is a `master` copy in the state."""
+
+    def __init__(self, *common: Any, weights: Sequence[Weight], gather: Gather) -> None:
+        super().__init__(*common)
+        self.weights, self.gather, self.group = weights, gather, gather.group
+        self.layout, self.geometry = weights[0].layout, weights[0].manifold.geometry
+        self.part_count = 1 if self.geometry.constraint.square else 2
+        self._anchors = self._sources = self.parameters  # What is rounded from X, and what X is read from.
+        self._copies = [self.parameters]  # All that X is written to.
+        self._masters: Sequence[Tensor | None] = [None] * len(weights)
+        self._is_stale = False
+
+    def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self.gather.read(tensors)
+
+    def write(self, tensors: Sequence[Tensor], value: Tensor) -> None:
+        self.gather.write(tensors, value)
+
+    def numbers(self, scalars: Sequence[Tensor]) -> Tensor:
+        return scalars[0] if isinstance(self.gather, Rows) else self.read(scalars)
+
+    def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
+        return tensors[0].clone() if isinstance(self.gather, Single) else self.read(tensors).transpose(0, 1).flatten(1)
+
+    def split_history(self, rows: Tensor, part: int) -> list[Tensor]:
+        width = math.prod(self._part_shape(part)) * (2 if self.dtype.is_complex else 1)
+        tensors = [zeros_beside(parameter, (len(rows), width), self.real_dtype, 0) for parameter in self.parameters]
+        if not isinstance(self.gather, Single):
+            rows = rows.unflatten(1, (rows.shape[1] // width, width)).transpose(0, 1)
+        self.write(tensors, rows)
+        return tensors
+
+    def zeros(self, parameter: Tensor) -> Tensor:
+        return zeros_beside(parameter, self.layout.matrix_shape, working_dtype(self.dtype), 0)
+
+    def state(self, shapes: Mapping[str, Shape]) -> list[list[Tensor]]:
+        def entries(key: str, shape: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
+            return self.entries(key, partial(zeros_beside, shape=shape, dtype=dtype, dim=0))
+
+        state = []
+        for key, shape in shapes.items():
+            if shape is Shape.SQUARE:
+                state.append(entries(key, self.layout.matrix_shape[:-2], self.real_dtype))
+            else:
+                for part in range(self.part_count):
+                    state.append(entries(key + PART_SUFFIXES[part], self._part_shape(part), working_dtype(self.dtype)))
+        return state
+
+    def _part_shape(self, part: int) -> tuple[int, ...]:
+        *batch, n, k = self.layout.matrix_shape
+        return (*batch, n if part else k, k)
+
+    def matrices(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Of tensors in the weight's shape."""
+        return widened(self.layout.to_matrix(self.gather.read(tensors)))
+
+    def start(self, is_captured: bool = False) -> None:
+        for weight in self.weights if is_captured else ():
+            weight.is_captured = True
+        if working_dtype(self.dtype) != self.dtype:
+            self._masters = self._sources = self.entries(
+                "master", lambda P: torch.zeros_like(P, dtype=working_dtype(P.dtype))
+            )
+            self._copies.append(self._sources)
+        if self.device.type == "meta":
+            return
+        triples = zip(self.weights, self.parameters, self._masters, strict=True)
+        self._is_stale = not all(weight.is_current(P, master) for weight, P, master in triples)
+        if self._is_stale and self._sources is not self._anchors:
+            for master, anchor in zip(map(local, self._sources), map(local, self._anchors), strict=True):
+                torch.where(master.to(anchor.dtype) == anchor, master, anchor, out=master)
+        if (
+            self._is_stale and self.group is None
+        ):  # Ranks may disagree about it, and so wait until `point` has gathered.
+            gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
+            self._restore(self.point().X)
+            self.gather, self._is_stale = gather, False
+
+    def _restore(self, X: Tensor) -> None:
+        self.move_to(X)
+
+    def point(self) -> Point:
+        point = Point(self.geometry.constraint, self.matrices(self._sources))
+        if self._is_stale and has_values(point.X):
+            X = feasible.require(point, self.dtype, "A parameter", "Something has overwritten it.")
+            return Point(point.constraint, X)
+        return point
+
+    def values(self) -> Tensor:
+        return self.point().X
+
+    def gradient(self) -> Tensor:
+        if isinstance(self.gather, Rows):
+            return widened(self.layout.to_matrix(self.gather.grad))
+        return self.matrices(self.grads())
+
+    def with_gradient(self, G: Tensor) -> Tensor | None:
+        """Which rows of a table have a gradient. None for any other weight, all of which moves."""
+        return (G != 0).any(-2).any(-1) if self.layout.is_table else None
+
+    def move_to(self, X: Tensor) -> None:
+        weights = self.layout.to_weight(X)
+        for tensors in self._copies:
+            self.write(tensors, weights)
+        self._is_stale = False
+
+    def advance(
+        self,
+        point: Point,
+        direction: Vector,
+        t: Tensor,
+        max_length: float,
+        is_short: bool = False,
+        where: Tensor | None = None,
+    ) -> Outcome:
+        """Retract t·direction, for t ≤ 0, with no host sync. A matrix whose step is not finite stays where it is.
+
+        The step is cut to `max_length`, unless it `is_short` enough already. Only the matrices `where` move.
+        """
+        curve, is_cut = self.geometry.curve(point, direction), None
+        if not is_short:
+            t, is_cut = short_step.bounded(curve, t, max_length)
+        t = spread(t, point.X)
+        X, Y = self._ends(point, direction, t, curve.short_step(t, max_length))
+        Y, is_sound = short_step.repaired(Point(point.constraint, Y))
+        moves = is_sound if where is None else is_sound & where
+        if X is self.parameters[0] and len(self._copies) == 1:
+            self.gather.write_where(moves, self.parameters, Y, X)
+        else:
+            self.move_to(torch.where(spread(moves, X), Y, X))
+        return Outcome(is_sound, is_cut)
+
+    def _ends(self, point: Point, direction: Vector, t: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights before and after a step along the curve to Y."""
+        return point.X, Y
+
+    def finish(self) -> None:
+        if self.device.type != "meta" and not self._is_stale:
+            for weight, P, master in zip(self.weights, self.parameters, self._masters, strict=True):
+                weight.wrote(P, master)
+
+
+class ChartBlock(WeightBlock):
+    """Charted weights. X is their `base`, and a step leaves P equal to it."""
+
+    weights: Sequence[ChartedWeight]
+
+    def start(self, is_captured: bool = False) -> None:
+        self._anchors = self._sources = [weight.manifold.base for weight in self.weights]
+        self._copies.append(self._anchors)
+        super().start(is_captured)
+        # After another optimizer P ≠ base. Shards are gathered anyway, since the ranks may not agree about that.
+        pairs = zip(self.weights, self.parameters, strict=True)
+        self._is_centred = not self.is_sharded and (
+            self.device.type == "meta" or all(w.is_centred(P) for w, P in pairs)
+        )
+
+    def _displacement(self) -> Tensor:
+        return self.matrices(self.parameters) - self.matrices(self._anchors)
+
+    def _restore(self, X: Tensor) -> None:
+        P = X + self._displacement()
+        self.move_to(X)
+        self.write(self.parameters, self.layout.to_weight(P))
+
+    def centre(self) -> None:
+        """Make P and `base` equal to the weight."""
+        if not self._is_centred:
+            self.move_to(through_chart(self.weights[0].chart, self.point(), self._displacement()))
+
+    def _ends(self, point: Point, direction: Vector, t: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Where P ≠ base, `.grad` belongs to the chart, so this one step is taken in it."""
+        if self._is_centred:
+            return point.X, Y
+        displacement, chart = self._displacement(), self.weights[0].chart
+        if self.is_sharded and all(map(ChartedWeight.is_centred, self.weights, self.parameters)):
+            return point.X, Y
+        elsewhere = spread((displacement != 0).any(-1).any(-1), Y)
+        end = through_chart(chart, point, displacement + t * point.join(direction))
+        return through_chart(chart, point, displacement), torch.where(elsewhere, end, Y)
+
+    def finish(self) -> None:
+        super().finish()
+        for lineage in {weight.lineage for weight in self.weights}:
+            lineage.steps += 1
