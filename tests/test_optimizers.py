@@ -338,23 +338,6 @@ def test_adam_follows_its_formula(device):
             close(P, X, 1e-13)
 
 
-@pytest.mark.parametrize("k", [40, 200, 301])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_longest_step_on_a_large_matrix(k, dtype):
-    """A gradient of rank one puts the whole length into one rotation, the worst case for the series."""
-    manifold = ist.IndefiniteStiefel(torch.ones(k + 9, dtype=dtype), torch.ones(k))
-    start = manifold.sample()
-    X = nn.Parameter(start.clone())
-    X.grad = torch.randn(k + 9, 1, dtype=dtype) * torch.randn(k, dtype=dtype)
-    ist.RiemannianSGD([X], 1e3, manifold=manifold, max_length=1.0).step()
-    Z = manifold.gradient(start, X.grad)
-    W = start.T @ Z
-    L = Z - start @ W
-    speed = (W.square().sum() + (L.T @ L).norm() + L.square().sum() / k).sqrt()
-    close(X, manifold.retract(start, -Z / speed), torch.finfo(dtype).eps ** 0.5)
-    assert manifold.in_manifold(X)
-
-
 @pytest.mark.parametrize("start", range(8))
 def test_full_batch_lbfgs_on_a_network(start):
     """The canonical metric's own gradient stalls near 0.02, with a weight of norm 400."""

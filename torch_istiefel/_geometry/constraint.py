@@ -10,6 +10,7 @@ from .._linalg.constant import Constant
 from .._linalg.inputs import as_constant
 from .._linalg.lazy import lazy
 from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
+from .._linalg.norms import random_probes
 from .._linalg.products import sym
 from .._linalg.scalars import doubled
 from .._linalg.sharing import shared
@@ -44,9 +45,11 @@ class Constraint:
         self.inertia = (positive, self.k - positive)
         # Four fixed, random columns that stand in for a large identity; see `feasible.drift`.
         self.probe = Constant(torch.randn(self.k, 4, generator=torch.Generator().manual_seed(0), device="cpu") / 2)
+        self.probes = random_probes(self.k)  # See `spectral_bound`.
         self.one = Constant(torch.ones((), device="cpu"))
         self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
         self.orthonormal = A.is_identity
+        self.is_signature = A.is_diagonal and bool((A.diagonal().abs() == 1).all())  # Then A² = I.
         self.compact = False
         if A.is_checkable and self.spectrum is not None:
             values = self.spectrum.values

@@ -6,18 +6,17 @@ import torch
 from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
-from .._linalg.inverses import inverse
+from .._linalg.inverses import LARGE, inverse
 from .._linalg.lyapunov import solve_lyapunov
 from .._linalg.modes import has_values, is_differentiated
-from .._linalg.products import add_times, column_squares, gram, identity_like, norm, spread, sym, times
+from .._linalg.products import add_times, column_squares, gram, identity_like, norm, spread, sym, symmetric_gram, times
 from .._linalg.scalars import as_real, doubled, epsilon
 from .constraint import Constraint
 from .point import Point
 
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
-_BINOMIAL = (-1 / 2, 3 / 8, -5 / 16, 35 / 128, -63 / 256)  # (1 + x)^(-1/2) = 1 − x/2 + 3x²/8 − …
-_CHEAP = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
+CHEAP = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
 _NEWTON_STEPS = 8  # Enough for any condition number that single precision can tell.
 _PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
 
@@ -44,9 +43,9 @@ def defect(point: Point) -> Tensor:
     """F = JXᵀAX − I."""
     constraint, X = point.constraint, point.X
     eye = constraint.identity.like(X)
-    if constraint.inertia[1] == 0:
+    if constraint.J.is_identity and constraint.k <= LARGE:
         return add_times(eye, X.mH, point.AX, beta=-1)
-    return constraint.J(gram(X, point.AX)) - eye
+    return constraint.J(symmetric_gram(X, point.AX)) - eye
 
 
 def residual(point: Point) -> Tensor:
@@ -83,15 +82,11 @@ def drift(point: Point, sizes: Tensor) -> Tensor:
 
 
 def repair(point: Point, F: Tensor) -> Point:
-    """X(I + F)^(-1/2) for a small `defect` F, by the binomial series.
+    """X(I + F)^(-1/2) = X(I − F/2 + 3F²/8 − …) for a small `defect` F.
 
-    Its first term is Newton's step, which squares the defect. Where k×k products are cheap, five terms
-    raise it to the sixth power.
+    The first term is Newton's step, which squares the defect. Where k×k products are cheap, the second cubes it.
     """
-    *coefficients, factor = _BINOMIAL if F.numel() * F.shape[-1] <= _CHEAP else _BINOMIAL[:1]
-    D = F
-    for coefficient in reversed(coefficients):
-        D, factor = add_times(F, F, D, factor, coefficient), 1.0
+    D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if F.numel() * F.shape[-1] <= CHEAP else (F, -1 / 2)
     AX = add_times(point.AX, point.AX, D, factor) if point.constraint.A.costly else None
     return Point(point.constraint, add_times(point.X, point.X, D, factor), AX)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.inputs import as_positive_definite, is_function
-from .._linalg.inverses import inverse
+from .._linalg.inverses import positive_inverse
 from .._linalg.linear_maps import Linear
 from .._linalg.lyapunov import solve_lyapunov
 from .._linalg.matrices import Matrix
@@ -228,7 +228,7 @@ class TractableMetric(Metric):
 
 def _orthogonal_to(X: Tensor, NX: Tensor, Y: Tensor) -> Tensor:
     """Y − X(XᵀNX)⁻¹XᵀNY."""
-    return add_times(Y, X, times(inverse(gram(NX, X)), gram(NX, Y)), -1)
+    return add_times(Y, X, times(positive_inverse(gram(NX, X)), gram(NX, Y)), -1)
 
 
 def _key(matrix: Matrix | None, *rest: Hashable) -> Hashable | None:

@@ -32,12 +32,12 @@ class Point:
         B = gram(self.AX, Y)
         return Vector(skew(B)) if self.constraint.square else Vector(skew(B), self._outside_span(Y, B))
 
-    def tangent(self, vector: Vector) -> Vector:
+    def tangent(self, vector: Vector, reuse: bool = False) -> Vector:
         """[Ω, ΠH] from [Ω, H], with Π = I − XJXᵀA. This also carries a vector over from another point."""
-        return vector.with_tall(lambda H: self._outside_span(H, gram(self.AX, H)))
+        return vector.with_tall(lambda H: self._outside_span(H, gram(self.AX, H), reuse))
 
-    def _outside_span(self, Y: Tensor, B: Tensor) -> Tensor:
-        return add_times(Y, self.X, self.constraint.J(B), -1)
+    def _outside_span(self, Y: Tensor, B: Tensor, reuse: bool = False) -> Tensor:
+        return add_times(Y, self.X, self.constraint.J(B), -1, reuse=reuse)
 
     def join(self, vector: Vector) -> Tensor:
         """XJΩ + L."""

@@ -4,25 +4,31 @@ A curve is prepared once per line search: W and Q = JLᵀAL do not depend on t. 
 broadcasts against (..., 1, 1).
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._linalg.exponential import exp_action, matrix_exp
-from .._linalg.inverses import divide, inverse, neumann_series
+from .._linalg.inverses import divide, divide_by_factors, inverse, neumann_series
 from .._linalg.memory import room_like
-from .._linalg.products import add_times, blocks, gram, identity_like, norm, times
+from .._linalg.norms import spectral_bound
+from .._linalg.products import add_times, blocks, identity_like, norm, symmetric_gram, times
 from .._linalg.vector import Vector
 from .point import Point
 
-POLE_FREE = 1.0  # No step with t·speed up to this reaches a pole of the Cayley curve.
+POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
 
 
 class Curve:
     def __init__(self, point: Point, vector: Vector) -> None:
         constraint, L = point.constraint, vector.tall
         self.constraint, self.X = constraint, point.X
-        self.W = constraint.J(vector.small)
-        self.outside = None if L is None else (L, constraint.J(gram(L, constraint.A(L))))  # L and Q, unless k = n.
+        self.Omega, self.W = vector.small, constraint.J(vector.small)
+        self.outside = None  # L and Q, unless k = n.
+        if L is not None:
+            self.LAL = symmetric_gram(L, constraint.A(L))
+            self.outside = L, constraint.J(self.LAL)
 
     def __call__(self, t: Tensor) -> Tensor:
         """The curve at t, differentiable."""
@@ -32,16 +38,19 @@ class Curve:
         """The curve at t and, if it has poles, whether each matrix is in X's connected component."""
         return self(t), None
 
-    def short_step(self, t: Tensor, length: float) -> Tensor:
-        """The curve at t, where t·speed is known to be at most `length`. The result needs a repair."""
+    def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
+        """The curve at t to this relative accuracy, where t·speed is known to be at most `length`."""
         return self(t)
 
     def speed(self) -> Tensor:
-        """The size of Z, free of units, for each matrix: √(‖W‖² + ‖Q‖ + ‖L‖²/‖X‖²)."""
+        """For each matrix, a bound on the largest angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂)."""
+        speed = spectral_bound(self.Omega, self.constraint.probes)
         if self.outside is None:
-            return norm(self.W)
-        L, Q = self.outside  # Q alone would miss a long L on the light cone.
-        return norm(self.W).hypot(norm(Q).sqrt()).hypot(norm(L) / norm(self.X))
+            return speed
+        speed = speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
+        if self.constraint.compact:
+            return speed
+        return speed.maximum(norm(self.outside[0]) / norm(self.X))  # Q misses a long L on the light cone.
 
     def _combine(self, U: Tensor, V: Tensor) -> Tensor:
         """XU + LV."""
@@ -60,15 +69,17 @@ class Cayley(Curve):
         if self.constraint.compact or self.X.is_complex():  # U(p, q) is connected.
             return self(t), None
         N, E = self._terms(t)
-        K = self.constraint.identity.like(E) - E
-        # Each pole flips the sign of det K, and leads to another component or back.
-        return self._reflect(divide(N, K)), torch.linalg.slogdet(K).sign > 0
+        # One LU serves both. Each pole flips the sign of det(I − E), and leads to another component or back.
+        LU, pivots, _ = torch.linalg.lu_factor_ex((self.constraint.identity.like(E) - E).mT)
+        swaps = pivots != torch.arange(1, pivots.shape[-1] + 1, device=pivots.device)
+        flips = (swaps ^ (LU.diagonal(dim1=-2, dim2=-1) < 0)).sum(-1)
+        return self._reflect(divide_by_factors(N, LU, pivots)), flips % 2 == 0
 
-    def short_step(self, t: Tensor, length: float) -> Tensor:
-        if length > POLE_FREE:
-            return self(t)
+    def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
         N, E = self._terms(t)
-        return self._reflect(add_times(N, N, neumann_series(E, length / 2)))
+        bound = length / 2 if length <= 1 else (1 + length**2) / 4 if length <= POLE_FREE else math.inf
+        D = neumann_series(E, bound, accuracy)
+        return add_times(N, N, D, 2) if self.outside is None else add_times(self._reflect(N), N, D, 2, reuse=True)
 
     def _terms(self, t: Tensor) -> tuple[Tensor, Tensor]:
         half = t * 0.5

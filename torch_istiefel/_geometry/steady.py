@@ -6,10 +6,12 @@ L is the orthogonal projection of R, and Ω is N⁻¹SN⁻¹ with N = JXᵀXJ. W
 is the canonical gradient.
 """
 
+from collections.abc import Callable
+
 from torch import Tensor
 
-from .._linalg.inverses import gram_inverse
-from .._linalg.products import add_times, dot, gram, skew, spread, times
+from .._linalg.inverses import LARGE, positive_inverse, with_ridge
+from .._linalg.products import add_times, dot, gram, norm, skew, spread, symmetric_gram, times
 from .._linalg.vector import Vector
 from .point import Point
 
@@ -18,37 +20,55 @@ class Steady:
     """The direction at one point."""
 
     def __init__(self, point: Point, rho: float) -> None:
-        J, self._rho, self._point = point.constraint.J, rho, point
-        self._N = J(J(gram(point.X, point.X)).mH)
-        self._N_inverse = gram_inverse(self._N)
-        if not point.constraint.square:
-            self._normal_inverse = gram_inverse(gram(point.AX, point.AX))
+        constraint, self._rho, self._point = point.constraint, rho, point
+        normal = with_ridge(symmetric_gram(point.AX, point.AX))
+        if constraint.square and constraint.k > LARGE:
+            self._N_inverse = normal  # Exactly. A factorisation is costly, though it holds up to larger boosts.
+            return
+        if constraint.is_signature or not constraint.square:
+            self._normal_inverse = positive_inverse(normal)
+        if constraint.is_signature:
+            inverse = self._normal_inverse
+        else:
+            inverse = positive_inverse(with_ridge(symmetric_gram(point.X, point.X)))
+        self._N_inverse = constraint.J(constraint.J(inverse).mH)
 
-    def of_gradient(self, G: Tensor) -> Vector:
-        """From a Euclidean gradient, which has the same projection as its R."""
-        Omega = self._at_best_length(skew(self._point.multiplier(G)))
-        return Vector(Omega) if self._point.constraint.square else Vector(Omega, self._projected(G))
+    def of_gradient(self, G: Tensor) -> tuple[Vector, Callable[[], Tensor]]:
+        """From a Euclidean gradient, which has the same projection as its R; and a function that gives its length."""
+        C = self._point.multiplier(G)
+        Omega, square = self._at_best_length(skew(C))
+        if self._point.constraint.square:
+            return Vector(Omega), square.sqrt
+        L, U = self._projected(G)
+        # ‖XW + L‖² with JXᵀL = C − U.
+        return Vector(Omega, L), lambda: (square + 2 * dot(Omega, C - U) + norm(L).square()).abs().sqrt()
 
     def of_covector(self, covector: Vector) -> Vector:
-        return covector.with_tall(self._twice_projected, self._at_best_length(covector.small))
+        return covector.with_tall(self._twice_projected, self._at_best_length(covector.small)[0])
 
     def precondition(self, covector: Vector) -> Vector:
         """The linear map alone, for a method that learns the lengths itself. Ω keeps the units of S."""
-        unit = self._point.constraint.magnitude.real_like(self._N).mean()
-        return covector.with_tall(self._twice_projected, self._unstretched(covector.small) / unit.square())
+        unit = self._point.constraint.magnitude.real_like(self._N_inverse).mean()
+        return covector.with_tall(self._twice_projected, self._unstretched(covector.small)[0] / unit.square())
 
-    def _unstretched(self, S: Tensor) -> Tensor:
-        return skew(times(times(self._N_inverse, S), self._N_inverse))
+    def _unstretched(self, S: Tensor) -> tuple[Tensor, Tensor]:
+        """Ω and NΩ."""
+        half = times(S, self._N_inverse)
+        return skew(symmetric_gram(self._N_inverse, half, -1)), half
 
-    def _at_best_length(self, S: Tensor) -> Tensor:
-        Omega = self._unstretched(S)
-        length = (self._rho * dot(S, Omega) / dot(Omega, times(self._N, Omega))).nan_to_num(0, 0, 0)
-        return spread(length, Omega) * Omega
+    def _at_best_length(self, S: Tensor) -> tuple[Tensor, Tensor]:
+        """Ω, and ‖XW‖² = ⟨Ω, NΩ⟩."""
+        Omega, half = self._unstretched(S)
+        slope = self._rho * dot(S, Omega)
+        length = (slope / dot(Omega, half).abs()).nan_to_num(0, 0, 0)
+        return Omega.mul_(spread(length, Omega)), length * slope
 
-    def _projected(self, Y: Tensor) -> Tensor:
+    def _projected(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Y − AX·U, which is orthogonal to AX, and U."""
         AX = self._point.AX
-        return add_times(Y, AX, times(self._normal_inverse, gram(AX, Y)), -1)
+        U = times(self._normal_inverse, gram(AX, Y))
+        return add_times(Y, AX, U, -1), U
 
     def _twice_projected(self, R: Tensor) -> Tensor:
         """R is up to ‖X‖² times as large along AX as across it, and one pass leaves enough to point uphill."""
-        return self._projected(self._projected(R))
+        return self._projected(self._projected(R)[0])[0]

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import forward_order
+from .modes import forward_order, is_differentiated
 from .precision import is_exposed
-from .products import add_times, blocks, identity_like, times
+from .products import add_times, blocks, identity_like, symmetric_gram, times
 from .scalars import epsilon
 
 _TALL = 4  # Beyond this many rows per column, a product beats triangular solves.
-_LARGEST_SERIES = 128  # Beyond this k, fewer flops matter more than fewer calls.
+LARGE = 128  # Beyond this k, fewer flops matter more than fewer calls.
+_LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
 
 
 def inverse(K: Tensor) -> Tensor:
@@ -30,6 +31,13 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
     if suits_solve and not (is_exposed(K) or forward_order()):
         return torch.linalg.solve_ex(K.mT, N.mT).result.mT
     return times(N, inverse(K))
+
+
+def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
+    """NK⁻¹ from the LU factors of Kᵀ."""
+    if N.shape[-2] <= _TALL * N.shape[-1]:
+        return torch.linalg.lu_solve(LU, pivots, N.mT).mT
+    return times(N, torch.linalg.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
 
 
 class _Inverse(torch.autograd.Function):
@@ -51,33 +59,45 @@ class _Inverse(torch.autograd.Function):
         return -times(times(adjoint, G), adjoint)
 
 
-def neumann_series(E: Tensor, bound: float) -> Tensor:
-    """(I − E)⁻¹ − I for ‖E‖ ≤ bound < 1, from products alone, to half the digits. A repair supplies the rest.
+def positive_inverse(K: Tensor) -> Tensor:
+    """The inverse of a positive-definite matrix, by Cholesky's factorisation where no derivative is wanted."""
+    if is_differentiated(K):
+        return inverse(K)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, identity_like(K).expand_as(K), upper=False)
+    return symmetric_gram(root, root)
 
-    It is (I + E)(I + E²)(I + E⁴)… − I. A batched LU is several times slower, and on CUDA waits for the device.
+
+def with_ridge(K: Tensor) -> Tensor:
+    """A Gram matrix, kept positive definite in spite of rounding. It is changed in place."""
+    diagonal = K.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(diagonal.sum(-1, keepdim=True), alpha=16 * epsilon(K.dtype))
+    return K
+
+
+def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
+    """(I − E)⁻¹ − I for ‖E‖ ≤ bound, from products alone: it is (I + E)(I + E²)(I + E⁴)… − I.
+
+    A batched LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the symmetric
+    part of I − E must be positive definite.
     """
-    if E.shape[-1] > _LARGEST_SERIES:
-        return _by_halves(E, bound)
-    terms = math.log(epsilon(E.dtype)) / 2 / math.log(max(bound, epsilon(E.dtype)))
+    if E.shape[-1] > (LARGE if bound < 1 else _LARGEST_LU):
+        return _by_halves(E, bound, accuracy)
+    if bound >= 1:
+        return times(inverse(identity_like(E) - E), E)
+    terms = math.log(accuracy) / math.log(max(bound, accuracy))
     total = power = E
     for _ in range(math.ceil(math.log2(max(terms, 2))) - 1):
         power = times(power, power)
-        total = add_times(total + power, total, power)
+        total = add_times(total + power, total, power, reuse=True)
     return total
 
 
-def _by_halves(E: Tensor, bound: float) -> Tensor:
+def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
     """Block elimination, at the price of one product. The Schur complement keeps the bound, so nothing is pivoted."""
     half = E.shape[-1] // 2
     a, b, c, d = E[..., :half, :half], E[..., :half, half:], E[..., half:, :half], E[..., half:, half:]
-    first = neumann_series(a, bound)
+    first = neumann_series(a, bound, accuracy)
     right, below = add_times(b, first, b), add_times(c, c, first)
-    second = neumann_series(add_times(d, c, right), bound)
+    second = neumann_series(add_times(d, c, right), bound, accuracy)
     right_corner = add_times(right, right, second)
     return blocks(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
-
-
-def gram_inverse(K: Tensor) -> Tensor:
-    """The inverse of a Gram matrix, kept positive definite in spite of rounding."""
-    floor = 16 * epsilon(K.dtype) * K.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
-    return inverse(torch.addcmul(K, floor, identity_like(K)))

@@ -6,7 +6,7 @@ product that is differentiated or compiled goes through a function that does the
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from .modes import forward_order, is_differentiated
 
 _HAS_BACKEND_FLAGS = hasattr(torch._C, "_get_fp32_precision_getter")  # From torch 2.9.
+_NAMES = ("cuda", "mkldnn") if _HAS_BACKEND_FLAGS else ()
 _BACKENDS = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}
 _SINGLE = (torch.float32, torch.complex64)
 _NOTHING = nullcontext()
@@ -34,19 +35,16 @@ class _Flags:
             self.users += 1
             if self.users > 1:
                 return
-            if not _HAS_BACKEND_FLAGS:
-                self._saved = {"all": torch.get_float32_matmul_precision()}
-                torch.set_float32_matmul_precision("highest")
-                return
-            self._saved = {name: torch._C._get_fp32_precision_getter(name, "matmul") for name in ("cuda", "mkldnn")}
-            for name in self._saved:
+            self._saved = {name: torch._C._get_fp32_precision_getter(name, "matmul") for name in _NAMES}
+            for name in _NAMES:  # torch reads its older flag only if the newer ones agree with it, or are off.
                 torch._C._set_fp32_precision_setter(name, "matmul", "ieee")
+            self._older = torch.get_float32_matmul_precision()
+            torch.set_float32_matmul_precision("highest")
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            if self.users == 1 and not _HAS_BACKEND_FLAGS:
-                torch.set_float32_matmul_precision(self._saved["all"])
-            elif self.users == 1:
+            if self.users == 1:
+                torch.set_float32_matmul_precision(self._older)
                 for name, value in self._saved.items():
                     torch._C._set_fp32_precision_setter(name, "matmul", "none")  # It may have been inherited.
                     if torch._C._get_fp32_precision_getter(name, "matmul") != value:
@@ -74,7 +72,7 @@ _is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def is_exposed(X: Tensor) -> bool:
     """Whether a plain product with X could lose precision."""
-    if X.dtype not in _SINGLE or (not torch.compiler.is_compiling() and _thread.is_in_step):
+    if (_compiling if torch.compiler.is_compiling() else _eager).is_in_step or X.dtype not in _SINGLE:
         return False
     device = X.device.type
     return _is_reduced(device) or (device != "meta" and torch.is_autocast_enabled(device))
@@ -95,29 +93,53 @@ def _without_tf32(device: str) -> Iterator[None]:
         yield
 
 
-class _Thread(threading.local):
-    is_in_step = False
+class _Mode:
+    is_in_step = False  # Whether the precision has been settled for all products, so that they skip their own checks.
+    is_relaxed = False  # Whether that is the reduced precision that the user allows.
 
 
-_thread = _Thread()
+class _ThreadMode(_Mode, threading.local):
+    pass
 
 
-class exact_step:
-    """`full_precision` for work on X's device that nothing differentiates. Its products skip their own checks."""
+_eager, _compiling = _ThreadMode(), _Mode()
 
-    def __init__(self, X: Tensor) -> None:
-        self._is_eager = not torch.compiler.is_compiling()
-        self._context = full_precision(X) if self._is_eager else _NOTHING
+
+def _mode() -> _Mode:
+    return _compiling if torch.compiler.is_compiling() else _eager
+
+
+def is_relaxed() -> bool:
+    return _mode().is_relaxed
+
+
+class step_precision:
+    """For work on X that nothing differentiates: TF32 if the user and `may_relax` allow it, else full precision."""
+
+    def __init__(self, X: Tensor, may_relax: bool) -> None:
+        self._is_relaxed = may_relax and X.dtype in _SINGLE and _is_reduced(X.device.type)
+        self._context = torch.autocast(X.device.type, enabled=False) if self._is_relaxed else full_precision(X)
 
     def __enter__(self) -> None:
-        if self._is_eager:
-            self._context.__enter__()
-            self._outer, _thread.is_in_step = _thread.is_in_step, True
+        self._context.__enter__()
+        mode = _mode()
+        mode.is_in_step, mode.is_relaxed = self._is_relaxed or not torch.compiler.is_compiling(), self._is_relaxed
 
     def __exit__(self, *error: Any) -> None:
-        if self._is_eager:
-            _thread.is_in_step = self._outer
-            self._context.__exit__(*error)
+        mode = _mode()
+        mode.is_in_step = mode.is_relaxed = False
+        self._context.__exit__(*error)
+
+
+def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """Call a function at full precision, even in a relaxed step."""
+    mode = _mode()
+    if not mode.is_relaxed:
+        return function(*arguments)
+    mode.is_in_step = False
+    result = function(*arguments)
+    mode.is_in_step = True
+    return result
 
 
 def exact_product(X: Tensor, K: Tensor) -> Tensor:

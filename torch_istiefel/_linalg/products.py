@@ -8,26 +8,31 @@ import torch
 from torch import Tensor
 
 from .memory import room_like
-from .precision import exact_product, is_exposed
+from .modes import is_differentiated, is_traced
+from .precision import exact_product, is_exposed, is_relaxed
 from .scalars import as_real
 
 _MANY_ROWS, _SLICES = 2**16, 64
+_PANEL = 160  # The fewest columns with which a product runs at full speed.
 
 
 def times(X: Tensor, K: Tensor) -> Tensor:
     """XK."""
     if is_exposed(X):
         return exact_product(X, K)
-    return torch.mm(X, K) if X.ndim == 2 == K.ndim else torch.matmul(X, K)
+    if X.ndim == 2 == K.ndim:
+        return torch.mm(X, K)
+    return torch.bmm(X, K) if X.ndim == 3 == K.ndim and X.shape[0] == K.shape[0] else torch.matmul(X, K)
 
 
-def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float = 1.0) -> Tensor:
-    """βY + αXK, fused where torch can."""
+def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float = 1.0, reuse: bool = False) -> Tensor:
+    """βY + αXK, fused where torch can. With `reuse`, Y is a temporary that nothing differentiates, and may be lost."""
     if (ndim := X.ndim) == K.ndim >= Y.ndim and not is_exposed(X):
+        out = Y if reuse and not torch.compiler.is_compiling() else None
         if ndim == 2:
-            return torch.addmm(Y, X, K, alpha=alpha, beta=beta, out=room_like(Y, X, K))
+            return torch.addmm(Y, X, K, alpha=alpha, beta=beta, out=room_like(Y, X, K) if out is None else out)
         if ndim == 3 and X.shape[0] == K.shape[0] and (Y.ndim < 3 or Y.shape[0] == X.shape[0]):
-            return torch.baddbmm(Y, X, K, alpha=alpha, beta=beta)
+            return torch.baddbmm(Y, X, K, alpha=alpha, beta=beta, out=out)
     return torch.add(Y if beta == 1 else beta * Y, times(X, K), alpha=alpha)
 
 
@@ -39,6 +44,20 @@ def gram(X: Tensor, Y: Tensor) -> Tensor:
     rest, size = len(X) % _SLICES, len(X) // _SLICES
     U, V = (T[rest:].unflatten(0, (_SLICES, size)) for T in (X, Y))
     return add_times(times(U.mH, V).sum(0), X[:rest].mH, Y[:rest])
+
+
+def symmetric_gram(X: Tensor, Y: Tensor, sign: int = 1) -> Tensor:
+    """XᵀY, if that is known to be symmetric, or skew for `sign` = −1. Of a large one, only a triangle is computed."""
+    k = X.shape[-1]
+    count = k // _PANEL
+    if count < 2 or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_relaxed():
+        return gram(X, Y)
+    result, width = X.new_empty(*X.shape[:-2], k, k), -(-k // min(count, 8))
+    for start in range(0, k, width):
+        end = start + width
+        result[..., start:end, start:] = panel = gram(X[..., start:end], Y[..., start:])
+        result[..., end:, start:end] = panel[..., width:].mH if sign > 0 else -panel[..., width:].mH
+    return result
 
 
 def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:

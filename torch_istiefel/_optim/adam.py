@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._geometry.point import Point
 from .._linalg.modes import is_capturing
-from .._linalg.products import norm, spread
+from .._linalg.products import spread
 from .._linalg.vector import Vector
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
@@ -44,13 +44,12 @@ class Adam(NamedTuple):
 
     def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
         constraint, geometry, G = point.constraint, block.geometry, block.gradient()
-        gradient = geometry.training_gradient(point, -G if self.maximize else G)
-        if constraint.orthonormal:  # The parts are orthogonal, and X keeps lengths.
-            length = norm(gradient.small) if gradient.tall is None else norm(gradient.small).hypot(norm(gradient.tall))
-        else:
-            length = norm(point.join(point.tangent(gradient)))
+        gradient, measure = geometry.training_gradient(point, -G if self.maximize else G)
+        length = measure()
         mean, (variance, *peak) = Vector(*state[: len(gradient)]), state[len(gradient) :]
-        mean = point.tangent(mean.lerp(gradient, 1 - self.beta1))
+        for new, old in zip(gradient.parts, mean.parts, strict=True):
+            new.lerp_(old, self.beta1)
+        mean = point.tangent(gradient, reuse=True)
         entries = constraint.n * constraint.k
         variance = torch.addcmul(variance * self.beta2, length, length, value=(1 - self.beta2) / entries)
         moments = [variance, torch.maximum(peak[0], variance)] if peak else [variance]
@@ -72,7 +71,7 @@ class Adam(NamedTuple):
         if isinstance(factor, Tensor) or self.beta1**2 >= self.beta2:
             return math.inf
         ratio = (1 - self.beta1) / math.sqrt((1 - self.beta2) * (1 - self.beta1**2 / self.beta2))
-        return -factor * ratio * math.sqrt(2 * entries)  # The speed counts L twice.
+        return -factor * ratio * math.sqrt(entries)
 
     def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.Adam`, with every change multiplied by `on`."""

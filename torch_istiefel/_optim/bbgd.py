@@ -98,6 +98,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
     def _is_steady(self, blocks: list[Block]) -> bool:
         return len(blocks) > 1 or len(blocks[0].parameters) > 1  # A lone parameter keeps the paper's iterates.
 
+    @torch.no_grad()
     def _supply_state(self, block: Block) -> None:
         """Both kinds of step keep the same entries, since checkpoint tools learn them from a step with no closure."""
         if not all("count" in state for state in block.states):

@@ -15,7 +15,6 @@ from .._descent.host import Array
 from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
 from .._geometry.point import Point
-from .._geometry.retractions import POLE_FREE
 from .._linalg.precision import full_precision
 from .._linalg.scalars import widened
 from .._linalg.vector import Vector
@@ -31,6 +30,7 @@ _STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and c
 _KEPT_DESCENT = 0.5  # Momentum may cancel the rest of the descent on this batch.
 _SMOOTHING = 0.9  # Of the step size's geometric mean.
 _GROWTH = 10.0  # Of a step size that no line search checks.
+_LARGEST_ANGLE = 1.0  # Of such a step, which keeps it clear of any pole.
 
 
 class MinibatchBarzilaiBorwein(BarzilaiBorwein):
@@ -70,7 +70,7 @@ class Descent(NamedTuple):
         return {}
 
     def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
-        return Update([], point.split(block.read(self.gradients)), -self.t.to(block.real_dtype), POLE_FREE)
+        return Update([], point.split(block.read(self.gradients)), -self.t.to(block.real_dtype), _LARGEST_ANGLE)
 
     def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         X, is_finite = block.values(), self.t.isfinite()

@@ -34,12 +34,11 @@ class _Entry:
     parameter: Tensor
     weight: Weight | None  # None if it is free.
     bare: IndefiniteStiefel | None  # The manifold that its group names.
+    has_rows: bool
     dtype: torch.dtype
     device: torch.device
     kind: int  # Equal for parameters that can share a block. Negative once the entry is out of date.
-    sharding: (
-        int  # Equal for those that are sharded alike, and are all large or all small. Only coupled blocks mix them.
-    )
+    sharding: int  # Equal if they are sharded alike, and all large or all small. Only coupled blocks mix them.
 
 
 class Planner:
@@ -59,21 +58,20 @@ class Planner:
             raise TypeError(f"manifold must be an IndefiniteStiefel or None, not {type(bare).__name__}.")
         self._look_for_layers(again=True)
         for parameter in group["params"]:
-            if not is_lazy(parameter):
-                self._enrol(parameter, bare, None)
+            if not is_lazy(parameter) and (parameter.numel() or id(parameter) in self._layers):
+                self._enrol(parameter, bare, None).kind = -1  # The step looks at its state too.
 
     def _look_for_layers(self, again: bool = False) -> None:
         if again or self._generation != registry.generation:
-            self._generation, self._layers = registry.generation, registry.weights()
-            for key, entry in self._entries.items():
-                if key in self._layers:
-                    entry.kind = -1
+            self._generation, before, self._layers = registry.generation, self._layers, registry.weights()
+            for key in (before.keys() | self._layers.keys()) & self._entries.keys():
+                self._entries[key].kind = -1
 
     @torch.no_grad()
     def _enrol(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
         """It also lets the state follow the parameter to a new dtype or device."""
         weight = self._layers.get(id(parameter))
-        if weight is not None and weight.parameter is parameter:
+        if weight is not None:
             if bare is not None and bare is not weight.manifold:
                 raise ValueError(
                     "A parameter is on two manifolds: its parametrization's, and the optimizer's `manifold=`."
@@ -100,7 +98,7 @@ class Planner:
             tensors = {key: value for key, value in state.items() if key != "step"}
             state.update(tree_map_only(Tensor, lambda tensor: _beside(parameter, tensor), tensors))
         entry = self._entries[id(parameter)] = _Entry(
-            parameter, weight, bare, parameter.dtype, parameter.device, *numbers
+            parameter, weight, bare, weight is not None and weight.has_rows, parameter.dtype, parameter.device, *numbers
         )
         return entry
 
@@ -126,20 +124,33 @@ class Planner:
         """
         self._look_for_layers()
         alike: dict[Hashable, tuple[Group, list[_Entry], list[State]]] = {}
+        last = None
         for key, group in groups:
             bare = group.get("manifold", self._manifold)
             for P in group["params"]:
-                if not (include(P, group) and P.numel()):
+                if not include(P, group):
                     continue
-                entry, state = self._entries.get(id(P)), states.setdefault(P, {})
-                if entry is None or not _is_current(entry, P, bare):
-                    entry = self._enrol(P, bare, state)
-                step = state.get("step") if is_bounded else None
-                cohort = (step if type(step) is int else None, len(state)) if is_bounded else None
-                apart = id(P) if by_rows and entry.weight is not None and P.grad.is_sparse else None
-                _, entries, own = alike.setdefault(
-                    (key, entry.kind, is_coupled or entry.sharding, cohort, apart), (group, [], [])
+                entry, state = self._entries.get(id(P)), states.get(P)
+                if (
+                    entry is None
+                    or entry.kind < 0
+                    or (entry.bare, entry.dtype, entry.device) != (bare, P.dtype, P.device)
+                ):
+                    if not P.numel():
+                        continue
+                    entry = self._enrol(P, bare, state or {})
+                if state is None:
+                    state = states[P] = {}
+                step = state.get("step")
+                cohort = (
+                    key,
+                    entry.kind,
+                    is_coupled or entry.sharding,
+                    is_bounded and (step if type(step) is int else None, len(state)),
+                    by_rows and entry.has_rows and P.grad.is_sparse and id(P),
                 )
+                if cohort != last:
+                    last, (_, entries, own) = cohort, alike.setdefault(cohort, (group, [], []))
                 entries.append(entry)
                 own.append(state)
         shared = _shared_ranks([entry for _, own, _ in alike.values() for entry in own]) if is_coupled else None
@@ -149,13 +160,6 @@ class Planner:
             for part in _parts(entries, ranks) if is_bounded else [slice(None)]:
                 blocks.append(_block(entries[part], own[part], options, ranks, is_coupled, by_rows, len(blocks)))
         return blocks
-
-
-def _is_current(entry: _Entry, P: Tensor, bare: IndefiniteStiefel | None) -> bool:
-    if entry.kind < 0 or bare is not entry.bare or P.dtype is not entry.dtype or P.device != entry.device:
-        return False
-    weight = entry.weight
-    return weight is None or weight.record is None or weight.parameter is P
 
 
 def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel, is_new: bool) -> Weight:
@@ -209,7 +213,7 @@ def _block(
     gather: Gather = Single() if len(entries) == 1 else Stack(any(map(is_sharded, common[0])))
     if ranks is not None:
         gather = Deal(ranks, len(entries), number)
-    elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.weight.has_rows:
+    elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.has_rows:
         gather = Rows(P.grad)
     return (WeightBlock if first.weight.chart == DIRECT else ChartBlock)(*common, weights=weights, gather=gather)
 

@@ -32,11 +32,11 @@ class SGD(NamedTuple):
 
     def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
         G = block.gradient()
-        gradient = block.geometry.training_gradient(point, -G if self.maximize else G)
+        gradient, _ = block.geometry.training_gradient(point, -G if self.maximize else G)
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
         if not state:
-            return Update([], point.tangent(gradient), t, self.max_length, where=block.with_gradient(G))
-        velocity = point.tangent(Vector(*state).scaled(self.momentum).plus(self.share, gradient))
+            return Update([], point.tangent(gradient, reuse=True), t, self.max_length, where=block.with_gradient(G))
+        velocity = point.tangent(Vector(*state).scaled(self.momentum).plus(self.share, gradient), reuse=True)
         direction = point.tangent(gradient.plus(self.momentum, velocity)) if self.nesterov else velocity
         return Update(list(velocity.parts), direction, t, self.max_length, where=block.with_gradient(G))
 

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from .._geometry.point import Point
 from .._linalg.modes import is_capturing
-from .._linalg.precision import exact_step
+from .._linalg.precision import step_precision
 from .._linalg.vector import Vector
 from .._weights.block import Block, Outcome, Shape
+from .._weights.gather import Gather
 from .._weights.weight_blocks import WeightBlock
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
 from .free import FreeBlock
@@ -46,7 +47,7 @@ class Rule(Protocol):
         """Move the parameters, and return which of them did."""
 
 
-Task = tuple[Block, Rule, list[list[Tensor]]]  # For each of the rule's tensors, those of all the block's parameters.
+Task = tuple[Block, Rule, list[Any]]  # With the block's `state` for the rule.
 
 
 class SteppingOptimizer(RiemannianOptimizer):
@@ -73,14 +74,16 @@ class SteppingOptimizer(RiemannianOptimizer):
     def _check_step(self, blocks: list[Block]) -> None:
         """Raise, before anything has changed, if the step cannot be taken."""
 
-    @torch.no_grad()
     def _plan(self, is_compiled: bool) -> list[Task]:
         blocks, tasks = self._blocks(has_gradient, **self._how), []
         self._check_step(blocks)
+        is_captured = is_capturing()
         for block in blocks:
-            block.start(block.options.get("capturable", False) or is_capturing())
+            block.start(block.options.get("capturable", False) or is_captured)
         for block in blocks:
             _count(block)
+            if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
+                block.count = count
             lr = block.options["lr"]
             lr = lr.reshape(()) if isinstance(lr, Tensor) else block.scalar(lr) if is_compiled else lr
             rule = self._rule(block, lr, is_compiled)
@@ -100,19 +103,20 @@ class SteppingOptimizer(RiemannianOptimizer):
 
     def _finish(self, tasks: list[Task], outcomes: list[Outcome]) -> None:
         blocks = [task[0] for task in tasks]
-        for block in blocks:
-            block.finish()
+        with torch.no_grad():
+            for block in blocks:
+                block.finish()
         self._monitor.after_step(self.param_groups, blocks, outcomes)
 
 
-def _advance(block: WeightBlock, rule: Rule, entries: list[list[Tensor]]) -> Outcome:
-    point, state = block.point(), [block.read(tensors) for tensors in entries]
-    with exact_step(point.X):
+def _advance(block: WeightBlock, rule: Rule, entries: list[tuple[Gather, list[Tensor]]]) -> Outcome:
+    point, state = block.point(), [gather.read(tensors) for gather, tensors in entries]
+    with step_precision(point.X, block.geometry.tolerates_tf32):
         update = rule.constrained(block, point, state)
         outcome = block.advance(point, *update[1:])
     moved = outcome.is_sound if update.where is None else outcome.is_sound & update.where
-    for tensors, old, new in zip(entries, state, update.state, strict=True):
-        block.gather.write_where(moved, tensors, new, old)
+    for (gather, tensors), old, new in zip(entries, state, update.state, strict=True):
+        gather.write_where(moved, tensors, new, old)
     return outcome
 
 

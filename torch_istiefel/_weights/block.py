@@ -33,6 +33,7 @@ class Block:
     """Parameters of one kind, with equal options. `read` and `write` take one tensor for each of them."""
 
     part_count = 1  # Of a tangent vector.
+    count: int | None = None  # Of the step, if a later one is sure to have another count: no graph is recorded.
     group: Any = None  # The ranks that each hold a share of the block's vectors.
 
     def __init__(self, parameters: list[Tensor], states: list[State], options: dict[str, Any], kind: int) -> None:
@@ -68,7 +69,7 @@ class Block:
         """New state for a parameter, in the shape of its X."""
         raise NotImplementedError
 
-    def state(self, shapes: Mapping[str, Shape]) -> list[list[Tensor]]:
+    def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
         """For each of a rule's tensors, those of all the parameters. What is missing starts as zeros."""
         return [self.entries(key, self.zeros) for key in shapes]
 

@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._linalg.modes import has_values
 from .._linalg.products import spread
 from .shards import local, sendable, shard_dim
 
@@ -20,8 +21,15 @@ class Gather:
         raise NotImplementedError
 
     def write_where(self, mask: Tensor, tensors: Sequence[Tensor], new: Tensor, old: Tensor) -> None:
-        """`old` is what was read from the tensors, and `mask` has one entry per matrix."""
-        self.write(tensors, torch.where(spread(mask, old), new, old))
+        """`old` is what was read from the tensors, and may be lost. `mask` has one entry per matrix."""
+        if torch.compiler.is_compiling():
+            self.write(tensors, torch.where(spread(mask, old), new, old))
+        elif torch.where(spread(mask, old), new, old, out=old) is not tensors[0]:
+            self.write(tensors, old)
+
+    def resident(self, tensors: Sequence[Tensor]) -> tuple["Gather", Sequence[Tensor]]:
+        """The cheapest way to reach state, whose memory is ours to arrange."""
+        return self, tensors
 
 
 class Single(Gather):
@@ -34,12 +42,6 @@ class Single(Gather):
         # Not `copy_`: torch.compile silently drops that for a 0-d float64 tensor.
         torch._foreach_copy_([local(tensors[0])], [stack])
 
-    def write_where(self, mask: Tensor, tensors: Sequence[Tensor], new: Tensor, old: Tensor) -> None:
-        if torch.compiler.is_compiling() or old is not tensors[0]:
-            super().write_where(mask, tensors, new, old)
-        else:
-            torch.where(spread(mask, old), new, old, out=old)
-
 
 class Stack(Gather):
     def __init__(self, is_replicated: bool) -> None:
@@ -49,10 +51,29 @@ class Stack(Gather):
         return list(map(local, tensors) if self._is_replicated else tensors)
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.stack(self._local(tensors))
+        own = self._local(tensors)  # `stack` and `unbind` make a view of each tensor, which takes longer than its copy.
+        return torch.cat(own).unflatten(0, (len(own), -1)) if own[0].ndim else torch.stack(own)
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
-        torch._foreach_copy_(self._local(tensors), stack.contiguous().unbind())
+        own, stack = self._local(tensors), stack.to(tensors[0].dtype).contiguous()
+        if own[0].ndim and not torch.compiler.is_compiling():
+            torch.split_with_sizes_copy(stack.flatten(0, 1), [own[0].shape[0]] * len(own), out=own)
+        else:
+            torch._foreach_copy_(own, stack.unbind())
+
+    def resident(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
+        """State that lies side by side in memory is a stack already. State with memory of its own is moved there."""
+        first, size = tensors[0], tensors[0].nbytes
+        if self._is_replicated or not has_values(first) or not first.is_contiguous():
+            return self, tensors
+        start, room = first.data_ptr(), first.untyped_storage().nbytes()
+        if room == size * len(tensors) and list(map(Tensor.data_ptr, tensors)) == [*range(start, start + room, size)]:
+            return Single(), [first.as_strided((len(tensors), *first.shape), (first.numel(), *first.stride()))]
+        if all(tensor.untyped_storage().nbytes() == size for tensor in tensors):
+            for tensor, view in zip(tensors, stack := torch.stack(list(tensors)), strict=True):
+                tensor.data = view
+            return Single(), [stack]
+        return self, tensors
 
 
 class Rows(Gather):

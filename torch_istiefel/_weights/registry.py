@@ -1,8 +1,8 @@
 """Which parameter each `Weight` owns, and which models DDP keeps in step.
 
 A parametrization is never told its owner, and attributes of a parameter do not survive `deepcopy` or
-`load_state_dict(assign=True)`. So one global torch hook watches modules being put together. It keeps weak references,
-and does nothing unless one of the modules is ours.
+`load_state_dict(assign=True)`. So two global torch hooks watch modules being put together. They keep weak references,
+and do nothing unless one of the modules is ours.
 """
 
 from __future__ import annotations
@@ -13,7 +13,10 @@ from weakref import WeakSet, ref
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_module_registration_hook
+from torch.nn.modules.module import (
+    register_module_module_registration_hook,
+    register_module_parameter_registration_hook,
+)
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
 
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
 
 _owners: WeakSet[Parametrizations] = WeakSet()
 _wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+_known: set[int] = set()  # The ids of the parameters that `weights` last gave.
 generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
 
@@ -78,16 +82,17 @@ class Parametrizations(ParametrizationList):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Loaders set P like this, and so does FSDP for any module that has this method."""
-        if name == "original" and isinstance(value, nn.Parameter) and value is not (P := self.parameter):
-            if P is not None and is_sharded(P) and not is_sharded(value):
-                note_gathered(value, P)
-                vars(self).update(_shard=P)
-                self._parameters[name] = value
-                return
+        if name != "original" or not isinstance(value, nn.Parameter):
+            return super().__setattr__(name, value)
+        P = self.parameter
+        is_unsharding = P is not None and is_sharded(P) and not is_sharded(value)
+        vars(self).update(_shard=P if is_unsharding else None)  # An assignment would register it as a parameter.
+        if P is not None and is_unsharding:
+            note_gathered(value, P)
+        elif value is not P:
             self._expect_load()
-        if name == "original":
-            vars(self).update(_shard=None)  # Not by assignment, which would register it as a parameter.
-        super().__setattr__(name, value)
+            return super().__setattr__(name, value)
+        self._parameters[name] = value
 
     def _expect_load(self) -> None:
         if not self._is_loaded:
@@ -160,7 +165,10 @@ def changed() -> None:
 
 def weights() -> dict[int, Weight]:
     """By the id of the parameter."""
-    return {id(P): owner._weight for owner in list(_owners) if (P := owner.parameter) is not None}
+    found = {id(P): owner._weight for owner in list(_owners) if (P := owner.parameter) is not None}
+    _known.clear()
+    _known.update(found)
+    return found
 
 
 def has_hidden_weights() -> bool:
@@ -202,4 +210,10 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
                     loading.replicate(owner._weight, parent.process_group)
 
 
+def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
+    if id(parameter) in _known:  # As `remove_parametrizations` gives it back to its layer.
+        changed()
+
+
 register_module_module_registration_hook(_on_registration)
+register_module_parameter_registration_hook(_on_parameter)

@@ -32,31 +32,33 @@ def last_stamp(tensor: Tensor) -> Hashable | None:
 
 def stamp(tensor: Tensor) -> Hashable:
     """A value that stays the same until something writes to the tensor, or to this rank's shard of it."""
-    tensor = getattr(tensor, "_local_tensor", tensor)
-    if (known := last_stamp(tensor)) is not None:
+    return last_stamp(tensor) or new_stamp(tensor)
+
+
+def new_stamp(tensor: Tensor) -> Hashable:
+    """`stamp`, of a tensor that has probably just been written to."""
+    if type(tensor) not in _PLAIN:  # A subclass may keep its values anywhere.
+        return stamp(tensor._local_tensor) if hasattr(tensor, "_local_tensor") else object()
+    if _is_marked(tensor) and (known := last_stamp(tensor)):  # Another view of its storage was stamped first.
         return known
-    if type(tensor) not in _PLAIN:
-        return object()  # A subclass may keep its values anywhere.
     with torch._C._DisableTorchDispatch():
-        if _mark(tensor):
-            tensor.untyped_storage().__dict__[_STAMP] = object()
-            return last_stamp(tensor)
-        return _compare_with_copy(tensor)
+        return _mark(tensor) or _compare_with_copy(tensor)
 
 
-def _mark(tensor: Tensor) -> bool:
+def _mark(tensor: Tensor) -> Hashable | None:
     storage = tensor.untyped_storage()
     # FSDP frees and refills such memory, and torch cannot resize a marked storage.
-    if _GATHERED in storage.__dict__ or getattr(tensor, "_fsdp_flattened", False):
-        return False
+    if _GATHERED in storage.__dict__ or "_fsdp_flattened" in tensor.__dict__:
+        return None
     # `numpy()` fixes the storage's size, and an array that still lives can write to it unseen.
     if not storage.resizable() and torch._C._storage_Use_Count(storage._cdata) > 2:
-        return False
+        return None
     try:
-        torch._lazy_clone(tensor.detach())
+        torch._lazy_clone(tensor.detach() if torch.is_grad_enabled() else tensor)
     except RuntimeError:  # Shared memory, a mapped file, or NumPy's own.
-        return False
-    return True
+        return None
+    mark = storage.__dict__[_STAMP] = object()
+    return mark, tensor.storage_offset(), tensor.stride()
 
 
 def _compare_with_copy(tensor: Tensor) -> Hashable:

@@ -16,7 +16,7 @@ from .._linalg.scalars import epsilon, widened
 from . import tracing
 from .layout import Layout
 from .shards import whole
-from .stamps import is_gathered, last_stamp, lazy_copy, stamp
+from .stamps import is_gathered, last_stamp, lazy_copy, new_stamp, stamp
 
 if TYPE_CHECKING:
     from .parametrization import IndefiniteStiefel
@@ -176,14 +176,15 @@ class Weight:
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
         """Whether the anchor is known to be feasible, and to be the rounding of `master` if there is one."""
-        finding, anchor = self._finding, self.anchor(P)
-        is_known = finding.point is None and finding.dtype is anchor.dtype and finding.stamp == stamp(anchor)
-        return is_known and (master is None or finding.master is master)
+        known, dtype, point, _, source = self._finding
+        anchor = self.anchor(P)
+        is_same = known == stamp(anchor) and dtype is anchor.dtype
+        return is_same and point is None and (master is None or source is master)
 
     def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
         """A step or an assignment has left a feasible weight in P."""
         anchor = self.anchor(P)
-        self._finding = Finding(stamp(anchor), anchor.dtype, None, None, master)
+        self._finding = Finding(new_stamp(anchor), anchor.dtype, None, None, master)
 
 
 def _nobody() -> None:

@@ -57,18 +57,22 @@ class WeightBlock(Block):
     def zeros(self, parameter: Tensor) -> Tensor:
         return zeros_beside(parameter, self.layout.matrix_shape, working_dtype(self.dtype), 0)
 
-    def state(self, shapes: Mapping[str, Shape]) -> list[list[Tensor]]:
-        def entries(key: str, shape: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
-            return self.entries(key, partial(zeros_beside, shape=shape, dtype=dtype, dim=0))
-
+    def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
+        """Each comes with its way of being read."""
         state = []
         for key, shape in shapes.items():
             if shape is Shape.SQUARE:
-                state.append(entries(key, self.layout.matrix_shape[:-2], self.real_dtype))
+                state.append(self.entries(key, self._zero_squares))
             else:
                 for part in range(self.part_count):
-                    state.append(entries(key + PART_SUFFIXES[part], self._part_shape(part), working_dtype(self.dtype)))
-        return state
+                    state.append(self.entries(key + PART_SUFFIXES[part], partial(self._zero_part, part)))
+        return list(map(self.gather.resident, state))
+
+    def _zero_squares(self, parameter: Tensor) -> Tensor:
+        return zeros_beside(parameter, self.layout.matrix_shape[:-2], self.real_dtype, 0)
+
+    def _zero_part(self, part: int, parameter: Tensor) -> Tensor:
+        return zeros_beside(parameter, self._part_shape(part), working_dtype(self.dtype), 0)
 
     def _part_shape(self, part: int) -> tuple[int, ...]:
         *batch, n, k = self.layout.matrix_shape
@@ -88,14 +92,18 @@ class WeightBlock(Block):
             self._copies.append(self._sources)
         if self.device.type == "meta":
             return
-        triples = zip(self.weights, self.parameters, self._masters, strict=True)
-        self._is_stale = not all(weight.is_current(P, master) for weight, P, master in triples)
-        if self._is_stale and self._sources is not self._anchors:
+        self._is_stale = not all(map(type(self.weights[0]).is_current, self.weights, self.parameters, self._masters))
+        if self._is_stale:
+            self._bring_back()
+
+    @torch.no_grad()
+    def _bring_back(self) -> None:
+        if (
+            self._sources is not self._anchors
+        ):  # The master copy keeps its digits wherever the weight still is its rounding.
             for master, anchor in zip(map(local, self._sources), map(local, self._anchors), strict=True):
                 torch.where(master.to(anchor.dtype) == anchor, master, anchor, out=master)
-        if (
-            self._is_stale and self.group is None
-        ):  # Ranks may disagree about it, and so wait until `point` has gathered.
+        if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
             gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
             self._restore(self.point().X)
             self.gather, self._is_stale = gather, False
@@ -143,15 +151,15 @@ class WeightBlock(Block):
         """
         curve, is_cut = self.geometry.curve(point, direction), None
         if not is_short:
+            max_length = short_step.longest(curve, max_length)
             t, is_cut = short_step.bounded(curve, t, max_length)
-        t = spread(t, point.X)
-        X, Y = self._ends(point, direction, t, curve.short_step(t, max_length))
-        Y, is_sound = short_step.repaired(Point(point.constraint, Y))
+        t, repairs = spread(t, point.X), short_step.must_repair(point, self.count)
+        X, Y = self._ends(point, direction, t, short_step.end_of(curve, t, max_length, repairs))
+        Y, is_sound = short_step.checked(Point(point.constraint, Y), repairs)
         moves = is_sound if where is None else is_sound & where
-        if X is self.parameters[0] and len(self._copies) == 1:
-            self.gather.write_where(moves, self.parameters, Y, X)
-        else:
-            self.move_to(torch.where(spread(moves, X), Y, X))
+        out = None if torch.compiler.is_compiling() else X if X is self.parameters[0] else Y
+        if (Y := torch.where(spread(moves, X), Y, X, out=out)) is not self.parameters[0]:
+            self.move_to(Y)
         return Outcome(is_sound, is_cut)
 
     def _ends(self, point: Point, direction: Vector, t: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
