@@ -45,4 +45,65 @@ class Adapter(Manifold):
         raise NotImplementedError("The benchmarks give the start.")
 
     def random_tangent_vector(self, X: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("Conjugate gradients draw no random vectors.")
+        raise NotImplementedError("The optimizers that are used draw no random vectors.")
+
+
+class Embedded(Manifold):
+    """The same manifold with the Euclidean metric and its Hessian, as pymanopt has them for its own `Stiefel`.
+
+    X is real or complex, and one matrix or a stack.
+    """
+
+    def __init__(self, A: np.ndarray, J: np.ndarray, like: np.ndarray) -> None:
+        self.A, self.J, (n, k) = A[:, None], J[:, None], like.shape[-2:]
+        each = 2 * n * k - k * k if np.iscomplexobj(like) else n * k - k * (k + 1) // 2
+        super().__init__("indefinite Stiefel", each * (like.size // (n * k)))
+
+    def inner_product(self, X: np.ndarray, U: np.ndarray, V: np.ndarray) -> float:
+        return np.vdot(U, V).real
+
+    def norm(self, X: np.ndarray, U: np.ndarray) -> float:
+        return np.linalg.norm(U)
+
+    def _multiplier(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """The Hermitian U for which Y − AXU is tangent."""
+        AX = self.A * X
+        values, Q = np.linalg.eigh(_gram(AX, AX))
+        B = _gram(AX @ Q, Y @ Q)
+        return Q @ ((B + _adjoint(B)) / (values[..., None] + values[..., None, :])) @ _adjoint(Q)
+
+    def projection(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return Y - self.A * X @ self._multiplier(X, Y)
+
+    to_tangent_space = euclidean_to_riemannian_gradient = projection
+
+    def euclidean_to_riemannian_hessian(
+        self, X: np.ndarray, G: np.ndarray, HZ: np.ndarray, Z: np.ndarray
+    ) -> np.ndarray:
+        return self.projection(X, HZ - self.A * Z @ self._multiplier(X, G))
+
+    def retraction(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """Cayley's, with a Newton step against rounding. Beyond a pole it stays at X."""
+        W, eye = self.J * _gram(self.A * X, Z), np.eye(len(self.J))
+        L = Z - X @ W
+        K = eye - W / 2 + self.J * _gram(L, self.A * L) / 4
+        if np.isrealobj(K) and (np.linalg.det(K) <= 0).any():
+            return X
+        Y = (2 * X + L) @ np.linalg.inv(K) - X
+        return Y @ (3 * eye - self.J * _gram(Y, self.A * Y)) / 2
+
+    def transport(self, X: np.ndarray, Y: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        return self.projection(Y, Z)
+
+    def zero_vector(self, X: np.ndarray) -> np.ndarray:
+        return np.zeros_like(X)
+
+    random_point, random_tangent_vector = Adapter.random_point, Adapter.random_tangent_vector
+
+
+def _adjoint(X: np.ndarray) -> np.ndarray:
+    return X.conj().swapaxes(-1, -2)
+
+
+def _gram(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    return _adjoint(X) @ Y
