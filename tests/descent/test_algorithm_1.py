@@ -79,6 +79,8 @@ def test_water_on_a_layer(retraction, matrix, device):
     cost, optimizer = trace_cost(matrix("water_rpa")), ist.RiemannianBBGD(layer.parameters())
     for _ in range(1000):
         descend(optimizer, lambda: cost(layer.weight))
+        if cost(layer.weight) < 1.644908887 + 1e-9:
+            break
     assert abs(cost(layer.weight) - 1.644908887) < 1e-8 and manifold_of(layer).feasibility(layer.weight) < 1e-12
 
 

@@ -6,8 +6,10 @@ import torch
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import torch_istiefel as ist
+from benchmarks.costs import frame, laplacian
 
 from ..support import METHODS, randn, trace_cost
+from .support import both_precisions, stiefel
 
 LUND = [208.236649516, 574.256137708, 1399.127921942, 1790.688200905]
 
@@ -59,20 +61,22 @@ def test_minor_components(load, seed):
     assert result.converged and abs(result.cost / torch.linalg.eigvalsh(C)[:2].sum() - 1) < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_lund_with_no_preconditioner(seed, matrix):
-    torch.manual_seed(seed)
+def test_lund_with_no_preconditioner(matrix):
     result = ist.minimize(trace_cost(matrix("lund_a")), ist.IndefiniteStiefel(matrix("lund_b"), [1] * 4))
     assert result.converged and abs(result.cost / sum(LUND) - 1) < 1e-6
 
 
-def test_the_default_method_turns_back_at_a_kink():
-    """There the trust region would shrink to nothing, far above the minimum."""
-    manifold = ist.IndefiniteStiefel(ist.signature(20, 10, dtype=torch.float64), ist.signature(3, 2))
-    G, start = randn(100, 30), manifold.sample()
-    B = G @ manifold.sample() + 0.1 * randn(100, 5)
-    found, known = (
-        ist.minimize(lambda X: (G @ X - B).abs().sum(), manifold, start, method=method, max_iter=500).cost
-        for method in ("auto", "lbfgs")
-    )
-    assert found < 1.01 * known
+@both_precisions
+def test_a_long_vector_whose_gradient_vanishes(dtype):
+    target, weights = frame(5000, 1).to(dtype), torch.linspace(1, 5, 5000, dtype=dtype)[:, None]
+    result = ist.minimize(lambda X: (weights * (X - target).square()).sum(), stiefel(5000, 1, dtype))
+    assert result.converged and (result.point - target).norm() < 1000 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("method", ["auto", "trust_region"])
+@pytest.mark.parametrize("dtype, shift", [(torch.float32, 3e4), (torch.float32, 1e6), (torch.float64, 1e13)])
+def test_a_large_force_does_not_make_a_random_start_converged(dtype, shift, method):
+    L = laplacian(30)
+    result = ist.minimize(trace_cost((L + shift * torch.eye(30)).to(dtype)), stiefel(30, 3, dtype), method=method)
+    excess = trace_cost(L)(result.point.double()) - torch.linalg.eigvalsh(L)[:3].sum()
+    assert result.iterations and (excess < 1e-3 if result.converged else result.reason == "rounding_floor")

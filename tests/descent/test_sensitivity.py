@@ -5,8 +5,10 @@ import torch
 from torch.autograd import forward_ad, gradcheck
 
 import torch_istiefel as ist
+from benchmarks.costs import COSTS
 
 from ..support import METHODS, A, J, both_fields, close, randn, rotated, spd, trace_cost
+from .support import stiefel
 
 SIGNS = torch.tensor([1.0, 1.0, 1.0, -1.0, -1.0], dtype=torch.float64)
 
@@ -90,8 +92,8 @@ def test_a_linear_cost_gives_the_polar_factor():
 @pytest.mark.parametrize("A, J", [([1, 1, 1], None), ([1, 1, -1], None), ([2, 1, -3, -1], [1, -1])])
 def test_procrustes(A, J, noise, dtype, device):
     X = ist.IndefiniteStiefel(A, J or A).sample(2, dtype=dtype, device=device)
-    G = randn(7, len(A), dtype=dtype, device=device)
-    B = G @ X + noise * randn(2, 7, X.shape[-1], dtype=dtype, device=device)
+    G = randn(12, len(A), dtype=dtype, device=device)
+    B = G @ X + noise * randn(2, 12, X.shape[-1], dtype=dtype, device=device)
 
     def solve(G, B):
         result = ist.procrustes(G, B, A, J)
@@ -116,7 +118,7 @@ def test_a_point_that_is_not_unique_has_no_gradient():
     for output in (
         result.point,
         lowest(cut, sphere)[1],
-        lowest(M, sphere, saddle)[1],
+        lowest(M, sphere, saddle, method="lbfgs")[1],
         ist.procrustes(G, randn(1, 3), [1, 1, 1]).point,
     ):
         with pytest.raises(RuntimeError, match="does not exist"):
@@ -157,6 +159,82 @@ def test_a_cost_outside_autograd_is_refused():
     M, manifold = spd(5).requires_grad_(), ist.IndefiniteStiefel(SIGNS, J)
     with pytest.raises(ValueError, match="written in torch"):
         ist.minimize(lambda X: trace_cost(M)(X).item(), manifold, gradient=lambda X: 2 * M @ X, differentiable=True)
+
+
+class Outside(torch.autograd.Function):
+    """t·ΣXᵖ with gradients that are constants to autograd."""
+
+    @staticmethod
+    def forward(ctx, X, t, power):
+        ctx.gradients = t * power * X ** (power - 1), (X**power).sum()
+        return t * (X**power).sum()
+
+    @staticmethod
+    def backward(ctx, incoming):
+        return *(incoming * gradient for gradient in ctx.gradients), None
+
+
+class Traced(torch.autograd.Function):
+    """t·ΣX⁴ with a backward pass that can be differentiated."""
+
+    @staticmethod
+    def forward(ctx, X, t):
+        ctx.save_for_backward(X, t)
+        return t * (X**4).sum()
+
+    @staticmethod
+    def backward(ctx, incoming):
+        X, t = ctx.saved_tensors
+        return incoming * 4 * t * X**3, incoming * (X**4).sum()
+
+
+def with_term(term, t, **options):
+    target = torch.linspace(1, 2, 6, dtype=t.dtype)[:, None]
+    return ist.minimize(
+        lambda X: t * (X - target).square().sum() + term(X, t), stiefel(6, 1, t.dtype), differentiable=True, **options
+    )
+
+
+@pytest.mark.parametrize(
+    "term, dtype",
+    [
+        (lambda X, t: Outside.apply(X, torch.ones_like(t), 4), torch.float32),
+        (lambda X, t: 1e-3 * Outside.apply(X, torch.ones_like(t), 4), torch.float64),
+        (lambda X, t: Outside.apply(X, t, 1), torch.float64),
+        (lambda X, t: (X.detach() ** 4).sum() + (4 * X.detach() ** 3 * (X - X.detach())).sum(), torch.float64),
+    ],
+    ids=["single", "small", "linear in X", "detached"],
+)
+def test_a_term_with_no_second_derivative_is_refused(term, dtype):
+    t = torch.tensor(2.0, dtype=dtype, requires_grad=True)
+    result = with_term(term, t)
+    with pytest.raises(RuntimeError, match="second derivatives"):
+        result.point[0].backward(retain_graph=True)
+    result.cost.backward()  # That needs only first derivatives.
+    difference = (with_term(term, t + 0.05).cost - with_term(term, t - 0.05).cost) / 0.1
+    close(t.grad, difference, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [Traced.apply, lambda X, t: t**2 * torch.nn.functional.huber_loss(X, 0 * X, delta=0.4)],
+    ids=["own", "Huber"],
+)
+def test_a_term_with_second_derivatives_is_accepted(term):
+    assert gradcheck(lambda t: with_term(term, t).point, torch.tensor(2.0, dtype=torch.float64, requires_grad=True))
+
+
+def test_a_noisy_fit_with_no_force_can_be_differentiated():
+    problem = COSTS["matrix_completion"]()
+    (mask, known), change, weights = problem.data, problem.data[0] * randn(40, 50), randn(40, 40)
+
+    def solve(t):
+        result = ist.minimize(
+            lambda X: problem.function(X, mask, known + t * change), stiefel(40, 3), problem.start, differentiable=True
+        )
+        return result.cost, (weights * (result.point @ result.point.T)).sum()
+
+    assert gradcheck(solve, torch.zeros((), dtype=torch.float64, requires_grad=True))
 
 
 def test_no_graph_is_kept_where_none_is_wanted():

@@ -1,62 +1,98 @@
-"""The default method: L-BFGS with a long history, and the trust region where that is slow."""
+"""The default method: L-BFGS with a long memory, and the trust region where that is slow."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .host import Array, read
+from .ambient import ambient, is_far_out
+from .host import Array, read, send
 from .iterate import Iterate, Objective
-from .lbfgs import LBFGS
-from .line_search import Step
+from .lbfgs import Memory
+from .line_search import LineSearch, Step
 from .method import Method
 from .objective import FunctionObjective
+from .probes import NUDGE, random_direction
+from .scales import Secant
+from .second_derivatives import with_hessian
 from .trust_region import TrustRegion
 
-_HISTORY_BYTES = 2**25  # A history that outgrows the cache costs more time than it saves.
+_MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
 _SHORTEST, _LONGEST = 10, 100
-_FALL = 10  # The gradient must fall by this factor
-_WINDOW = 100  # in this many iterations,
-_SMALL_WINDOW = 10  # or in this many where X is small: there a Hessian product takes a third of an iteration's time.
-_COLLAPSED = 1e-5  # A radius this small means that the cost is not quadratic at any scale: it has a kink.
+_WINDOW = 100  # L-BFGS is slow if the gradient takes longer to fall tenfold than this many iterations,
+_SMALL_WINDOW = 20  # or this many where X is small: there a Hessian product takes a third of an iteration's time.
 
 
 class Auto(Method):
-    """It turns to the trust region at most once, and back at most once."""
+    """The trust region pays only where the cost is nearly quadratic, so it hands back once a step belies its model.
+
+    `objective.second_order` says whose turn it is.
+    """
 
     def __init__(self) -> None:
-        self._method: Method | None = None
-        self._may_turn = True
-        self._iterations = 0
-        self._norm: Array = None
+        self._lbfgs = SafeguardedLBFGS()
+        self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
+        self._iterations = 0  # Of this window.
+        self._norm: Array = None  # The gradient's, at its start.
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
         assert isinstance(objective, FunctionObjective)
-        if self._method is None:
-            self._method = self._lbfgs = LBFGS(history_size=_history_size(current))
-        if self._may_turn and self._is_slow(current, active):
-            self._may_turn = False
-            if (again := objective.with_hessian(current)) is not None:
-                self._method, current = TrustRegion(), again
-        self._iterations += 1
-        step = self._method.step(objective, current, active, longest)
-        if _has_collapsed(self._method, step, active):
-            self._method, objective.second_order = self._lbfgs, False
+        if self._trust_region and not objective.second_order and self._is_slow(current, active):
+            if (again := with_hessian(objective, current)) is None:
+                self._trust_region = None
+            current = again or current
+        if not (self._trust_region and objective.second_order):
+            return self._lbfgs.step(objective, current, active)
+        step = self._trust_region.step(objective, current, active)
+        before, after = read([current.gradient_norm, step.iterate.gradient_norm])
+        if ((step.step_size < 1) | step.in_noise & (after > before) | ~active).all():
+            objective.second_order, self._norm = False, after
         return step
 
     def _is_slow(self, current: Iterate, active: Array) -> bool:
-        """The first window does not count, since a bad start makes it look fast."""
-        window = _SMALL_WINDOW if self._lbfgs.history_size == _LONGEST else _WINDOW
-        if self._iterations % window or not self._iterations:
+        """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
+        self._iterations += 1
+        window = _SMALL_WINDOW if _history_size(current) == _LONGEST else _WINDOW
+        is_full = active & (self._lbfgs.step_size >= 1)
+        if self._iterations <= window or not is_full.any():
             return False
-        before, (self._norm,) = self._norm, read([current.gradient_norm])
-        return before is not None and bool((active & (_FALL * self._norm > before)).any())
+        self._iterations, before, (self._norm,) = 1, self._norm, read([current.gradient_norm])
+        return before is not None and bool((is_full & (10 * self._norm > before)).any())
 
 
-def _has_collapsed(method: Method, step: Step, active: Array) -> bool:
-    if not isinstance(method, TrustRegion) or method.memory is None:
-        return False
-    return bool(((method.memory.radius < _COLLAPSED) & ~step.in_noise | ~active).all())
+class SafeguardedLBFGS(Method):
+    """L-BFGS for costs that are far from quadratic, with steps no longer than X."""
+
+    def __init__(self) -> None:
+        self.memory: Memory | None = None
+        self.step_size: Array = 1.0
+        self._is_ambient = False
+
+    def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
+        start, one = self._view(current), torch.ones_like(current.cost)
+        memory = self.memory = self.memory or Memory.empty(start, _history_size(start))
+        proposal = memory.direction(start)
+        if not (memory.pairs or self._is_ambient):
+            # Gradients keep any symmetry that the start shares with the cost, and would lead to a saddle.
+            nudge = random_direction(current)
+            proposal = proposal.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
+        direction = current.position.split(proposal) if self._is_ambient else proposal
+        # Near a kink every step must be shortened, so the search begins near the last one.
+        first = send(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
+        step = LineSearch(weak_wolfe=True)(objective, current, direction, first, active, longest=1.0)
+        self.step_size = step.step_size
+        end, before = self._view(step.iterate), memory.scales.values
+        memory.learn(end, Secant.between(proposal.scaled(step.t), start.covector, end))
+        if memory.pairs > 1:  # A step across a kink shows a huge curvature, which the directions along it do not have.
+            memory.scales.values.clamp_(min=before / 2)
+        if not self._is_ambient and (is_far_out(step) | ~active).all():
+            self.memory, self._is_ambient = None, True
+        return step
+
+    def _view(self, at: Iterate) -> Iterate:
+        return ambient(at) if self._is_ambient else at
 
 
 def _history_size(current: Iterate) -> int:
     (X,) = current.position.X
     pair = (2 * X.numel() + _LONGEST * current.cost.numel()) * X.element_size()  # With its row of T.
-    return min(max(_HISTORY_BYTES // max(pair, 1), _SHORTEST), _LONGEST)
+    return min(max(_MEMORY_BYTES // max(pair, 1), _SHORTEST), _LONGEST)

@@ -1,6 +1,7 @@
 """When a problem counts as converged."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -9,93 +10,68 @@ from torch import Tensor
 from .._geometry.point import Point
 from .._linalg.products import dot
 from .host import Array, read
-from .iterate import Iterate, Objective
-from .positions import ManifoldPosition
+from .iterate import NEGLIGIBLE, Iterate, Objective
+from .probes import LAST_DIGITS, NUDGE, nudged, perturbed, position_of
 
-# From an iterate, its gradient's norm, and whether rounding has ended its descent. The first call is at the start.
-Criterion = Callable[[Iterate, Array, Array], Array]
+if TYPE_CHECKING:
+    from .stopping import Stopping
 
-PAPERS_RTOL = 1e-5
-_STATIONARY_EXPONENT = 0.75  # A tangential share of eps to this power is rounding error, which no step could cut.
-# The tangential share at which a gradient counts as normal is eps^(1/3). In float32 that would often pass a saddle.
-_AIMED_SHARE, _STALLED_SHARE = 1e-4, 1e-3
-_PROBES = 2
-_PROBE_ULPS = 32  # How far a probe moves X, in units in the last place.
-_RETRY = 100  # After a failed probe, the gradient must fall this much further.
+# Which problems have converged at an iterate. It is asked at the start, and after each iteration.
+Criterion = Callable[[Iterate, "Stopping"], Array]
+
+TOLERANCE = 1e-5  # The paper's.
+_AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent.
 
 
 def on_device(test: Callable[[Iterate], Tensor]) -> Criterion:
     """A criterion from a function that returns a mask."""
-    return lambda current, norm, stalled: read([test(current).to(current.cost.dtype)])[0] > 0
+    return lambda current, stopping: read([test(current).to(current.cost.dtype)])[0] > 0
 
 
 def point_of(current: Iterate) -> Point:
-    assert isinstance(current.position, ManifoldPosition)
-    return current.position.point
+    return position_of(current).point
 
 
 class SmallGradient:
-    """The paper's rule, ‖grad‖ ≤ rtol·‖grad₀‖; or ‖grad‖ ≤ atol; or a start that is already stationary."""
+    """The paper's rule, ‖grad‖ ≤ rtol·‖grad₀‖; or ‖grad‖ ≤ atol; or a start that is stationary but for rounding."""
 
     def __init__(self, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
-        self.first_norm: Array = None
 
-    def __call__(self, current: Iterate, norm: Array, stalled: Array) -> Array:
-        stationary = np.False_
-        if self.first_norm is None:
-            self.first_norm, stationary = norm, is_stationary(current, norm, stalled)
-        return stationary | (norm <= np.fmax(self.rtol * self.first_norm, self.atol))
+    def tolerance(self, stopping: "Stopping") -> Array:
+        return np.fmax(self.rtol * stopping.first_norm, self.atol)
 
-
-class Evidence(SmallGradient):
-    """The paper's rule says little after a bad start, so this asks for one of two things besides.
-
-    Either the Euclidean gradient is nearly normal to the manifold. Or, at a minimum where the
-    constraint exerts no force, it is no larger than what the last digits of X change in it.
-    """
-
-    def __init__(self, objective: Objective, atol: float) -> None:
-        super().__init__(PAPERS_RTOL, atol)
-        self._objective = objective
-        self._probe_below: Array = None
-
-    def holds(self, current: Iterate) -> Array:
-        """The evidence alone, for a solve that has ended."""
-        is_normal = self._is_normal(current, np.True_)
-        return is_normal if is_normal.all() else is_normal | self._vanishes(current)
-
-    def __call__(self, current: Iterate, norm: Array, stalled: Array) -> Array:
-        if self.first_norm is None:
-            self._probe_below = current.eps**_STATIONARY_EXPONENT * norm
-            return super().__call__(current, norm, stalled)
-        converged, small = norm <= self.atol, super().__call__(current, norm, stalled) | stalled
-        if small.any():
-            converged |= small & self._is_normal(current, stalled)
-        suspect = ~converged & (stalled | (norm <= self._probe_below))
-        if suspect.any():
-            converged |= suspect & self._vanishes(current)
-            self._probe_below = np.where(suspect, norm / _RETRY, self._probe_below)
+    def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
+        converged = stopping.norm <= self.tolerance(stopping)
+        if not stopping.iterations and (suspect := ~converged & is_stationary(current, stopping)).any():
+            # Next to a large force any gradient is negligible, unless it is so small that the cost may be constant.
+            may_be_constant = tangential_share(current) <= 3 * current.eps
+            converged |= suspect & (may_be_constant | _is_resolved(stopping.objective, current))
         return converged
 
-    def _is_normal(self, current: Iterate, stalled: Array) -> Array:
-        limit = np.where(stalled, _STALLED_SHARE, _AIMED_SHARE)
-        return tangential_share(current) <= np.fmin(current.eps ** (1 / 3), limit)
 
-    def _vanishes(self, current: Iterate) -> Array:
-        """Row by row, so that no stiff row hides the others."""
-        position, point, (G,) = current.position, point_of(current), current.euclidean
-        assert isinstance(position, ManifoldPosition)
-        X, generator = point.X, torch.Generator().manual_seed(0)
-        root = point.constraint.magnitude.real_like(X).sqrt()
-        ulp = current.eps * torch.linalg.vector_norm(root * X, dim=-2, keepdim=True) / root
-        change = torch.zeros_like(G[..., 0].real)
-        for _ in range(_PROBES):
-            noise = torch.randn(X.shape[-2:], dtype=X.dtype, generator=generator, device="cpu").to(X.device)
-            probe = self._objective(position.at(Point(point.constraint, X + _PROBE_ULPS * ulp * noise)))
-            change = change + torch.linalg.vector_norm(probe.euclidean.parts[0] - G, dim=-1)
-        excess = ~(torch.linalg.vector_norm(G, dim=-1) <= change) | change.isinf()
-        return read([position.fold(excess.to(current.cost.dtype), torch.amax)])[0] == 0
+class NormalGradient(SmallGradient):
+    """The paper's rule says little after a bad start, so this also asks that ∇f be normal to the manifold, or zero."""
+
+    def __init__(self, atol: float) -> None:
+        super().__init__(TOLERANCE, atol)
+        self._probed_at: Array = np.inf  # The gradient's norm when ∇f was last found not to vanish.
+
+    def tolerance(self, stopping: "Stopping") -> Array:
+        return np.fmax(self.rtol * stopping.peak_norm, self.atol)
+
+    def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
+        small, norm = super().__call__(current, stopping), stopping.norm
+        if not stopping.iterations:
+            return small
+        converged = norm <= self.atol
+        if small.any():
+            converged |= small & (tangential_share(current) <= TOLERANCE)
+        negligible = (norm <= current.eps**NEGLIGIBLE * stopping.peak_norm) & (10 * norm < self._probed_at)
+        if (suspect := stopping.active & ~converged & (stopping.at_floor | negligible)).any():
+            converged |= suspect & is_settled(stopping.objective, current, stopping.at_floor)
+            self._probed_at = np.where(suspect, norm, self._probed_at)
+        return converged
 
 
 class Polished:
@@ -105,18 +81,32 @@ class Polished:
     """
 
     def __init__(self, converged: Criterion, exact: Criterion, max_iter: int) -> None:
-        self._converged, self._exact, self._left = converged, exact, max_iter
+        self._converged, self._exact, self._max_iter = converged, exact, max_iter
 
-    def __call__(self, current: Iterate, norm: Array, stalled: Array) -> Array:
-        converged, is_last = self._converged(current, norm, stalled), self._left == 0
-        self._left -= 1
-        if is_last or not converged.any():
+    def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
+        converged = self._converged(current, stopping)
+        if stopping.iterations == self._max_iter or not converged.any():
             return converged
-        return converged & (stalled | (norm == 0) | self._exact(current, norm, stalled))
+        return converged & (stopping.at_floor | (stopping.norm == 0) | self._exact(current, stopping))
 
 
-def is_stationary(current: Iterate, norm: Array, stalled: Array) -> Array:
-    return tangential_share(current) <= current.eps**_STATIONARY_EXPONENT
+def is_stationary(current: Iterate, stopping: "Stopping") -> Array:
+    return tangential_share(current) <= current.eps**NEGLIGIBLE
+
+
+def is_settled(objective: Objective, current: Iterate, at_floor: Array) -> Array:
+    """Whether ∇f is zero but for rounding, or nearly normal where that is all that rounding allows."""
+    settled = at_floor & (tangential_share(current) <= _AT_FLOOR)
+    if not settled.all():
+        settled |= _vanishes(objective, current)
+    return settled & _is_resolved(objective, current) if settled.any() else settled
+
+
+def _is_resolved(objective: Objective, current: Iterate) -> Array:
+    """Whether the gradient is small beside its change over a step as large as X. At a kink or in noise it is not."""
+    covector, length = current.covector, current.position.dual_length
+    gradient, change = read([length(covector), length(nudged(objective, current).covector - covector)])
+    return gradient <= _AT_FLOOR * change / NUDGE
 
 
 def tangential_share(current: Iterate) -> Array:
@@ -127,3 +117,12 @@ def tangential_share(current: Iterate) -> Array:
     tangential, size, force = read([dot(term, term, batch_ndim) for term in terms])
     columns = np.prod(G.shape[batch_ndim:-2]) * G.shape[-1]
     return np.sqrt(tangential * size / columns / force)
+
+
+def _vanishes(objective: Objective, current: Iterate) -> Array:
+    """Whether ∇f is within what X's last digits change in it: row by row, so that no stiff row hides the others."""
+    (G,) = current.euclidean
+    probes = [perturbed(objective, current, LAST_DIGITS, seed) for seed in range(3)]
+    change = sum(torch.linalg.vector_norm(probe.euclidean.parts[0] - G, dim=-1) for probe in probes)
+    within = (torch.linalg.vector_norm(G, dim=-1) <= change) & (change < torch.inf)
+    return read([current.position.fold((~within).to(current.cost.dtype), torch.amax)])[0] == 0

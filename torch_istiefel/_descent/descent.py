@@ -1,6 +1,7 @@
 """The loop around a method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,53 @@ METHODS: dict[str, Callable[..., Method]] = {
 _ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
-@np.errstate(all="ignore")
+Callback = Callable[[Result], Any] | None
+
+
+@contextmanager
+def solver_modes() -> Iterator[None]:
+    """No graph is recorded, the cost may use autograd, and the host computes with NaN and inf in silence."""
+    with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
+        yield
+
+
+class Descent:
+    """The state of a solve: its `current` iterate, and `stopping`. It writes its course to `progress`."""
+
+    def __init__(
+        self, objective: FunctionObjective, criterion: Criterion, progress: Progress, callback: Callback = None
+    ) -> None:
+        self.objective, self.criterion, self.progress, self._callback = objective, criterion, progress, callback
+
+    def start(self, current: Iterate, status: Array = "running", step_size: Array = 0.0) -> None:
+        """Begin at `current`, or begin again after a jump to it."""
+        self.current, self.stopping = current, Stopping(self.objective, current, self.criterion, status)
+        self._record(np.broadcast_to(step_size, current.cost.shape))
+
+    def run(self, method: Method) -> None:
+        """Step until every problem has stopped."""
+        stopping, progress = self.stopping, self.progress
+        while stopping.active.any() and progress.iterations < progress.max_iter:
+            step = method.step(self.objective, self.current, stopping.active)
+            self.current = step.iterate
+            stopping.update(step)
+            if step.accepted.any():
+                self._record(step.step_size)
+        self.objective.second_order = False
+        stopping.stop("max_iter")
+        self.report()
+
+    def report(self) -> None:
+        self.progress.status, self.progress.evaluations = self.stopping.status, self.objective.evaluations
+
+    def _record(self, step_size: Array) -> None:
+        self.progress.record(self.stopping.cost, self.stopping.norm, step_size)
+        self.report()
+        if self._callback and self.progress.iterations and self._callback(result_at(self.current, self.progress)):
+            self.stopping.stop("callback")
+
+
+@solver_modes()
 def descend(
     objective: FunctionObjective,
     manifold: IndefiniteStiefel,
@@ -44,48 +89,27 @@ def descend(
     method: Method,
     criterion: Criterion,
     progress: Progress,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callback = None,
+    finish: Callable[[Descent], None] | None = None,
 ) -> Iterate:
     """Step until every problem has stopped. It returns the last iterate, and writes the rest to `progress`."""
     objective.second_order = method.needs_hessian
-    current = objective.first(starting_position(manifold, x0), default_start=x0 is None)
-    stopping = Stopping(current, criterion)
-
-    def record(step_size: Array) -> None:
-        if stopping.status.size and (stopping.status == "not_finite").all():
-            raise ValueError(_why_not_finite(current, len(progress.rows)))
-        progress.record(stopping.cost, stopping.norm, step_size)
-        progress.status, progress.evaluations = stopping.status, objective.evaluations
-
+    descent = Descent(objective, criterion, progress, callback)
     with progress:
-        record(np.zeros_like(stopping.cost))
-        while stopping.active.any() and progress.iterations < progress.max_iter:
-            step = method.step(objective, current, stopping.active)
-            current = step.iterate
-            stopping.update(step, len(progress.rows))
-            if not step.accepted.any():
-                break
-            record(step.step_size)
-            if callback is not None and callback(result_at(current, progress)):
-                stopping.stop("callback")
-    stopping.stop("max_iter")
-    progress.status, progress.evaluations = stopping.status, objective.evaluations
-    return current
+        descent.start(objective.first(starting_position(manifold, x0), default_start=x0 is None))
+        descent.run(method)
+        if finish is not None:
+            finish(descent)
+    if np.size(progress.status) and (progress.status == "not_finite").all():
+        raise ValueError(_why_not_finite(descent.current, progress.iterations))
+    return descent.current
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@solver_modes()
 def result_at(current: Iterate, progress: Progress) -> Result:
     point = point_of(current)
     feasibility = current.position.fold(torch.linalg.matrix_norm(feasible.residual(point)), torch.amax)
     return progress.result(point.X.clone(), current.cost.clone(), feasibility)
-
-
-def solve(*problem: Any, max_iter: int, progress: bool = False, callback: Any = None) -> Result:
-    """`descend`, for a caller that wants only the `Result`."""
-    record = Progress(max_iter, progress)
-    objective, manifold, x0, method, criterion = problem
-    return result_at(descend(objective, manifold, x0, method, criterion, record, callback), record)
 
 
 def starting_position(manifold: IndefiniteStiefel, x0: Any) -> ManifoldPosition:

@@ -13,6 +13,8 @@ from .._linalg.vector import Vector
 from .host import Array
 from .positions import Derivative, Position
 
+NEGLIGIBLE = 0.75  # A share of eps to this power lies in the last quarter of the digits.
+
 
 class Iterate:
     """`cost` has one value per independent problem, and `eps` is its precision."""

@@ -40,11 +40,18 @@ class Memory:
         T, D = current.cost.new_zeros(*batch, size, size), current.cost.new_zeros(*batch, 1, size)
         return Memory(Scales.first(current), S, Y, T, D)
 
-    def inverse_hessian(self, current: Iterate, g: Vector) -> Vector:
+    @property
+    def size(self) -> int:
+        return self.T.shape[-1]
+
+    def direction(self, current: Iterate) -> Vector:
+        return current.position.tangent(self._inverse_hessian(current, current.covector).negated())
+
+    def _inverse_hessian(self, current: Iterate, g: Vector) -> Vector:
         """The two-loop recursion: a = TSg, r = H₀(g − Yᵀa), and Hg = r + SᵀTᵀ(Da − Yr). Here a is a row."""
         if not self.pairs:
             return self.scales.apply(current, g)
-        position, used = current.position, min(self.pairs, self.T.shape[-1])
+        position, used = current.position, min(self.pairs, self.size)
         S, Y = _first_rows(self.S, used), _first_rows(self.Y, used)
         T, D = self.T[..., :used, :used], self.D[..., :used]
         a = times(_overlaps(position, S, g), T.mT)
@@ -53,7 +60,7 @@ class Memory:
 
     def learn(self, current: Iterate, secant: Secant) -> None:
         """Take a pair in. One with no positive curvature gets a zero row and column of T, and so does nothing."""
-        position, size = current.position, self.T.shape[-1]
+        position, size = current.position, self.size
         self.scales = self.scales.updated(current, secant)
         reciprocal = positive_or(secant.curvature.reciprocal(), 0.0)[..., None]
         slot, used = self.pairs % size, min(self.pairs + 1, size)
@@ -81,7 +88,7 @@ class LBFGS(Method):
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
         memory = self.memory or Memory.empty(current, self.history_size)
-        direction = current.position.tangent(memory.inverse_hessian(current, current.covector).negated())
+        direction = memory.direction(current)
         step = self.search(objective, current, direction, torch.full_like(current.cost, self.lr), active, longest)
         if step.accepted.any():
             memory.learn(step.iterate, Secant.of(current, direction, step))

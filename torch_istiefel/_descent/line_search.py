@@ -21,6 +21,7 @@ _NOISE_EXPONENT = 2 / 3  # Cancellation inside a cost may take a third of its di
 _CLEAR_OF_NOISE = 100  # A decrease must be this many times the noise to be measured.
 _SURE_TRIALS = 8  # A search never gives up sooner.
 _ROUNDING = 16  # A change of the cost below this many units in the last place means nothing.
+_WOLFE = 0.9  # The share of the slope that may be left at the end of a step.
 _REFINEMENTS = 3  # Of an accepted step, to flatten the slope.
 
 
@@ -41,17 +42,27 @@ class Step(NamedTuple):
     watched: Array  # See `Objective.watch`.
 
 
+def noise_in_cost(current: Iterate, scale: Array) -> Array:
+    """A generous bound on the cost's rounding error, from its `Iterate.scale`."""
+    return current.eps**_NOISE_EXPONENT * scale
+
+
 @dataclass(frozen=True)
 class LineSearch:
     """Accepts t once f(R(tZ)) ≤ c + β·t·slope: the Armijo condition if the reference c is the cost itself.
 
-    `delta` shrinks a rejected t; None interpolates instead. With `curvature`, an accepted t is
-    refined until the slope has fallen to that fraction, a few times at most.
+    Attributes:
+        delta: shrinks a rejected t; None interpolates instead.
+        curvature: refine an accepted t until the slope has fallen to this fraction, a few times at most.
+        weak_wolfe: lengthen a step at whose end the slope has hardly changed. That lets L-BFGS follow a kink (Lewis
+            and Overton, 2013). And where the decrease is too small to measure, let the slope tell if a step
+            overshoots (Hager and Zhang, 2005).
     """
 
     beta: float = 1e-4
     delta: float | None = None
     curvature: float | None = None
+    weak_wolfe: bool = False
 
     @np.errstate(all="ignore")
     def __call__(
@@ -65,53 +76,59 @@ class LineSearch:
         reference: Array = -np.inf,
     ) -> Step:
         """Search from the step size `first`, for the `active` problems, up to the relative length `longest`."""
+        limit = first
         if longest is not None:
-            first = torch.fmin(first, start.position.step_of_length(direction, longest))
+            first = torch.fmin(first, limit := start.position.step_of_length(direction, longest))
         if not active.all():
             first = torch.where(send(active, first, torch.bool), first, 0.0)
         path, start_slope = start.position.path(direction), start.slope(direction)
-        known = [first, start_slope, start.cost, start.scale, start.scale if start.rounding is None else start.rounding]
+        rounding = start.scale if start.rounding is None else start.rounding
+        known = [first, limit, start_slope, start.cost, start.scale, rounding]
         t_sent, repair, refinable = first, start.drifted & active, active
 
         for trials in count(1):
             position, drift_sent, size_sent = path(t_sent, send(repair, first, torch.bool) if repair.any() else None)
             trial = objective(position)
-            end_slope = trial.cost if self.curvature is None else trial.slope(direction)
+            end_slope = trial.slope(direction) if self.curvature or self.weak_wolfe else trial.cost
             values = read([*known, trial.cost, end_slope, drift_sent, size_sent, *objective.watch(trial)])
             if trials == 1:
-                t, slope, start_cost, scale, rounding = values[:5]
-                values, known, first_t, promised = values[5:], [], t, -t * slope
-                noise = start.eps**_NOISE_EXPONENT * scale + (0 if start.rounding is None else rounding)
+                t, largest, slope, start_cost, scale, rounding = values[:6]
+                values, known, first_t, promised = values[6:], [], t, -t * slope
+                noise = noise_in_cost(start, scale) + (0 if start.rounding is None else rounding)
                 in_noise = promised <= _CLEAR_OF_NOISE * noise
                 ceiling = np.fmax(reference, start_cost) + in_noise * noise
                 active = active & (promised > 0) & (scale < np.inf)
+                bracket = _Bracket(largest)
             cost, slope_there, drift, size = values[:4]
 
-            feasible = drift <= INFEASIBLE
+            feasible, steepness = drift <= INFEASIBLE, slope_there / slope
             satisfies_armijo = (cost <= ceiling + self.beta * t * slope) & (cost > -np.inf)
             accepted = active & feasible & satisfies_armijo
-            pending = active & ~accepted
-            if self.curvature is not None:
-                refinable = (
-                    refinable & accepted & (abs(slope_there / slope) > self.curvature) & (trials <= _REFINEMENTS)
-                )
-                pending = pending | refinable
+            if self.weak_wolfe:
+                overshoots = in_noise & (cost > start_cost - noise) & (steepness < -_WOLFE)
+                accepted &= ~overshoots | (trials > _REFINEMENTS)  # A kink must be crossed to be learnt.
+                refinable = accepted & (steepness > _WOLFE) & (t < largest) & (trials < _SURE_TRIALS)
+            else:
+                is_steep = abs(steepness) > (self.curvature or np.inf)
+                refinable = refinable & accepted & is_steep & (trials <= _REFINEMENTS)
+            pending = active & ~accepted | refinable
             if not pending.any() and (np.ndim(t) == 0 or not (t * ~accepted).any()):
                 break
 
             # A trial that only rounding has pushed off the manifold is taken again, with repair.
             again = active & ~feasible & (drift < np.inf) & ~repair
             repair = repair | again
-            shorter = t * self._shrinkage(cost - start_cost, t * slope, feasible)
             if trials >= _SURE_TRIALS:
                 measurable = (-t * slope > _ROUNDING * start.eps * scale) & (t > first_t * start.eps**2)
                 active = active & (accepted | measurable)
                 if not active.any():
                     break
-            t = np.where(accepted | again, t, shorter)
-            if self.curvature is not None:  # A secant step on the slope.
-                t = np.where(refinable, t / np.clip(1 - slope_there / slope, 0.1, 10), t)
-            t, repair = np.where(active, t, 0.0), repair & active
+            shorter = t * self._shrinkage(cost - start_cost, t * slope, feasible)
+            if self.weak_wolfe:
+                next_t = bracket.narrowed(t, refinable, ~accepted & ~again, shorter, is_last=trials >= _SURE_TRIALS)
+            else:  # A secant step on the slope.
+                next_t = np.where(refinable, t / np.clip(1 - steepness, 0.1, 10), shorter)
+            t, repair = np.where(active, np.where(pending & ~again, next_t, t), 0.0), repair & active
             t_sent = send(t, first)
 
         if accepted.any():
@@ -126,3 +143,20 @@ class LineSearch:
         if self.delta is not None:
             return self.delta
         return np.where(feasible, np.fmin(np.fmax(0.5 * linear / (linear - change), 0.1), 0.5), 0.3)
+
+
+class _Bracket:
+    """The step sizes between one that was too short and one that was too long."""
+
+    def __init__(self, largest: Array) -> None:
+        self._largest = largest
+        self._low: Array = 0.0
+        self._high: Array = np.inf
+
+    def narrowed(self, t: Array, too_short: Array, too_long: Array, shorter: Array, is_last: bool) -> Array:
+        """The next step size. In the end that is the longest one which was accepted, and if that fails, `shorter`."""
+        low: Array = np.where(too_short, t, self._low)
+        self._high = np.where(too_long, t, self._high)
+        self._low = low * (not is_last)
+        between = np.fmin((low + self._high) / 2, np.fmin(3 * low, self._largest))
+        return np.where(low > 0, low if is_last else between, shorter)

@@ -8,7 +8,7 @@ from .line_search import Step
 
 
 class Method:
-    """A method keeps all that it remembers in `memory`, which a step changes only once its search has ended."""
+    """A step changes what the method remembers only once its search has ended, so it may be interrupted."""
 
     needs_hessian = False
 

@@ -1,22 +1,24 @@
 """`minimize`."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._linalg.inputs import choose
 from .._linalg.modes import forward_order, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
-from .convergence import Criterion, Evidence, Polished, SmallGradient, is_stationary
-from .descent import METHODS, descend, result_at, starting_position
-from .host import send
+from .auto import Auto
+from .convergence import NormalGradient, Polished, SmallGradient, is_settled, is_stationary
+from .descent import METHODS, descend, result_at, solver_modes
+from .host import Array, send
+from .iterate import Iterate
 from .objective import Cost, FunctionObjective, Gradient
 from .progress import Progress
 from .result import Result
+from .saddles import leave_saddles
 from .sensitivity import with_derivative
 
 
@@ -70,26 +72,22 @@ def minimize(
         raise ValueError(f"rtol and atol must not be negative, not {rtol} and {atol}.")
     objective = FunctionObjective(cost, gradient)
     solver = choose(METHODS, "lbfgs" if method == "auto" and options else method, "method")(**options)
-    criterion: Criterion = Evidence(objective, atol) if rtol is None else SmallGradient(rtol, atol)
-    if differentiable and rtol is None and not atol:
-        criterion = Polished(criterion, is_stationary, max_iter)
+    rule = NormalGradient(atol) if rtol is None else SmallGradient(rtol, atol)
+    criterion = Polished(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
+    finish = partial(leave_saddles, rule=rule) if isinstance(solver, Auto) else None
     record = Progress(max_iter, progress)
-    result = result_at(descend(objective, manifold, x0, solver, criterion, record, callback), record)
+    end = descend(objective, manifold, x0, solver, criterion, record, callback, finish)
     if not (differentiable and (torch.is_grad_enabled() or forward_order())):
-        return result
-    is_minimum = _is_minimum(objective, manifold, result)
-    result = replace(result, evaluations=objective.evaluations)
-    return with_derivative(
-        "minimize", (lambda X: cost(X)[0]) if gradient is True else cost, manifold, result, is_minimum
-    )
+        return result_at(end, record)
+    is_minimum = _is_minimum(objective, end, record.status)
+    record.evaluations = objective.evaluations
+    return with_derivative("minimize", objective, manifold, result_at(end, record), is_minimum)
 
 
-@torch.no_grad()
-@np.errstate(all="ignore")
-def _is_minimum(objective: FunctionObjective, manifold: IndefiniteStiefel, result: Result) -> Tensor:
+@solver_modes()
+def _is_minimum(objective: FunctionObjective, end: Iterate, status: Array) -> Tensor:
     """A solve that was asked for more digits than there are has not converged, and may yet be exact."""
-    at_floor = np.array([reason == "rounding_floor" for reason in result.reasons]).reshape(result.cost.shape)
-    if not at_floor.any():
-        return result.converged
-    holds = Evidence(objective, 0.0).holds(objective(starting_position(manifold, result.point)))
-    return result.converged | send(at_floor & holds, result.cost, torch.bool)
+    is_minimum = status == "converged"
+    if (at_floor := status == "rounding_floor").any():
+        is_minimum |= at_floor & is_settled(objective, end, at_floor)
+    return send(is_minimum, end.cost, torch.bool)

@@ -36,34 +36,31 @@ class FunctionObjective(Objective):
             raise TypeError(f"gradient must be None, True or a function, not {type(gradient).__name__}.")
         self.cost, self.gradient, self.rounding = cost, gradient or None, rounding
         self.second_order = False
-        self.evaluations = 0
+        self.evaluations = self.hessian_products = 0
 
     def __call__(self, position: Position) -> Iterate:
         track = self.gradient is None or self.second_order
         X = position.X.parts[0].detach().requires_grad_(track)
-        self.evaluations += 1
         with torch.set_grad_enabled(track):
-            value, given = self.cost(X), None
-            if self.gradient is True:
-                if not (isinstance(value, tuple | list) and len(value) == 2):
-                    raise TypeError("With gradient=True, the cost must return the pair (value, gradient).")
-                value, given = value
-            value = _checked_value(value, X)
+            value, given = self.evaluate(X)
 
         @cache
         def gradient() -> Tensor:
             with torch.set_grad_enabled(track):
-                G = self.gradient(X) if callable(self.gradient) else given
-                if self.gradient is not None:
-                    G = _checked_gradient(G, X)
-                    if not self.second_order or G.requires_grad:
-                        return G
-                return _differentiate(value, X, self.second_order)
+                if self.gradient is None:
+                    return differentiate(value, X, self.second_order)
+                return _checked_gradient(self.gradient(X) if callable(self.gradient) else given, X)
+
+        @cache
+        def traced_gradient() -> Tensor:
+            if self.gradient is None or gradient().requires_grad:
+                return gradient()
+            with torch.inference_mode(False):
+                return differentiate(value, X, create_graph=True)
 
         def hessian_product(Z: Tensor) -> Tensor:
-            G = gradient()
-            product = torch.autograd.grad(G, X, Z, retain_graph=True, allow_unused=True)[0] if G.requires_grad else None
-            return torch.zeros_like(Z) if product is None else product
+            self.hessian_products += 1
+            return pull_back(traced_gradient(), X, Z)
 
         eps = max(epsilon(X.dtype), epsilon(value.dtype))
         position.batch_ndim, cost = value.ndim, value.detach().to(X.device, real_dtype(X.dtype))
@@ -72,16 +69,15 @@ class FunctionObjective(Objective):
             current.rounding = self.rounding(X.detach())
         return current
 
-    def with_hessian(self, current: Iterate) -> Iterate | None:
-        """Evaluate again, now and from now on with second derivatives; None if autograd cannot supply them."""
-        self.second_order = True
-        try:
-            again = self(current.position)
-            assert again.hessian_product is not None
-            self.second_order = bool(again.hessian_product(current.position.X.parts[0]).isfinite().any())
-        except Exception:  # A cost outside autograd can fail in any way.
-            self.second_order = False
-        return again if self.second_order else None
+    def evaluate(self, X: Tensor) -> tuple[Tensor, Any]:
+        """The cost, and the gradient if it comes with it."""
+        self.evaluations += 1
+        value, given = self.cost(X), None
+        if self.gradient is True:
+            if not (isinstance(value, tuple | list) and len(value) == 2):
+                raise TypeError("With gradient=True, the cost must return the pair (value, gradient).")
+            value, given = value
+        return _checked_value(value, X), given
 
     def first(self, position: Position, default_start: bool) -> Iterate:
         """The first evaluation, where a default start of the wrong dtype shows."""
@@ -140,7 +136,16 @@ def _checked_gradient(G: Any, X: Tensor) -> Tensor:
     return G.to(X)
 
 
-def _differentiate(value: Tensor, X: Tensor, create_graph: bool) -> Tensor:
+def pull_back(output: Tensor, variable: Tensor, Z: Tensor) -> Tensor:
+    """The gradient of ⟨output, Z⟩ in a variable that it may not depend on."""
+    if output.requires_grad:
+        (gradient,) = torch.autograd.grad(output, variable, Z, retain_graph=True, allow_unused=True)
+        if gradient is not None:
+            return gradient
+    return torch.zeros_like(variable)
+
+
+def differentiate(value: Tensor, X: Tensor, create_graph: bool) -> Tensor:
     G = None
     if value.requires_grad:
         (G,) = torch.autograd.grad(value, X, torch.ones_like(value), create_graph=create_graph, allow_unused=True)

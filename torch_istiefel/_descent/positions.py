@@ -101,6 +101,10 @@ class Position:
         """The inner product in which a step as large as X has length one."""
         return (self.dots(U, V) / self.sizes).sum(0)
 
+    def dual_length(self, covector: Vector) -> Tensor:
+        """The largest slope along a step as large as X."""
+        return (self.dots(covector, covector) * self.sizes).sum(0).sqrt()
+
     def step_of_length(self, direction: Vector, length: Tensor | float) -> Tensor:
         """The step size at which `direction` has this length, relative to X."""
         return self.relative_inner(direction, direction).rsqrt() * length

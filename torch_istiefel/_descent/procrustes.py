@@ -94,7 +94,7 @@ def procrustes(
             E = times(G, X) - B
             return dot(E, E)
 
-        result = with_derivative("procrustes", cost, manifold, result, result.converged)
+        result = with_derivative("procrustes", FunctionObjective(cost, None), manifold, result, result.converged)
     return result if dtype == working or all(map(is_integer, given)) else _rounded(result, manifold, dtype)
 
 

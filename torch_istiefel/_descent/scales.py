@@ -4,17 +4,19 @@ The parts of a tangent vector have different units, and their balance decides co
 scale for each, a method is indifferent to the units of A, of the cost and of the preconditioner.
 """
 
+import operator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._linalg.vector import Vector
-from .iterate import Iterate, positive_or
+from .iterate import NEGLIGIBLE, Iterate, positive_or
 from .line_search import Step
 
 _FIRST_LENGTH = 0.1  # Of each part of the first step, relative to X.
-_MEMORY = 0.8  # Of the running sums that balance the parts.
+_DECAY = 0.8  # Of the running sums that balance the parts.
+_SHIFTED = 30  # A force this many times the curvature is mostly a shift of the cost.
 
 
 class Secant(NamedTuple):
@@ -52,7 +54,7 @@ class Scales(NamedTuple):
         values = _FIRST_LENGTH * (position.sizes / position.dots(steps, steps)).sqrt()
         # A part with no gradient yet borrows the smallest scale of the others.
         values = positive_or(values, positive_or(positive_or(values, torch.inf).amin(0), 1.0))
-        return Scales(_capped(values, current), values.new_zeros(2, *values.shape))
+        return Scales(_bounded(values, current, current.covector, steps), values.new_zeros(2, *values.shape))
 
     def apply(self, current: Iterate, covector: Vector) -> Vector:
         """H₀ times a covector; the result still needs `tangent`."""
@@ -61,19 +63,34 @@ class Scales(NamedTuple):
     def updated(self, current: Iterate, secant: Secant) -> "Scales":
         """Each part's ⟨s, y⟩/⟨y, Py⟩ is noisy, so averages set the balance, and this pair only the level."""
         position, y, curvature = current.position, secant.y, secant.curvature
-        squares, convex = position.dots(y, position.precondition(y)), curvature > 0
+        Py = position.precondition(y)
+        squares, convex = position.dots(y, Py), curvature > 0
         shares = torch.where(convex, torch.stack([secant.curvatures.abs(), squares]) / curvature, 0.0)
-        sums = torch.add(shares, self.sums, alpha=_MEMORY)
+        sums = torch.add(shares, self.sums, alpha=_DECAY)
         values = positive_or(torch.div(*sums.unbind()), self.values)
         level = positive_or(curvature / (values * squares).sum(0), 2.0)  # With no curvature, the step was too short.
-        return Scales(_capped(values * level, current), sums)
+        return Scales(_bounded(values * level, current, y, Py), sums)
 
 
-def _capped(values: Tensor, current: Iterate) -> Tensor:
-    """Many costs are flat along XJΩ, where a secant measures noise: √k/‖C‖ bounds that scale."""
-    position = current.position
-    for index, C in enumerate(current.derivative.multipliers):
+def _bounded(values: Tensor, current: Iterate, y: Vector, Py: Vector) -> Tensor:
+    """Many costs are flat along XJΩ, where a secant measures noise. So the force bounds that scale, by √k/‖C‖.
+
+    The force is no guide if it is out of all proportion to the curvature along L, and then L's scale is the bound. A
+    cost of the span alone has no force, and adding a multiple of tr(XᵀAX) to a cost makes it as large as one likes.
+    """
+    position, sizes, multipliers = current.position, current.position.sizes, current.derivative.multipliers
+    if all(C is None for C in multipliers):
+        return values
+    # What P multiplies each part by, in its stiff directions and in its soft ones.
+    yPy = None if all(map(operator.is_, y, Py)) else position.dots(y, Py)
+    gains = None if yPy is None else torch.stack([yPy / position.dots(y, y), position.dots(Py, Py) / yPy])
+    for index, C in enumerate(multipliers):
         if C is not None:
-            limit = (position.sizes[index] / position.inner(Vector(C), Vector(C))).sqrt()
+            by_force = (sizes[index] / position.inner(Vector(C), Vector(C))).sqrt()
+            low = high = values[index + 1] * sizes[index] / sizes[index + 1]
+            if gains is not None:
+                low, high = low * gains[:, index + 1] / gains[:, index].nan_to_num(1.0)
+            limit = torch.where(by_force * _SHIFTED < low, low, by_force)
+            limit = torch.where(by_force * current.eps**NEGLIGIBLE > high, high, limit)
             torch.fmin(values[index], limit, out=values[index])
     return values

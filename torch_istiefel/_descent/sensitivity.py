@@ -4,8 +4,8 @@ The minimum's gradient is that of f at the fixed X. The minimiser keeps its Riem
 incoming gradient X̄, one solve Hess f[Z] = X̄ gives −Z as the gradient of G = ∇f(X), and autograd carries that on.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,15 +15,19 @@ from .._geometry.point import Point
 from .._linalg.implicit import attach
 from .._linalg.precision import full_precision
 from .._linalg.products import spread
+from .._linalg.scalars import epsilon
 from .._linalg.vector import Vector
 from .._weights.parametrization import IndefiniteStiefel
 from .convergence import point_of
 from .host import Array, read, send
-from .iterate import Iterate, positive_or
+from .iterate import Iterate
 from .newton import hessian_at, truncated_cg
+from .objective import FunctionObjective, pull_back
 from .positions import ManifoldPosition
+from .probes import random_direction
 from .result import Result
 from .scales import Scales, Secant
+from .second_derivatives import is_fully_traced
 
 _UNCERTAINTY = 4  # The Hessian is known to about this many times the gradient that is left, and its rounding error.
 _RESOLVED = 100  # A curvature must be this many times as large as that.
@@ -32,22 +36,22 @@ _MAX_ITER = 20_000
 
 
 def with_derivative(
-    solver: str, cost: Callable[[Tensor], Tensor], manifold: IndefiniteStiefel, result: Result, is_minimum: Tensor
+    solver: str, objective: FunctionObjective, manifold: IndefiniteStiefel, result: Result, is_minimum: Tensor
 ) -> Result:
-    """The result, with `point` and `cost` attached to the graph of one more call of `cost`."""
-    X = result.point.detach().requires_grad_()
+    """The result, with `point` and `cost` attached to the graph of one more call of the cost."""
+    X, evaluations = result.point.detach().requires_grad_(), objective.evaluations
     with torch.enable_grad():
-        value = cost(X)
-        traced = isinstance(value, Tensor) and value.requires_grad
-        G = torch.autograd.grad(value.sum(), X, create_graph=True, allow_unused=True)[0] if traced else None
+        value, _ = objective.evaluate(X)
+        G = None
+        if value.requires_grad:
+            (G,) = torch.autograd.grad(value.sum(), X, create_graph=True, allow_unused=True)
         if G is None:
             raise ValueError("To be differentiable, the cost must be written in torch, so that autograd can trace it.")
-        value = value.reshape(result.cost.shape).to(result.cost)
+        value = value.to(result.cost)
     position = ManifoldPosition(manifold.geometry, Point(manifold.constraint, X.detach()), value.ndim)
-
-    def hessian_product(Z: Tensor) -> Tensor:
-        product = torch.autograd.grad(G, X, Z, retain_graph=True, allow_unused=True)[0] if G.requires_grad else None
-        return torch.zeros_like(Z) if product is None else product
+    current = Iterate(position, value.detach(), lambda: Vector(G.detach()), epsilon(X.dtype), partial(pull_back, G, X))
+    # The check calls the cost, whose tensors may have changed by the time of the backward pass.
+    is_traced = is_fully_traced(objective, current, value, X, G, is_minimum)
 
     def pullback(cost_grad: Tensor | None, X_grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
         for incoming in cost_grad, X_grad:
@@ -58,14 +62,19 @@ def with_derivative(
                 )
         if X_grad is None:
             return cost_grad, None
-        current = Iterate(
-            position, value.detach(), lambda: Vector(G.detach()), torch.finfo(X.dtype).eps, hessian_product
-        )
+        if not is_traced:
+            raise RuntimeError(
+                "The gradient of the point needs the cost's second derivatives, and autograd's do not match finite "
+                "differences. A term of the cost is computed outside torch, is detached, or has a backward pass that "
+                "cannot be differentiated. Write it in torch, or use only the gradient of the result's cost."
+            )
         with full_precision(X):
             return cost_grad, -_adjoint(current, X_grad)
 
     minimum, point = attach(solver, pullback, (result.cost, result.point), (value, G))
-    return replace(result, point=point, cost=minimum, evaluations=result.evaluations + 1)
+    return replace(
+        result, point=point, cost=minimum, evaluations=result.evaluations + objective.evaluations - evaluations
+    )
 
 
 @np.errstate(all="ignore")
@@ -76,13 +85,8 @@ def _adjoint(current: Iterate, X_grad: Tensor) -> Tensor:
     so it is raised by its own uncertainty μ. Z then has a curvature near μ if, and only if, the loss varies there.
     """
     position, point, eps = current.position, point_of(current), current.eps
-    exact = hessian_at(current)
-
-    def length(covector: Vector) -> Tensor:
-        """Dual to the length relative to X."""
-        return (position.dots(covector, covector) * position.sizes).sum(0).sqrt()
-
-    probe = _random_direction(current)
+    exact, length = hessian_at(current), position.dual_length
+    probe = random_direction(current)
     mu = _UNCERTAINTY * (length(current.covector) + eps * (current.scale + length(exact(probe))))
 
     def hessian(z: Vector) -> Vector:
@@ -108,13 +112,3 @@ def _adjoint(current: Iterate, X_grad: Tensor) -> Tensor:
         )
     Z = torch.where(spread(send(active, size, torch.bool), X_grad), point.join(z), 0.0)
     return Z + 0 * X_grad.sum((-2, -1), keepdim=True)  # An incoming NaN is passed on, as everywhere in torch.
-
-
-def _random_direction(current: Iterate) -> Vector:
-    """A seeded tangent, each of whose parts is as large as X."""
-    position, point = current.position, point_of(current)
-    noise = torch.randn(
-        point.X.shape[-2:], dtype=point.X.dtype, generator=torch.Generator().manual_seed(0), device="cpu"
-    )
-    direction = position.tangent(position.precondition(point.covector(noise.to(point.X.device).expand_as(point.X))))
-    return direction.each_scaled(positive_or((position.sizes / position.dots(direction, direction)).sqrt(), 0.0))

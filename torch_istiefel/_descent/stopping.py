@@ -9,63 +9,122 @@ from .convergence import Criterion, point_of
 from .host import Array, read
 from .iterate import Iterate
 from .line_search import Step
+from .objective import FunctionObjective
+from .probes import LAST_DIGITS, perturbed
 
-_FLATTER = 0.9  # A gradient is progress if it is this share of the smallest so far.
-_PATIENCE = 15  # Iterations with no progress that end a run,
-_PATIENCE_PER_ITERATION = 1 / 16  # and more in a long one, whose plateaus are longer.
-_PLATEAU = 0.15  # What an idle iteration counts for if its step was more than rounding error itself.
-_GROWTH = 10  # An X that has grown this much may be running away.
+_PATIENCE = 15  # Iterations and Hessian products with no progress, after which rounding is suspected.
+_CLEARLY_LESS = 0.9  # A share below this counts as a decline.
 
 
 class Stopping:
-    """`status` holds one of `REASONS` for each problem, and `norm` the gradient's norm."""
+    """It follows one descent from its start.
 
-    def __init__(self, start: Iterate, criterion: Criterion) -> None:
-        point = point_of(start)
-        self._criterion = criterion
-        size = start.position.fold(column_sizes(point), torch.amax)
-        self.cost, self.norm, scale, self._size = read([start.cost, start.gradient_norm, start.scale, size])
-        self._first_norm, self._best_norm, self._best_cost = self.norm, self.norm, self.cost
-        self._idle: Array = 0.0
-        self._grown = self._size * (np.inf if point.constraint.compact else _GROWTH)
-        # Beyond this size, half of the digits of XᵀAX are gone.
-        self._largest = np.fmax(self._grown, 3 * epsilon(point.X.dtype) ** -0.25)
-        self.status = self._judge(start, np.full(start.cost.shape, "running"), scale, np.False_)
+    Attributes:
+        status: one of `REASONS` for each problem.
+        cost, norm: the cost and the gradient's norm.
+        first_norm, peak_norm: that norm at the start, and at its largest.
+        at_floor: where rounding has ended the descent.
+    """
+
+    def __init__(
+        self, objective: FunctionObjective, start: Iterate, criterion: Criterion, status: Array = "running"
+    ) -> None:
+        self.objective, self._criterion = objective, criterion
+        size = start.position.fold(column_sizes(point_of(start)), torch.amax)
+        self.cost, self.norm, scale, size = read([start.cost, start.gradient_norm, start.scale, size])
+        self.first_norm = self.peak_norm = self.norm
+        self.iterations, self.at_floor = 0, np.False_
+        self._floor, self._growth = _Floor(self), _Growth(objective, start, size)
+        self.status = np.broadcast_to(status, start.cost.shape)
+        self.stop(self._verdict(start, scale, "running"))
 
     @property
     def active(self) -> Array:
         return self.status == "running"
 
-    def update(self, step: Step, iteration: int) -> None:
+    def stop(self, reason: Array) -> None:
+        """Give the problems that are still running this status."""
+        self.status = np.where(self.active, reason, self.status)
+
+    def update(self, step: Step) -> None:
         current, active, self.cost = step.iterate, self.active, step.cost
+        self.iterations += 1
         self.norm, scale = read([current.gradient_norm, current.scale])
-        stalled = active & (self._has_stalled(step, iteration) | ~step.accepted)
-        status = self.status
-        if stalled.any():
-            near_minimum = step.accepted | step.in_noise | (self.norm <= current.eps**0.25 * self._first_norm)
-            status = np.where(stalled, np.where(near_minimum, "rounding_floor", "line_search_failed"), status)
-        status = self._judge(current, status, scale, stalled)
-        self._size = np.where(step.accepted, step.size, self._size)
-        if (self._size > self._grown).any():
-            # Rounding may end a run before X has reached its limit, with the gradient larger than ever.
-            lost = (
-                (status != "running") & (status != "converged") & ~(self.norm < self._first_norm) & np.isfinite(scale)
-            )
-            status = np.where(self._size > np.where(lost, self._grown, self._largest), "unbounded", status)
-        self.status = np.where(active, status, self.status)
+        self.peak_norm = np.fmax(self.peak_norm, self.norm)
+        self.at_floor = self._floor.is_reached(self, step, active)
+        is_stuck = self.at_floor | ~step.accepted | ~np.isfinite(self.norm)
+        if (is_unbounded := self._growth.is_endless(step, active & np.isfinite(scale), is_stuck)).any():
+            self.stop(np.where(is_unbounded, "unbounded", "running"))
+        status: Array = "running"
+        if is_stuck.any():
+            status = np.select([self.at_floor, is_stuck], ["rounding_floor", "line_search_failed"], status)
+        self.stop(self._verdict(current, scale, status))
 
-    def _has_stalled(self, step: Step, iteration: int) -> Array:
-        """Once the cost's changes are noise, only the gradient shows progress."""
-        lower, flatter = step.cost < self._best_cost - step.noise, self.norm < _FLATTER * self._best_norm
-        self._best_cost = np.where(lower, step.cost, self._best_cost)
-        self._best_norm = np.where(flatter, self.norm, self._best_norm)
-        weight = np.where(step.promised <= step.iterate.eps**1.25 * step.scale, 1.0, _PLATEAU)
-        self._idle = (self._idle + weight * step.in_noise) * ~(lower | flatter)
-        return self._idle > _PATIENCE + _PATIENCE_PER_ITERATION * iteration
-
-    def _judge(self, current: Iterate, status: Array, scale: Array, stalled: Array) -> Array:
-        status = np.where(self._criterion(current, self.norm, stalled), "converged", status)
+    def _verdict(self, current: Iterate, scale: Array, otherwise: Array) -> Array:
+        status = np.where(self._criterion(current, self), "converged", otherwise)
         return np.where(scale + self.norm < np.inf, status, "not_finite")
 
-    def stop(self, reason: str) -> None:
-        self.status = np.where(self.active, reason, self.status)
+
+class _Floor:
+    """Once the cost's changes are noise, only the gradient shows progress, until that is rounding error too.
+
+    Its rounding error is measured, by changing X's last digits. Each further spell with no progress doubles that
+    change, so every idle descent ends.
+    """
+
+    def __init__(self, stopping: Stopping) -> None:
+        self._best_cost, self._best_norm = stopping.cost, stopping.norm
+        self._promised: Array = np.inf
+        self._due: Array = stopping.objective.hessian_products + _PATIENCE
+        self._spells: Array = 0
+
+    def is_reached(self, stopping: Stopping, step: Step, active: Array) -> Array:
+        current, norm, objective = step.iterate, stopping.norm, stopping.objective
+        work, has_progressed = stopping.iterations + objective.hessian_products, self._has_progressed(step, norm)
+        self._due = np.where(has_progressed | ~step.in_noise, work + _PATIENCE, self._due)
+        self._spells = self._spells * ~has_progressed
+        # A small gradient promises a decrease that a cost with cancellation in it cannot show.
+        is_reached = active & ~step.accepted & (step.in_noise | (norm <= current.eps**0.25 * stopping.peak_norm))
+        suspect = active & ~is_reached & ((work >= self._due) | ~step.accepted)
+        if not suspect.any():
+            return is_reached
+        self._due, self._spells = np.where(suspect, work + _PATIENCE, self._due), self._spells + suspect
+        probe = perturbed(objective, current, np.where(step.accepted, 2 * 2.0**self._spells, LAST_DIGITS))
+        change = probe.covector - current.covector
+        (error,) = read([current.position.inner(change, current.position.gradient(change)).sqrt()])
+        return is_reached | suspect & (norm <= error)
+
+    def _has_progressed(self, step: Step, norm: Array) -> Array:
+        """The cost or the gradient is at a new low, or the steps promise more and more, as when leaving a saddle."""
+        is_lower = step.cost < self._best_cost - step.noise
+        is_record = is_lower | (norm < _CLEARLY_LESS * self._best_norm)
+        has_progressed = is_record | (step.promised > 2 * self._promised)
+        self._best_cost = np.where(is_lower, step.cost, self._best_cost)
+        self._best_norm = np.where(is_record, norm, self._best_norm)
+        self._promised = np.where(has_progressed, step.promised, self._promised)
+        return has_progressed
+
+
+class _Growth:
+    """Tells a cost that falls for ever from one whose minimum is only far away."""
+
+    def __init__(self, objective: FunctionObjective, start: Iterate, size: Array) -> None:
+        point = point_of(start)
+        self._objective, self._start, self._eps = objective, start.position.X, epsilon(point.X.dtype)
+        self._size, self._tenfold = size, size * (np.inf if point.constraint.compact else 10)
+
+    def is_endless(self, step: Step, active: Array, is_stuck: Array) -> Array:
+        """It looks once X is stuck far out, or XᵀAX has lost half its digits. With none left, nothing can be seen."""
+        self._size = np.where(step.accepted, step.size, self._size)
+        error = self._eps * self._size**2
+        suspect = active & (self._size > self._tenfold) & (is_stuck | (error > 10 * self._eps**0.5))
+        return suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
+
+    def _falls_outwards(self, current: Iterate) -> Array:
+        """Whether the cost falls with no sign of levelling off, along the curve from the start through X and beyond."""
+        direction = current.position.split(self._start)
+        path, t = current.position.path(direction), current.position.step_of_length(direction, 0.5)
+        one, other = path(t, None), path(-t, None)
+        here, *ends = read([current.cost, self._objective(one.position).cost, self._objective(other.position).cost])
+        before, beyond = np.where(read([other.size - one.size])[0] > 0, ends, ends[::-1])
+        return (beyond < here) & (here - beyond >= _CLEARLY_LESS * (before - here))
