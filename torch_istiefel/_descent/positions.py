@@ -17,6 +17,7 @@ from .._geometry import feasible
 from .._geometry.geometry import Geometry
 from .._geometry.point import Point
 from .._geometry.steady import Steady
+from .._linalg.inverses import LARGE
 from .._linalg.lazy import lazy
 from .._linalg.products import dot, spread
 from .._linalg.scalars import epsilon
@@ -204,8 +205,9 @@ class ManifoldPosition(Position):
     def path(self, direction: Vector) -> Path:
         start, constraint = self.point, self.point.constraint
         curve = self.geometry.curve(start, direction)
-        # Rounding alone leaves about eps in each of the residual's k² entries.
-        unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * epsilon(start.X.dtype)
+        # A step leaves about eps in each of the residual's k² entries. Where a repair is dear, several may add up.
+        per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE else 3)
+        unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * per_entry
 
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
             Y, same_component = curve.trial(spread(t, start.X))

@@ -73,7 +73,8 @@ class Cayley(Curve):
         LU, pivots, _ = torch.linalg.lu_factor_ex((self.constraint.identity.like(E) - E).mT)
         swaps = pivots != torch.arange(1, pivots.shape[-1] + 1, device=pivots.device)
         flips = (swaps ^ (LU.diagonal(dim1=-2, dim2=-1) < 0)).sum(-1)
-        return self._reflect(divide_by_factors(N, LU, pivots)), flips % 2 == 0
+        middle = divide_by_factors(N, LU, pivots, reuse=N is not self.X)
+        return middle.lerp_(self.X, -1.0), flips % 2 == 0
 
     def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
         N, E = self._terms(t)

@@ -33,10 +33,10 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
     return times(N, inverse(K))
 
 
-def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
-    """NK⁻¹ from the LU factors of Kᵀ."""
+def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
+    """NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N is a temporary that may be lost."""
     if N.shape[-2] <= _TALL * N.shape[-1]:
-        return torch.linalg.lu_solve(LU, pivots, N.mT).mT
+        return torch.linalg.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
     return times(N, torch.linalg.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
 
 
