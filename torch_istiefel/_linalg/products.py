@@ -13,7 +13,7 @@ from .precision import exact_product, is_exposed, is_relaxed
 from .scalars import as_real
 
 _MANY_ROWS, _SLICES = 2**16, 64
-_PANEL = 160  # The fewest columns with which a product runs at full speed.
+_PANEL = 120  # The fewest columns with which a product runs at full speed, if they are a multiple of 8.
 
 
 def times(X: Tensor, K: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def symmetric_gram(X: Tensor, Y: Tensor, sign: int = 1) -> Tensor:
     count = k // _PANEL
     if count < 2 or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_relaxed():
         return gram(X, Y)
-    result, width = X.new_empty(*X.shape[:-2], k, k), -(-k // min(count, 8))
+    result, width = X.new_empty(*X.shape[:-2], k, k), 8 * -(-k // (8 * min(count, 8)))
     for start in range(0, k, width):
         end = start + width
         result[..., start:end, start:] = panel = gram(X[..., start:end], Y[..., start:])
