@@ -45,7 +45,7 @@ def minimize(
         manifold: holds A, J, the metric and the retraction.
         x0: the start; by default `manifold.sample()`.
         method: "auto", "lbfgs", "bb" (the paper's Algorithm 1), "cg" or "trust_region". "auto" is L-BFGS
-            with a long history, and turns to the trust region if progress is slow.
+            with a long history. It turns to the trust region if progress is slow, and it alone leaves saddles.
         gradient: None for autograd, a function X ↦ ∇f(X), or True if `cost` returns the pair.
         rtol, atol: converged once ‖grad‖ ≤ max(rtol·‖grad at x0‖, atol). With no `rtol`, it asks for
             evidence that does not depend on how bad the start was.
