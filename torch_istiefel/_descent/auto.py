@@ -18,8 +18,9 @@ from .trust_region import TrustRegion
 
 _MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
 _SHORTEST, _LONGEST = 10, 100
-_WINDOW = 100  # L-BFGS is slow if the gradient takes longer to fall tenfold than this many iterations,
-_SMALL_WINDOW = 20  # or this many where X is small: there a Hessian product takes a third of an iteration's time.
+# L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
+# Hessian product takes a third of an iteration's time, so it pays to turn early.
+_WINDOW, _SMALL_WINDOW = (100, 10), (10, 2)
 
 
 class Auto(Method):
@@ -51,12 +52,12 @@ class Auto(Method):
     def _is_slow(self, current: Iterate, active: Array) -> bool:
         """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
         self._iterations += 1
-        window = _SMALL_WINDOW if _history_size(current) == _LONGEST else _WINDOW
+        window, factor = _SMALL_WINDOW if _history_size(current) == _LONGEST else _WINDOW
         is_full = active & (self._lbfgs.step_size >= 1)
         if self._iterations <= window or not is_full.any():
             return False
         self._iterations, before, (self._norm,) = 1, self._norm, read([current.gradient_norm])
-        return before is not None and bool((is_full & (10 * self._norm > before)).any())
+        return before is not None and bool((is_full & (factor * self._norm > before)).any())
 
 
 class SafeguardedLBFGS(Method):
