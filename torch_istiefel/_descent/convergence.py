@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 Criterion = Callable[[Iterate, "Stopping"], Array]
 
 TOLERANCE = 1e-5  # The paper's.
-_AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent.
+_AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent. More would pass saddles.
+RESOLUTION = 1e-3  # A point that is known no better than this, relative to X, is no solution.
 
 
 def on_device(test: Callable[[Iterate], Tensor]) -> Criterion:
@@ -94,9 +95,9 @@ def is_stationary(current: Iterate, stopping: "Stopping") -> Array:
     return tangential_share(current) <= current.eps**NEGLIGIBLE
 
 
-def is_settled(objective: Objective, current: Iterate, at_floor: Array) -> Array:
+def is_settled(objective: Objective, current: Iterate, at_floor: Array, share: float = _AT_FLOOR) -> Array:
     """Whether ∇f is zero but for rounding, or nearly normal where that is all that rounding allows."""
-    settled = at_floor & (tangential_share(current) <= _AT_FLOOR)
+    settled = at_floor & (tangential_share(current) <= share)
     if not settled.all():
         settled |= _vanishes(objective, current)
     return settled & _is_resolved(objective, current) if settled.any() else settled
@@ -106,7 +107,7 @@ def _is_resolved(objective: Objective, current: Iterate) -> Array:
     """Whether the gradient is small beside its change over a step as large as X. At a kink or in noise it is not."""
     covector, length = current.covector, current.position.dual_length
     gradient, change = read([length(covector), length(nudged(objective, current).covector - covector)])
-    return gradient <= _AT_FLOOR * change / NUDGE
+    return gradient <= RESOLUTION * change / NUDGE
 
 
 def tangential_share(current: Iterate) -> Array:

@@ -11,7 +11,7 @@ from .._linalg.inputs import choose
 from .._linalg.modes import forward_order, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
-from .convergence import NormalGradient, Polished, SmallGradient, is_settled, is_stationary
+from .convergence import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary
 from .descent import METHODS, descend, result_at, solver_modes
 from .host import Array, send
 from .iterate import Iterate
@@ -86,8 +86,8 @@ def minimize(
 
 @solver_modes()
 def _is_minimum(objective: FunctionObjective, end: Iterate, status: Array) -> Tensor:
-    """A solve that was asked for more digits than there are has not converged, and may yet be exact."""
+    """A solve that was asked for more digits than there are has not converged, and may yet be close enough."""
     is_minimum = status == "converged"
     if (at_floor := status == "rounding_floor").any():
-        is_minimum |= at_floor & is_settled(objective, end, at_floor)
+        is_minimum |= at_floor & is_settled(objective, end, at_floor, RESOLUTION)
     return send(is_minimum, end.cost, torch.bool)
