@@ -13,6 +13,7 @@ from ._linalg.matrices import Operator
 from ._optim.adam import RiemannianAdam
 from ._optim.bbgd import RiemannianBBGD
 from ._optim.lbfgs import RiemannianLBFGS
+from ._optim.riemannian import riemannian
 from ._optim.sgd import RiemannianSGD
 from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal
 
@@ -37,5 +38,6 @@ __all__ = [
     "orthogonal",
     "plot_history",
     "procrustes",
+    "riemannian",
     "signature",
 ]

@@ -7,7 +7,9 @@ is the canonical gradient.
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from .._linalg.inverses import LARGE, positive_inverse, with_ridge
@@ -35,6 +37,9 @@ class Steady:
 
     def of_gradient(self, G: Tensor) -> tuple[Vector, Callable[[], Tensor]]:
         """From a Euclidean gradient, which has the same projection as its R; and a function that gives its length."""
+        if G.shape[-1] == 1 and not (G.is_complex() or self._point.constraint.square):  # No 1×1 matrix is skew but 0.
+            L = self._projected(G)[0]
+            return Vector(torch.zeros_like(self._N_inverse), L), partial(norm, L)
         C = self._point.multiplier(G)
         Omega, square = self._at_best_length(skew(C))
         if self._point.constraint.square:

@@ -61,6 +61,8 @@ class _Inverse(torch.autograd.Function):
 
 def positive_inverse(K: Tensor) -> Tensor:
     """The inverse of a positive-definite matrix, by Cholesky's factorisation where no derivative is wanted."""
+    if K.shape[-1] == 1:
+        return K.reciprocal()
     if is_differentiated(K):
         return inverse(K)
     root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, identity_like(K).expand_as(K), upper=False)
@@ -80,6 +82,8 @@ def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
     A batched LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the symmetric
     part of I − E must be positive definite.
     """
+    if E.shape[-1] == 1:
+        return E / (1 - E)
     if E.shape[-1] > (LARGE if bound < 1 else _LARGEST_LU):
         return _by_halves(E, bound, accuracy)
     if bound >= 1:

@@ -18,6 +18,8 @@ _PANEL = 120  # The fewest columns with which a product runs at full speed, if t
 
 def times(X: Tensor, K: Tensor) -> Tensor:
     """XK."""
+    if X.shape[-1] == 1 == K.shape[-2]:  # Nothing is summed, as for points of one column.
+        return X * K
     if is_exposed(X):
         return exact_product(X, K)
     if X.ndim == 2 == K.ndim:
@@ -27,6 +29,8 @@ def times(X: Tensor, K: Tensor) -> Tensor:
 
 def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float = 1.0, reuse: bool = False) -> Tensor:
     """βY + αXK, fused where torch can. With `reuse`, Y is a temporary that nothing differentiates, and may be lost."""
+    if X.shape[-1] == 1 == K.shape[-2]:
+        return torch.addcmul(Y if beta == 1 else beta * Y, X, K, value=alpha)
     if (ndim := X.ndim) == K.ndim >= Y.ndim and not is_exposed(X):
         out = Y if reuse and not torch.compiler.is_compiling() else None
         if ndim == 2:

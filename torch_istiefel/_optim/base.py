@@ -1,7 +1,7 @@
 """What all the optimizers share: parameter groups, their planner and monitor, and state dicts."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import torch
@@ -83,16 +83,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             return {"state": {}, "param_groups": groups}  # torch would cast the state to the parameters' dtype.
 
         def complete(_: Any) -> None:
-            # `torch.distributed.checkpoint` turns these keys into strings, but not those in the groups.
-            states = {str(key): state for key, state in loaded["state"].items()}
-            for group, saved, manifold in zip(
-                self.param_groups, loaded["param_groups"], loaded["manifolds"], strict=True
-            ):
+            for group, manifold in zip(self.param_groups, loaded["manifolds"], strict=True):
                 group["manifold"] = manifold
-                for parameter, key in zip(group["params"], saved["params"], strict=True):
-                    if str(key) in states:
-                        state = {name: value for name, value in states[str(key)].items() if name != "element_size"}
-                        self.state[parameter] = copy_to(parameter.device, state)
+            for parameter, saved in saved_states(self, loaded):
+                state = {name: value for name, value in saved.items() if name != "element_size"}
+                self.state[parameter] = copy_to(parameter.device, state)
 
         # Inside the user's hooks, so that those work as they do in torch.
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):
@@ -120,6 +115,16 @@ def has_gradient(parameter: Tensor, group: Group) -> bool:
 def count_step(block: Block) -> None:
     for state in block.states:
         state["step"] = state.get("step", 0) + 1
+
+
+def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Iterator[tuple[Tensor, dict[str, Any]]]:
+    """Each parameter that a state dict has an entry for, with that entry."""
+    # `torch.distributed.checkpoint` turns these keys into strings, but not those in the groups.
+    states = {str(key): state for key, state in saved["state"].items()}
+    for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
+        for parameter, key in zip(group["params"], saved_group["params"], strict=True):
+            if str(key) in states:
+                yield parameter, states[str(key)]
 
 
 def copy_to(device: torch.device, state: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Sorting an optimizer's parameters into blocks."""
 
-from collections.abc import Callable, Hashable, Iterator, MutableMapping
+from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,8 +44,8 @@ class _Entry:
 class Planner:
     """It holds only what is derived from the parameters, and is neither saved nor copied."""
 
-    def __init__(self, monitor: Monitor, manifold: IndefiniteStiefel | None = None) -> None:
-        self._monitor, self._manifold = monitor, manifold
+    def __init__(self, monitor: Monitor, manifold: IndefiniteStiefel | None = None, only_direct: bool = False) -> None:
+        self._monitor, self._manifold, self._only_direct = monitor, manifold, only_direct
         self._entries: dict[int, _Entry] = {}
         self._kinds: dict[Hashable, int] = {}
         self._layers: dict[int, Weight] = {}
@@ -71,7 +71,9 @@ class Planner:
     def _enrol(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
         """It also lets the state follow the parameter to a new dtype or device."""
         weight = self._layers.get(id(parameter))
-        if weight is not None:
+        if weight is not None and self._only_direct and weight.chart != DIRECT:
+            weight = None
+        elif weight is not None:
             if bare is not None and bare is not weight.manifold:
                 raise ValueError(
                     "A parameter is on two manifolds: its parametrization's, and the optimizer's `manifold=`."
@@ -109,7 +111,7 @@ class Planner:
 
     def blocks(
         self,
-        groups: list[tuple[Hashable, Group]],
+        groups: Sequence[tuple[Hashable, Group]],
         states: MutableMapping[Tensor, State],
         include: Callable[[Tensor, Group], bool],
         *,
@@ -139,6 +141,8 @@ class Planner:
                     if not P.numel():
                         continue
                     entry = self._enrol(P, bare, state or {})
+                if self._only_direct and entry.weight is None:
+                    continue
                 if state is None:
                     state = states[P] = {}
                 step = state.get("step")

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._geometry.constraint import Constraint
 from .._geometry.point import Point
@@ -69,6 +69,9 @@ class ChartedWeight(Weight):
             if is_differentiated(P):
                 return self._formula(P, base, tracing.looked_up(self, base))
             return tracing.looked_up(self, P, base)
+        is_constant = type(P) is nn.Parameter and not (P.requires_grad and torch.is_grad_enabled())
+        if is_constant and (cached := self._cached) and cached[0] == (last_stamp(P), last_stamp(base), P.dtype):
+            return lazy_copy(cached[1])
         if not self.is_own(P):
             return self._formula(whole(P), base, base if self.vouches_for(base) else self.normalized(base))
         self.receive(P)
@@ -115,13 +118,12 @@ class ChartedWeight(Weight):
     def _constant(self, P: Tensor, base: Tensor) -> Tensor:
         """The weight with no gradient, computed once for each write."""
         weight, cached = whole(P), self._cached
-        if cached is None or cached[0] != (last_stamp(P), last_stamp(base), P.dtype):
+        if cached is None or cached[0] != (stamp(P), stamp(base), P.dtype):
             with outside_the_pass():
-                stamps = stamp(P), stamp(base), P.dtype
-                if cached is None or cached[0] != stamps or self.is_captured:
-                    self._check_copy()
-                    self._cached = cached = stamps, self._formula(weight, base, self._centre(base))
-                    stamp(cached[1])
+                self._check_copy()
+                cached = (stamp(P), stamp(base), P.dtype), self._formula(weight, base, self._centre(base))
+                stamp(cached[1])
+            self._cached = None if self.is_captured else cached
         return cached[1]
 
     def _gap(self, P: Tensor) -> float:

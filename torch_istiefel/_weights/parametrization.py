@@ -188,7 +188,24 @@ def indefinite_stiefel(
             )
     # torch's check of the result's shape and dtype would compute the chart.
     parametrize.register_parametrization(module, tensor_name, manifold, unsafe=True)
+    _shorten_property(type(module), tensor_name)
     return module
+
+
+def _shorten_property(kind: type, name: str) -> None:
+    """torch's way from `layer.weight` to the manifold takes microseconds, which tell on one token."""
+    general = getattr(kind, name)
+
+    def weight(layer: Any) -> Tensor:
+        chain = layer._modules["parametrizations"]._modules[name]
+        manifold, P = chain._modules["0"], chain._parameters.get("original")
+        is_hooked = chain._forward_pre_hooks or chain._forward_hooks or "forward" in chain.__dict__
+        is_hooked = is_hooked or manifold._forward_pre_hooks or manifold._forward_hooks
+        if is_hooked or P is None or len(chain._modules) > 1 or parametrize._cache_enabled:
+            return general.fget(layer)
+        return manifold.forward(P)
+
+    setattr(kind, name, property(weight, general.fset))
 
 
 def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> _Module:

@@ -75,11 +75,6 @@ class Parametrizations(ParametrizationList):
             return None
         return self._held if self._shard is None else self._shard
 
-    def forward(self) -> Tensor:
-        if len(self._modules) == 1 and "original" in self._parameters:  # torch's general way takes microseconds longer.
-            return self._modules["0"](self._parameters["original"])
-        return super().forward()
-
     def __setattr__(self, name: str, value: Any) -> None:
         """Loaders set P like this, and so does FSDP for any module that has this method."""
         if name != "original" or not isinstance(value, nn.Parameter):
@@ -89,6 +84,7 @@ class Parametrizations(ParametrizationList):
         vars(self).update(_shard=P if is_unsharding else None)  # An assignment would register it as a parameter.
         if P is not None and is_unsharding:
             note_gathered(value, P)
+            self._weight.is_sharded = True
         elif value is not P:
             self._expect_load()
             return super().__setattr__(name, value)

@@ -84,9 +84,9 @@ def is_borrowed(tensor: Tensor) -> bool:
     return type(tensor) in _PLAIN and tensor.is_cpu and not (tensor.untyped_storage().resizable() or tensor.is_shared())
 
 
-def lazy_copy(tensor: Tensor) -> Tensor:
-    """A differentiable copy. If the tensor has a stamp, they share their memory until either is written to."""
-    if type(tensor) not in _PLAIN or not _is_marked(tensor):
+def lazy_copy(tensor: Tensor, is_temporary: bool = False) -> Tensor:
+    """A differentiable copy. If the tensor has a stamp, or needs none, they share their memory until either changes."""
+    if type(tensor) not in _PLAIN or not (is_temporary or _is_marked(tensor)):
         return tensor.clone()
     if tensor.is_complex():  # torch differentiates only a real lazy clone.
         return torch.view_as_complex(torch._lazy_clone(as_real(tensor)))

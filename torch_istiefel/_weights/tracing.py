@@ -14,15 +14,17 @@ import torch
 from torch import Tensor, nn
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
+from torch.compiler import is_compiling
 
-from .._linalg.modes import is_capturing, is_traced, outside_the_pass
-from .stamps import lazy_copy, stamp
+from .._linalg.modes import is_capturing, outside_the_pass
+from .stamps import lazy_copy
 
 if TYPE_CHECKING:
     from .weight import Weight
 
 _weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _numbers = itertools.count()
+_is_transformed, _is_tracing = torch._C._are_functorch_transforms_active, torch._C._is_tracing
 
 
 def register(weight: Weight) -> tuple[int, Tensor]:
@@ -33,7 +35,7 @@ def register(weight: Weight) -> tuple[int, Tensor]:
 
 
 def is_recording(P: Tensor) -> bool:
-    return is_traced() or torch._C._is_tracing() or (P.is_cuda and is_capturing())
+    return is_compiling() or _is_transformed() or _is_tracing() or (P.is_cuda and is_capturing())
 
 
 def can_call_back(P: Tensor) -> bool:
@@ -42,7 +44,7 @@ def can_call_back(P: Tensor) -> bool:
         and isinstance(P, nn.Parameter)
         and not hasattr(P, "placements")
         and not _is_exporting()
-        and not torch._C._are_functorch_transforms_active()
+        and not _is_transformed()
     )
 
 
@@ -125,15 +127,15 @@ def _weight(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient:
 def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> Tensor:
     weight = _weights[handle.tolist()[0]]
     gradient = G if weight.vouches_for(P) else weight.examine(P, P, True).pull_back(G)
-    stamp(gradient)
-    return _laid_out(gradient, G)
+    return _laid_out(gradient, G, G.untyped_storage().resizable())
 
 
-def _laid_out(value: Tensor, like: Tensor) -> Tensor:
+def _laid_out(value: Tensor, like: Tensor, is_temporary: bool = False) -> Tensor:
     """A copy with the strides that the compiler expects."""
-    value = value.detach()
-    if value.stride() == like.stride() and value.storage_offset() == 0:
-        return lazy_copy(value)
+    if value.requires_grad and torch.is_grad_enabled():
+        value = value.detach()
+    if value.storage_offset() == 0 and (value is like or value.stride() == like.stride()):
+        return lazy_copy(value, is_temporary)
     return torch.empty_like(like).copy_(value)
 
 

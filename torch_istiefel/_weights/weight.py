@@ -60,6 +60,7 @@ class Weight:
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
         self.is_captured = False  # Whether a CUDA graph may write to P, which tells the host nothing.
+        self.is_sharded = False  # Whether FSDP has ever gathered P.
         self._finding = Finding()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -116,7 +117,7 @@ class Weight:
         return tensor if point is None else point
 
     def _copy_of(self, P: Tensor) -> Tensor:
-        if is_gathered(P):  # FSDP has just made this copy, and frees it until the backward pass.
+        if self.is_sharded and is_gathered(P):  # FSDP has just made this copy.
             return P
         return P.clone() if self.is_captured else lazy_copy(P)  # A write would move P away from its lazy copy.
 

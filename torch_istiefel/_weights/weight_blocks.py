@@ -29,7 +29,7 @@ class WeightBlock(Block):
         self.weights, self.gather, self.group = weights, gather, gather.group
         self.layout, self.geometry = weights[0].layout, weights[0].manifold.geometry
         self.part_count = 1 if self.geometry.constraint.square else 2
-        self._anchors = self._sources = self.parameters  # What is rounded from X, and what X is read from.
+        self._anchors = self.sources = self.parameters  # What is rounded from X, and what X is read from.
         self._copies = [self.parameters]  # All that X is written to.
         self._masters: Sequence[Tensor | None] = [None] * len(weights)
         self._is_stale = False
@@ -86,10 +86,10 @@ class WeightBlock(Block):
         for weight in self.weights if is_captured else ():
             weight.is_captured = True
         if working_dtype(self.dtype) != self.dtype:
-            self._masters = self._sources = self.entries(
+            self._masters = self.sources = self.entries(
                 "master", lambda P: torch.zeros_like(P, dtype=working_dtype(P.dtype))
             )
-            self._copies.append(self._sources)
+            self._copies.append(self.sources)
         if self.device.type == "meta":
             return
         self._is_stale = not all(map(type(self.weights[0]).is_current, self.weights, self.parameters, self._masters))
@@ -99,9 +99,9 @@ class WeightBlock(Block):
     @torch.no_grad()
     def _bring_back(self) -> None:
         if (
-            self._sources is not self._anchors
+            self.sources is not self._anchors
         ):  # The master copy keeps its digits wherever the weight still is its rounding.
-            for master, anchor in zip(map(local, self._sources), map(local, self._anchors), strict=True):
+            for master, anchor in zip(map(local, self.sources), map(local, self._anchors), strict=True):
                 torch.where(master.to(anchor.dtype) == anchor, master, anchor, out=master)
         if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
             gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
@@ -112,7 +112,7 @@ class WeightBlock(Block):
         self.move_to(X)
 
     def point(self) -> Point:
-        point = Point(self.geometry.constraint, self.matrices(self._sources))
+        point = Point(self.geometry.constraint, self.matrices(self.sources))
         if self._is_stale and has_values(point.X):
             X = feasible.require(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
@@ -125,6 +125,21 @@ class WeightBlock(Block):
         if isinstance(self.gather, Rows):
             return widened(self.layout.to_matrix(self.gather.grad))
         return self.matrices(self.grads())
+
+    def write_gradient(self, G: Tensor) -> None:
+        """Into `.grad` of the `sources`."""
+        P, values = self.parameters[0], self.layout.to_weight(G)
+        if isinstance(self.gather, Rows):
+            indices = self.gather.indices[None]
+            grad = torch.sparse_coo_tensor(indices, values.clone(), P.shape, is_coalesced=True, check_invariants=False)
+            self.sources[0].grad = grad
+            return
+        given: list[Any] = [P.grad for P in self.parameters]
+        grads = [widened(grad) for grad in self.grads()]
+        self.write(grads, values)
+        for source, old, new in zip(self.sources, given, grads, strict=True):
+            if new is not old:
+                source.grad = new.sparse_mask(old.coalesce()) if old.is_sparse and self.layout.is_table else new
 
     def with_gradient(self, G: Tensor) -> Tensor | None:
         """Which rows of a table have a gradient. None for any other weight, all of which moves."""
@@ -178,7 +193,7 @@ class ChartBlock(WeightBlock):
     weights: Sequence[ChartedWeight]
 
     def start(self, is_captured: bool = False) -> None:
-        self._anchors = self._sources = [weight.manifold.base for weight in self.weights]
+        self._anchors = self.sources = [weight.manifold.base for weight in self.weights]
         self._copies.append(self._anchors)
         super().start(is_captured)
         # After another optimizer P ≠ base. Shards are gathered anyway, since the ranks may not agree about that.
