@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 import torch_istiefel as ist
 
-from .support import StaleMemory, Training, both_modes, close, feasible, manifold_of, same
+from ..support import StaleMemory, Training, both_modes, close, feasible, manifold_of, same
 
 
 def constrained(direct, **options):

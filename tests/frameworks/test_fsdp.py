@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 import torch_istiefel as ist
 
-from .ranks import run_ranks
-from .support import RIEMANNIAN, A, J, Training, feasible, manifold_of, same
+from ..ranks import run_ranks
+from ..support import RIEMANNIAN, A, J, Training, feasible, manifold_of, same
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.13", reason="older releases cannot shard on the CPU")
 CASES = list(itertools.product(RIEMANNIAN, (False, True)))

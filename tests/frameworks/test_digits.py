@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_istiefel as ist
 from examples.common import digits
 
-from .support import descend, manifold_of, same
+from ..support import descend, manifold_of, same
 
 OPTIMIZERS = {
     "AdamW": partial(torch.optim.AdamW, lr=5e-3),

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 
 import torch_istiefel as ist
 
-from .support import (
+from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
     A,

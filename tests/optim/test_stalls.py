@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from .support import CLOSURE_FREE, RIEMANNIAN, SEARCHING, Training, feasible
+from ..support import CLOSURE_FREE, RIEMANNIAN, SEARCHING, Training, feasible
 
 
 @pytest.mark.parametrize("name", CLOSURE_FREE)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .support import (
+from ..support import (
     CLOSURE_FREE,
     OPTIMIZERS,
     RETRACTIONS,

@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 
 import torch_istiefel as ist
 
-from .support import (
+from ..support import (
     CLOSURE_FREE,
     OPTIMIZERS,
     PLAIN,

@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 
 import torch_istiefel as ist
 
-from .support import RETRACTIONS, A, J, both_modes, close, randn
+from ..support import RETRACTIONS, A, J, both_modes, close, randn
 
 
 @both_modes

@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_istiefel as ist
 
-from .support import (
+from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
     A,

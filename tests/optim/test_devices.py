@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_istiefel as ist
 
-from .support import (
+from ..support import (
     CLOSURE_FREE,
     OPTIMIZERS,
     RIEMANNIAN,

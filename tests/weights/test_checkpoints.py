@@ -16,7 +16,7 @@ from torch.utils._pytree import keystr, tree_flatten_with_path, tree_leaves, tre
 
 import torch_istiefel as ist
 
-from .support import (
+from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
     A,
@@ -31,7 +31,7 @@ from .support import (
     small_problem,
 )
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 CASES = [*itertools.product(RIEMANNIAN, (torch.float32, torch.bfloat16), (0, 1), (False, True))]
 
 
@@ -64,7 +64,7 @@ def test_resuming_in_a_new_process_is_bit_for_bit(tmp_path):
     saved = [checkpoint(training) for training in runs]
     assert all(isinstance(leaf, torch.Tensor | int | float) for leaf in tree_leaves(saved))
     torch.save(saved, tmp_path / "saved.pt")
-    script = "import sys; from tests.test_checkpoints import go_on; go_on(sys.argv[1])"
+    script = "import sys; from tests.weights.test_checkpoints import go_on; go_on(sys.argv[1])"
     subprocess.run(
         [sys.executable, "-c", script, tmp_path / "saved.pt"], check=True, cwd=FIXTURES.parents[1], timeout=200
     )

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_istiefel as ist
 
-from .support import CLOSURE_FREE, OPTIMIZERS, RIEMANNIAN, A, J, Operators, Training, both_modes, descend, rotated, same
+from ..support import CLOSURE_FREE, OPTIMIZERS, RIEMANNIAN, A, J, Operators, Training, both_modes, descend, rotated, same
 
 
 def layers(count, direct=True):

@@ -5,7 +5,7 @@ import torch
 
 import torch_istiefel as ist
 
-from .support import StaleMemory, both_modes, close, manifold_of, same
+from ..support import StaleMemory, both_modes, close, manifold_of, same
 
 transformers = pytest.importorskip("transformers")
 adapters = pytest.importorskip("examples.orthogonal_adapters")

@@ -9,8 +9,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_istiefel as ist
 
-from .ranks import run_ranks
-from .support import OPTIMIZERS, A, Training, both_modes, same
+from ..ranks import run_ranks
+from ..support import OPTIMIZERS, A, Training, both_modes, same
 
 NAMES = [name for name in OPTIMIZERS if name != "torch_lbfgs"]  # torch's own LBFGS is not made for DDP.
 WRAPPINGS = {"default": {}, "unsynced": {"broadcast_buffers": False, "gradient_as_bucket_view": True}, "direct": {}}
