@@ -23,6 +23,14 @@ def seed():
 
 
 @pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    yield
+    assert torch.get_float32_matmul_precision() == "high" and torch.backends.cuda.matmul.allow_tf32
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.fixture
 def data():
     if not DATA.is_dir():
         pytest.skip("the real problems are not in ../shared/data; set ISTIEFEL_DATA to their folder")

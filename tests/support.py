@@ -30,6 +30,9 @@ PLAIN = {
     "torch_lbfgs": (partial(torch.optim.LBFGS, max_iter=2, line_search_fn="strong_wolfe"), True),
 }
 OPTIMIZERS = RIEMANNIAN | PLAIN
+WRAPPED = {
+    "wrapped": (lambda parameters, lr=0.02, **own: ist.riemannian(torch.optim.AdamW(parameters, lr), **own), False)
+}
 CLOSURE_FREE = ["adam", "sgd", "bb"]
 SEARCHING = ["bb_closure", "lbfgs"]
 both_fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
@@ -79,6 +82,33 @@ def manifold_of(layer, name="weight"):
     return layer.parametrizations[name][0]
 
 
+def parameter_of(layer):
+    return layer.parametrizations.weight.original
+
+
+def boosted(rapidity, direct):
+    """A Lorentz layer whose largest entries are about cosh(rapidity)."""
+    torch.manual_seed(0)
+    signs, generator = ist.signature(7, 1), torch.zeros(8, 8, dtype=torch.float64)
+    generator[0, 7] = generator[7, 0] = rapidity
+    layer = ist.indefinite_stiefel(nn.Linear(8, 8, bias=False), "weight", signs, signs, direct=direct)
+    layer.weight = layer.weight.detach().double() @ generator.matrix_exp()
+    return layer
+
+
+def gap(found, right):
+    """The relative error, also of sharded tensors."""
+    found, right = ((T.full_tensor() if hasattr(T, "placements") else T).detach().double() for T in (found, right))
+    return float((found - right).norm() / right.norm())
+
+
+def pull(layer, optimizer, goal, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (layer.weight.float() - goal).square().sum().backward()
+        optimizer.step()
+
+
 def feasible(layer):
     """By the formula itself, not through the library."""
     W = layer.weight.detach().cpu().to(torch.complex128)
@@ -106,7 +136,7 @@ class Training:
         return self.model[0]
 
     def use(self, name):
-        make, self.with_closure = OPTIMIZERS[name]
+        make, self.with_closure = (OPTIMIZERS | WRAPPED)[name]
         self.optimizer = make(self.model.parameters())
 
     def loss(self, rows=slice(None)):

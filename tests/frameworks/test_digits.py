@@ -14,6 +14,7 @@ from ..support import descend, manifold_of, same
 
 OPTIMIZERS = {
     "AdamW": partial(torch.optim.AdamW, lr=5e-3),
+    "riemannian(AdamW)": lambda parameters: ist.riemannian(torch.optim.AdamW(parameters, lr=5e-3)),
     "RiemannianAdam": partial(ist.RiemannianAdam, lr=5e-3),
     "RiemannianSGD": partial(ist.RiemannianSGD, lr=0.05, momentum=0.9),
     "BB with a closure": ist.RiemannianBBGD,
@@ -69,14 +70,14 @@ def test_reaches_95_percent_over_five_seeds(name, device):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("name", ["AdamW", "RiemannianAdam", "RiemannianSGD", "BB with a closure"])
+@pytest.mark.parametrize("name", ["AdamW", "riemannian(AdamW)", "RiemannianAdam", "BB with a closure"])
 def test_lightning(name, precision, device, tmp_path):
     lightning = pytest.importorskip("lightning")
 
     class Module(lightning.LightningModule):
         def __init__(self, seed):
             super().__init__()
-            self.model = classifier(seed)
+            self.model = classifier(seed, direct=name == "riemannian(AdamW)")
 
         def training_step(self, batch, index):
             return nn.functional.cross_entropy(self.model(batch[0]), batch[1])
@@ -103,7 +104,7 @@ def test_accelerate(name, device, tmp_path):
 
     def start(seed):
         accelerate.state.AcceleratorState._reset_state(True)
-        accelerator, model = accelerate.Accelerator(cpu=device == "cpu"), classifier(seed)
+        accelerator, model = accelerate.Accelerator(cpu=device == "cpu"), classifier(seed, name == "riemannian(AdamW)")
         return accelerator, *accelerator.prepare(model, OPTIMIZERS[name](model.parameters()), loader())
 
     def train(accelerator, model, optimizer, batches):

@@ -24,6 +24,10 @@ def on_rank(rank):
             training.x, training.y = training.x.chunk(2)[rank], training.y.chunk(2)[rank]
             training.model = DistributedDataParallel(training.model, **options)
             results[name, wrapping] = training.run(6).run(6, minibatches=True).model.module.state_dict()
+    training = Training("wrapped", dtype=torch.float64, seed=rank, direct=True)
+    training.x, training.y = training.x.chunk(2)[rank], training.y.chunk(2)[rank]
+    training.model = DistributedDataParallel(training.model)
+    results["wrapped"] = training.run(6).model.module.state_dict()
     training = Training("bb_closure", dtype=torch.float64)
     optimizer = ist.RiemannianBBGD(training.model.parameters(), process_group=dist.group.WORLD)
 
@@ -79,6 +83,10 @@ def test_ranks_agree_with_one_process(ranks, name, wrapping):
     same(ranks[0][name, wrapping], ranks[1][name, wrapping])
     alone = Training(name, dtype=torch.float64, direct=wrapping == "direct")
     same(ranks[0][name, wrapping], alone.run(6).run(6, minibatches=True).snapshot(), 1e-9)
+
+
+def test_riemannian_agrees_with_one_process(ranks):
+    same(ranks[1]["wrapped"], Training("wrapped", dtype=torch.float64, direct=True).run(6).snapshot(), 1e-9)
 
 
 def test_a_process_group_given_by_hand(ranks):

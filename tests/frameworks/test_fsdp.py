@@ -14,10 +14,11 @@ from torch.utils._pytree import tree_leaves
 import torch_istiefel as ist
 
 from ..ranks import run_ranks
-from ..support import RIEMANNIAN, A, J, Training, feasible, manifold_of, same
+from ..support import RIEMANNIAN, A, J, Training, feasible, manifold_of, parameter_of, same
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.13", reason="older releases cannot shard on the CPU")
-CASES = list(itertools.product(RIEMANNIAN, (False, True)))
+CASES = list(itertools.product(RIEMANNIAN, (False, True))) + [("wrapped", True)]
+HALF = ["adam", "bb_closure", "wrapped"]
 PARTLY = list(itertools.product(("adam", "bb", "lbfgs"), ("free", "constrained")))
 
 
@@ -72,6 +73,12 @@ def on_two_ranks(rank, folder):
     for direct in False, True:
         results["seeds", direct] = with_a_seed_per_rank(rank, direct)
         results["meta", direct] = from_the_meta_device(rank, direct)
+    for name in HALF:
+        training = shard(in_bfloat16(build(name, True)), name, "constrained").run(3)
+        master = training.optimizer.state[parameter_of(training.layer)]["master"]
+        results[name, "half"] = master.full_tensor(), master.to_local().numel()
+    for name in "adam", "lbfgs":
+        results[name, "tensor parallel"] = values(in_parallel(build(name, True), name).run(3))
     results["plain"] = values(shard(build("torch_sgd", False), "torch_sgd").run(4))
     results["replicas"] = values(
         shard(build("lbfgs", True), "lbfgs", mesh=dist.init_device_mesh("cpu", (2, 1), mesh_dim_names=("a", "b"))).run(
@@ -79,6 +86,25 @@ def on_two_ranks(rank, folder):
         )
     )
     return results
+
+
+def in_bfloat16(training):
+    training.model.bfloat16()
+    training.x, training.y = training.x.bfloat16(), training.y.bfloat16()
+    return training
+
+
+def in_parallel(training, name):
+    """The last layer is split along both axes of a mesh whose first axis has one rank."""
+    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.tensor import Replicate
+    from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
+
+    grid = dist.init_device_mesh("cpu", (1, 2), mesh_dim_names=("data", "tensor"))
+    parallelize_module(training.model[-1], grid["tensor"], ColwiseParallel(output_layouts=Replicate()))
+    fully_shard(training.model, mesh=grid["data"])
+    training.use(name)
+    return training
 
 
 def with_a_seed_per_rank(rank, direct):
@@ -136,6 +162,14 @@ def test_training_and_resuming_on_more_ranks(runs):
             same(results[name, direct], alone.snapshot(), 1e-8)
     for name, which in PARTLY:
         same(two[1][name, which], build(name, True).run(4).snapshot(), 1e-9)
+    for name in HALF:
+        alone = in_bfloat16(build(name, True))
+        alone.use(name)
+        master, count = two[1][name, "half"]
+        same(master, alone.run(3).optimizer.state[parameter_of(alone.layer)]["master"], 1e-3)
+        assert master.dtype is torch.float32 and count < master.numel()
+    for name in "adam", "lbfgs":
+        same(two[1][name, "tensor parallel"], build(name, True).run(3).snapshot(), 1e-9)
     same(two[1]["plain"], build("torch_sgd", False).run(4).snapshot(), 1e-9)
     same(two[1]["replicas"], build("lbfgs", True).run(3).snapshot(), 1e-9)
     for direct in False, True:

@@ -25,7 +25,7 @@ from ..support import (
     same,
 )
 
-pytestmark = [both_modes, pytest.mark.filterwarnings("ignore:A constrained layer has a twin")]
+pytestmark = [both_modes]
 
 
 def pair(name, direct):

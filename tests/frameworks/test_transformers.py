@@ -5,11 +5,12 @@ import torch
 
 import torch_istiefel as ist
 
+from ..counters import work
 from ..support import StaleMemory, both_modes, close, manifold_of, same
 
 transformers = pytest.importorskip("transformers")
 adapters = pytest.importorskip("examples.orthogonal_adapters")
-pytestmark = pytest.mark.filterwarnings("ignore:.*pin_memory", "ignore:A constrained layer has a twin")
+pytestmark = pytest.mark.filterwarnings("ignore:.*pin_memory")
 
 A, J = ist.signature(12, 4), ist.signature(6, 2)
 
@@ -54,9 +55,12 @@ def train(model, folder, optimizer=ist.RiemannianAdam, resume=None, **settings):
 
 @both_modes
 def test_the_trainer_trains_and_resumes(direct, tmp_path):
+    settings = {"weight_decay": 0.01, "gradient_accumulation_steps": 2}
+    if direct:
+        settings["optimizer"] = lambda groups, lr: ist.riemannian(torch.optim.AdamW(groups, lr, fused=True))
     whole, resumed = (Constrained(config(direct=direct)) for _ in range(2))
-    before, after = train(whole, tmp_path, weight_decay=0.01, gradient_accumulation_steps=2)
-    train(resumed, tmp_path, resume=str(tmp_path / "checkpoint-4"), weight_decay=0.01, gradient_accumulation_steps=2)
+    before, after = train(whole, tmp_path, **settings)
+    train(resumed, tmp_path, resume=str(tmp_path / "checkpoint-4"), **settings)
     assert after < before - 0.1 and whole.is_feasible()
     same(resumed.state_dict(), whole.state_dict())
 
@@ -70,6 +74,9 @@ def test_save_pretrained_round_trips(optimizer, direct, dtype, tmp_path):
     model.save_pretrained(tmp_path)
     loaded, tokens = Constrained.from_pretrained(tmp_path, dtype=dtype), torch.arange(8)[None]
     assert loaded.is_feasible()
+    with torch.no_grad():
+        loaded(tokens)
+        assert not work(lambda: loaded.adapter.weight)
     close(loaded(tokens).logits, model.eval()(tokens).logits, 0 if dtype is torch.float32 else 0.05)
 
 

@@ -1,19 +1,29 @@
 """Many parameters take one step: what it costs, and that each still gets its own."""
 
 import copy
-import weakref
 
 import pytest
 import torch
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torch_istiefel as ist
 
-from ..support import CLOSURE_FREE, OPTIMIZERS, RIEMANNIAN, A, J, Operators, Training, both_modes, descend, rotated, same
+from ..counters import PeakMemory
+from ..support import (
+    CLOSURE_FREE,
+    OPTIMIZERS,
+    RIEMANNIAN,
+    A,
+    J,
+    Operators,
+    Training,
+    both_modes,
+    descend,
+    rotated,
+    same,
+)
 
 
 def layers(count, direct=True):
@@ -102,22 +112,6 @@ def test_a_metrics_function_never_sees_a_stack():
     parameters = [nn.Parameter(manifold.sample()) for _ in range(2)]
     take_step(ist.RiemannianAdam(parameters, manifold=manifold))
     assert all(manifold.in_manifold(X) for X in parameters)
-
-
-class PeakMemory(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.live, self.peak = {}, 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        output = function(*args, **(kwargs or {}))
-        given = {T.untyped_storage().data_ptr() for T in tree_leaves([args, kwargs]) if isinstance(T, torch.Tensor)}
-        for storage in (T.untyped_storage() for T in tree_leaves(output) if isinstance(T, torch.Tensor)):
-            if (address := storage.data_ptr()) not in given and address not in self.live:
-                self.live[address] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, address)
-        self.peak = max(self.peak, sum(self.live.values()))
-        return output
 
 
 @pytest.mark.parametrize("width", [64, 300])

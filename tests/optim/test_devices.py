@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_istiefel as ist
 
+from ..counters import Syncs
 from ..support import (
     CLOSURE_FREE,
     OPTIMIZERS,
@@ -25,40 +26,12 @@ from ..support import (
     small_problem,
 )
 
-# Operators that read the device from the host, by torch's documentation and its CUDA kernels. Every
-# checked linalg function (solve, inv, cholesky, lu_factor) ends in _linalg_check_errors.
-SYNCING = {
-    "_local_scalar_dense",
-    "equal",
-    "is_nonzero",
-    "nonzero",
-    "masked_select",
-    "_unique2",
-    "_linalg_check_errors",
-    "_linalg_eigh",
-    "_linalg_svd",
-    "linalg_eig",
-    "linalg_lstsq",
-    "linalg_matrix_exp",
-    "cholesky_solve",
-    "lift_fresh",  # A tensor made from Python data is a blocking copy to the device.
-}
 
-
-class Syncs(TorchDispatchMode):
-    """Counts those operators, and `tolist` and `numpy`, which bypass the dispatcher."""
-
-    def __init__(self, monkeypatch):
-        super().__init__()
-        self.seen = []
-        for name in "tolist", "numpy":
-            original = getattr(torch.Tensor, name)
-            monkeypatch.setattr(torch.Tensor, name, lambda T, n=name, f=original: self.seen.append(n) or f(T))
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.overloadpacket.__name__ in SYNCING:
-            self.seen.append(function.overloadpacket.__name__)
-        return function(*args, **(kwargs or {}))
+def make(name, parameters, **options):
+    """`riemannian` wraps SGD here, since torch's Adam reads its own step counts."""
+    if name == "wrapped":
+        return ist.riemannian(torch.optim.SGD(parameters, 0.02, momentum=0.9), **options)
+    return OPTIMIZERS[name][0](parameters, **options)
 
 
 def test_the_counter_sees_hidden_syncs(monkeypatch):
@@ -68,20 +41,57 @@ def test_the_counter_sees_hidden_syncs(monkeypatch):
         assert not syncs.seen
         torch.linalg.solve(eye, eye).tolist()
         bool(eye.sum())
-    assert syncs.seen == ["_linalg_check_errors", "tolist", "_local_scalar_dense"]
+        with torch.inference_mode():  # As in a step.
+            torch.linalg.inv(eye).sum().item()
+            for count in 16, 17:
+                torch.linalg.inv_ex(torch.eye(17).expand(count, 17, 17))
+    assert syncs.seen == [
+        "_linalg_check_errors",
+        "tolist",
+        "_local_scalar_dense",
+        "linalg_inv",
+        "item",
+        "linalg_inv_ex",
+    ]
 
 
-@pytest.mark.parametrize("name", CLOSURE_FREE)
+@pytest.mark.parametrize("name", [*CLOSURE_FREE, "wrapped"])
+@pytest.mark.parametrize(
+    "count, A, J, options",
+    [
+        (17, ist.signature(48, 16), ist.signature(24, 8), {}),
+        (17, 2 * ist.signature(24, 8), ist.signature(24, 8), {}),
+        (17, ist.signature(48, 16), ist.signature(24, 8), {"metric": "inverse_canonical"}),
+        (2, ist.signature(100, 40), ist.signature(100, 40), {}),
+        (17, torch.ones(40), torch.ones(32), {}),
+    ],
+)
+@both_modes
+def test_no_step_waits_for_a_batched_lu(name, count, A, J, options, direct, device, monkeypatch):
+    """Not even with a `max_length` beyond the reach of the Neumann series."""
+    layers = [torch.nn.Linear(len(J), len(A), device=device) for _ in range(count)]
+    model = torch.nn.ModuleList(ist.indefinite_stiefel(one, "weight", A, J, direct=direct, **options) for one in layers)
+    optimizer = make(name, model.parameters(), max_length=10.0)
+    for parameter in model.parameters():
+        parameter.grad = torch.randn_like(parameter)
+    with Syncs(monkeypatch) as syncs:
+        optimizer.step()
+        optimizer.step()
+    assert syncs.seen == []
+
+
+@pytest.mark.parametrize("name", [*CLOSURE_FREE, "wrapped"])
 @both_modes
 def test_one_sync_in_a_hundred_steps_without_a_closure(name, direct, device, monkeypatch):
     training = Training(name, device, direct=direct)
+    training.optimizer = make(name, training.model.parameters())
     with Syncs(monkeypatch) as syncs:
         training.run(99)
         with torch.no_grad():
             training.loss()
         assert syncs.seen == []
         training.run(1)
-    assert syncs.seen == ["tolist"]
+    assert syncs.seen == (["tolist"] if direct or name != "wrapped" else [])
 
 
 @pytest.mark.parametrize("minibatches", [False, True])
@@ -167,10 +177,9 @@ def test_one_step_size_over_two_devices_is_refused(name):
             parameter.grad = torch.ones_like(parameter)
         return torch.ones(())
 
-    make, with_closure = OPTIMIZERS[name]
     closure()
     with pytest.raises(ValueError, match="one device"):
-        make(parameters).step(closure if with_closure else None)
+        make(name, parameters).step(closure if name in SEARCHING else None)
     assert parameters[0].tolist() == [1, 1]
 
 

@@ -1,20 +1,29 @@
-"""Mixed precision and TF32 never reach the geometry."""
+"""Half-precision weights, autocast and TF32."""
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import nn
 
+import torch_istiefel as ist
+
+from ..counters import RoundedProducts, tf32_is_allowed
 from ..support import (
     CLOSURE_FREE,
     OPTIMIZERS,
     RETRACTIONS,
     RIEMANNIAN,
+    WRAPPED,
     Operators,
     Training,
+    boosted,
     both_modes,
     close,
+    descend,
     feasible,
+    gap,
     manifold_of,
+    parameter_of,
+    pull,
     same,
 )
 
@@ -56,47 +65,93 @@ def test_half_precision_weights(name, dtype, direct, device):
     close(manifold.feasibility(weight), 0.0, 4 * torch.finfo(dtype).eps)
 
 
-class Products(TorchDispatchMode):
-    """Notes whether each product could have run in TF32, and every dtype."""
+@pytest.mark.parametrize("name", [*RIEMANNIAN, "wrapped"])
+@both_modes
+def test_a_bfloat16_weight_learns_at_a_fine_tuning_rate(name, direct):
+    """Each step is far below the weight's rounding. The loss falls by over 90% of what it does in float32."""
+    if name == "wrapped" and not direct:
+        pytest.skip("riemannian leaves a chart to torch")
+    for seed in range(3):
+        falls = []
+        for dtype in torch.float32, torch.bfloat16:
+            torch.manual_seed(seed)
+            layer, noise = ist.orthogonal(nn.Linear(16, 16, bias=False), direct=direct), torch.randn(16, 16)
+            goal = layer.weight.detach() @ torch.matrix_exp(4e-3 * (noise - noise.T))
+            make, with_closure = (RIEMANNIAN | WRAPPED)[name]
+            optimizer = make(
+                layer.to(dtype).parameters(), **{} if with_closure else {"lr": 2e-3 if name == "sgd" else 1e-4}
+            )
+            before = gap(layer.weight, goal) ** 2
+            for _ in range(5 if with_closure else 1):
+                if with_closure:
+                    descend(optimizer, lambda layer=layer, goal=goal: (layer.weight.float() - goal).square().sum())
+                else:
+                    pull(layer, optimizer, goal, 120)
+            falls.append(before - gap(layer.weight, goal) ** 2)
+        assert falls[1] > 0.9 * falls[0] > 0.4 * before
+        assert optimizer.state[parameter_of(layer)]["master"].dtype is torch.float32
 
-    NAMES = ("mm", "addmm", "bmm", "baddbmm", "matmul", "linalg_matrix_exp")
 
-    def __init__(self):
-        super().__init__()
-        self.reduced, self.dtypes = [], set()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.overloadpacket.__name__ in self.NAMES:
-            self.reduced.append(tf32_is_allowed())
-        output = function(*args, **(kwargs or {}))
-        self.dtypes.add(getattr(output, "dtype", None))
-        return output
-
-
-def tf32_is_allowed():
-    if hasattr(torch._C, "_get_fp32_precision_getter"):
-        return torch.backends.cuda.matmul.fp32_precision == "tf32"
-    return torch.backends.cuda.matmul.allow_tf32
+@pytest.mark.parametrize("rapidity", [3, 5])
+@pytest.mark.parametrize("name", [*CLOSURE_FREE, "wrapped"])
+@both_modes
+def test_rounding_is_never_repaired_into_a_large_move(rapidity, name, direct):
+    layer = boosted(rapidity, direct)
+    exact, loaded = layer.weight.detach(), boosted(0, not direct)
+    loaded.load_state_dict(layer.bfloat16().state_dict())
+    rounded = boosted(0, direct).bfloat16()
+    rounded.load_state_dict(layer.state_dict())
+    pull(layer, (RIEMANNIAN | WRAPPED)[name][0](layer.parameters(), lr=0.0), 0, 1)
+    for weight in layer.weight, loaded.weight, rounded.weight, rounded.float().weight:
+        assert gap(weight, exact) < 0.01 and manifold_of(layer).in_manifold(weight)
 
 
-@pytest.fixture
-def tf32():
-    torch.set_float32_matmul_precision("high")
-    yield
-    assert tf32_is_allowed() and torch.get_float32_matmul_precision() == "high"
-    torch.set_float32_matmul_precision("highest")
+@pytest.mark.parametrize("name", ["adam", "bb_closure", "wrapped"])
+def test_a_master_copy_follows_a_write_to_its_weight(name):
+    training = Training(name, dtype=torch.bfloat16, direct=True).run(2)
+    X = manifold_of(training.layer).sample()
+    parameter_of(training.layer).data.copy_(X)
+    training.loss = lambda rows: (training.layer.weight.float() - X.float()).square().sum() * 1e-12
+    assert gap(training.run(1).layer.weight, X) < 0.05
 
 
 @both_modes
 @pytest.mark.parametrize("name", [name for name in OPTIMIZERS if name != "torch_lbfgs"])
 @pytest.mark.parametrize("options", [{}, {"metric": "euclidean", "retraction": "quasi_geodesic"}])
-def test_no_product_of_either_pass_sees_tf32(name, options, direct, device, tf32):
+def test_no_product_sees_tf32_where_x_can_grow(name, options, direct, device, tf32):
     training = Training(name, device, direct=direct, **options)
     training.loss = lambda rows=None: (training.layer.weight - 1).square().mean()
-    with Products() as products:
+    with RoundedProducts() as products:
         training.run(2)
-    assert products.reduced and not any(products.reduced) and torch.float64 not in products.dtypes
+    assert products.exact and not products.rounded and torch.float64 not in products.dtypes
     assert feasible(training.layer)
+
+
+@pytest.mark.parametrize("name", ["adam", "sgd", "wrapped"])
+@pytest.mark.parametrize("count, n, k", [(1, 400, 330), (1, 64, 64), (3, 48, 16)])
+@pytest.mark.parametrize("gradient", ["noise", "normal"])
+def test_an_orthogonal_step_has_one_exact_product_under_tf32(name, count, n, k, gradient, tf32):
+    """A gradient that is normal to the manifold leaves only rounding error to follow, and Adam follows it."""
+    manifold = ist.IndefiniteStiefel(torch.ones(n), torch.ones(k))
+    parameters = [nn.Parameter(manifold.sample()) for _ in range(count)]
+    optimizer = (RIEMANNIAN | WRAPPED)[name][0](parameters, lr=0.01, manifold=manifold)
+    for _ in range(4):
+        for X in parameters:
+            X.grad = torch.randn(n, k) if gradient == "noise" else X.detach().clone()
+        with RoundedProducts() as products:
+            optimizer.step()
+        assert products.exact == [count * n * k * k] and len(products.rounded) > 2
+        for X in parameters:
+            close(X.double().T @ X.double(), torch.eye(k), 2e-6)
+
+
+def test_an_operator_reads_the_older_tf32_flag(tf32):
+    def multiply(Y):
+        assert not torch.backends.cuda.matmul.allow_tf32 and torch.get_float32_matmul_precision() == "highest"
+        return 2 * Y
+
+    manifold = ist.IndefiniteStiefel(ist.Operator(multiply, 5), [1, 1])
+    assert manifold.in_manifold(manifold.sample())
 
 
 def test_the_users_own_products_keep_tf32(tf32):

@@ -19,6 +19,7 @@ import torch_istiefel as ist
 from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
+    WRAPPED,
     A,
     J,
     Training,
@@ -32,7 +33,7 @@ from ..support import (
 )
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-CASES = [*itertools.product(RIEMANNIAN, (torch.float32, torch.bfloat16), (0, 1), (False, True))]
+CASES = [*itertools.product([*RIEMANNIAN, *WRAPPED], (torch.float32, torch.bfloat16), (0, 1), (False, True))]
 
 
 def checkpoint(training):
@@ -62,7 +63,7 @@ def go_on(path):
 def test_resuming_in_a_new_process_is_bit_for_bit(tmp_path):
     runs = [Training(name, dtype=dtype, direct=direct).run(6, batches) for name, dtype, batches, direct in CASES]
     saved = [checkpoint(training) for training in runs]
-    assert all(isinstance(leaf, torch.Tensor | int | float) for leaf in tree_leaves(saved))
+    assert all(isinstance(leaf, torch.Tensor | int | float | None) for leaf in tree_leaves(saved))
     torch.save(saved, tmp_path / "saved.pt")
     script = "import sys; from tests.weights.test_checkpoints import go_on; go_on(sys.argv[1])"
     subprocess.run(
@@ -81,7 +82,7 @@ def two_steps_on(saved, name, direct=False, minibatches=False):
 
 
 @both_modes
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", [*RIEMANNIAN, "torch_adamw"])
 def test_released_formats_still_load(name, version, direct):
     """The weight is the same, and training goes on from it better than with a fresh optimizer."""
@@ -130,7 +131,7 @@ def test_format_1_goes_on_as_its_release_did(name):
     close(two_steps_on(fixture(1, name), name), fixture(1, name)["later"], 1e-10)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", RIEMANNIAN)
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_converted_distributed_checkpoint_loads_whole(name, version, tmp_path):
@@ -139,6 +140,14 @@ def test_a_converted_distributed_checkpoint_loads_whole(name, version, tmp_path)
     dcp_to_torch_save(tmp_path / "sharded", tmp_path / "whole.pt")
     converted = torch.load(tmp_path / "whole.pt", weights_only=True)
     assert torch.equal(two_steps_on(converted, name), two_steps_on(saved, name))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_half_precision_checkpoint_goes_on_with_or_without_a_master_copy(version):
+    saved = torch.load(FIXTURES / f"format_{version}_bfloat16.pt", weights_only=True)
+    training = resumed(saved, "adam", torch.bfloat16, direct=True)
+    same(training.layer.weight, saved["weight"])
+    close(training.run(2).layer.weight, saved["later"], 2**-6 if version == 2 else 2**-8)
 
 
 def test_format_1_of_another_manifold_is_refused():
@@ -154,6 +163,16 @@ def test_checkpoints_move_between_the_modes(name, saved_direct):
     target.model.load_state_dict(source.snapshot())
     close(target.layer.weight, source.layer.weight, 1e-6)
     assert target.snapshot().keys() == Training(name, direct=not saved_direct).snapshot().keys()
+
+
+@both_modes
+@pytest.mark.parametrize("name", ["adam", "lbfgs", "torch_adamw"])
+@pytest.mark.parametrize("assign", [False, True])
+def test_a_file_of_only_the_parameters_restores_the_weight(name, direct, assign):
+    trained, fresh = Training(name, direct=direct).run(30), Training(name, direct=direct)
+    saved = {key: P.detach().clone() for key, P in trained.model.named_parameters()}
+    assert fresh.model.load_state_dict(saved, strict=False, assign=assign).missing_keys
+    same(fresh.layer.weight, trained.layer.weight)
 
 
 @both_modes

@@ -64,7 +64,26 @@ def test_clones_in_one_optimizer_and_snapshots_earn_no_warning():
     same(best.eval()[0].weight, weight)
 
 
-@pytest.mark.filterwarnings("ignore:A constrained layer has a twin")
+@pytest.mark.filterwarnings("error")
+def test_copies_that_are_right_earn_no_warning():
+    """A frozen original, an average of the whole state dict, and a copy that trains under torch's optimizer."""
+    training = Training("torch_adamw", seed=17).run(3)
+    frozen, average, plain = (
+        copy.deepcopy(training.model).requires_grad_(False),
+        copy.deepcopy(training.model),
+        copy.deepcopy(training),
+    )
+    training.use("adam")
+    average.load_state_dict(training.run(1).snapshot())
+    for _ in range(5):
+        for slow, fast in zip(average.state_dict().values(), training.run(1).snapshot().values(), strict=True):
+            slow.lerp_(fast, 0.3)
+        plain.run(1)
+        with torch.no_grad():
+            assert feasible(frozen[0]) and feasible(average.eval()[0]) and feasible(plain.layer)
+
+
+@pytest.mark.filterwarnings("error")
 @both_modes
 def test_an_average_that_includes_buffers(direct):
     training = Training("adam", direct=direct)

@@ -13,18 +13,13 @@ from ..support import (
     A,
     J,
     Training,
-    both_modes,
     close,
     descend,
-    feasible,
     manifold_of,
+    parameter_of,
     randn,
     same,
 )
-
-
-def parameter(layer):
-    return layer.parametrizations.weight.original
 
 
 @pytest.mark.parametrize("name", RIEMANNIAN)
@@ -33,7 +28,7 @@ def test_it_trains_as_the_chart_does(name, device):
     direct.layer.weight = chart.layer.weight = chart.layer.weight.detach()
     chart.run(6), direct.run(6)
     close(direct.layer.weight, chart.layer.weight, 1e-10)
-    same(direct.layer.weight, parameter(direct.layer))
+    same(direct.layer.weight, parameter_of(direct.layer))
     assert manifold_of(direct.layer).base is None
 
 
@@ -42,10 +37,10 @@ def test_any_other_write_is_normalized(scale, device):
     """To the generalized polar factor, here from SciPy's square root."""
     layer = Training("adam", device, torch.float64, direct=True).run(1).layer
     with torch.no_grad():
-        P = parameter(layer).add_(0.1 * randn(9, 3, device=device)).mul_(scale).cpu().numpy()
+        P = parameter_of(layer).add_(0.1 * randn(9, 3, device=device)).mul_(scale).cpu().numpy()
     root = scipy.linalg.sqrtm(J.numpy()[:, None] * (P.T * A.numpy() @ P))
     close(layer.weight, P @ scipy.linalg.inv(root), 1e-12)
-    assert torch.autograd.gradcheck(manifold_of(layer), parameter(layer).detach().requires_grad_())
+    assert torch.autograd.gradcheck(manifold_of(layer), parameter_of(layer).detach().requires_grad_())
 
 
 def test_the_derivative_at_a_feasible_copy_is_that_of_normalizing():
@@ -55,21 +50,38 @@ def test_the_derivative_at_a_feasible_copy_is_that_of_normalizing():
     assert torch.autograd.gradcheck(manifold_of(layer), copy)
 
 
-@pytest.mark.parametrize("how", ["no_grad", "eval", "frozen", "moved"])
-def test_a_write_through_data_is_seen_outside_training(how):
-    layer = Training("adam", direct=True).run(1).layer
-    parameter(layer).data.mul_(1.2)
-    {"no_grad": lambda: None, "eval": layer.eval, "frozen": lambda: layer.requires_grad_(False), "moved": layer.cpu}[
-        how
-    ]()
-    with torch.set_grad_enabled(how != "no_grad"):
-        assert feasible(layer)
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+@pytest.mark.parametrize("A, J", [(torch.ones(96), torch.ones(96)), (ist.signature(72, 24),) * 2, (A.abs(), J.abs())])
+def test_any_parameter_of_full_rank_gets_a_weight(A, J, scale):
+    layer = ist.indefinite_stiefel(nn.Linear(len(J), len(A)), "weight", A, J, direct=True)
+    for columns in 1, torch.logspace(0, -5, len(J)):
+        nn.init.xavier_uniform_(parameter_of(layer)).data.mul_(scale * columns)
+        assert manifold_of(layer).in_manifold(layer.weight)
+        if (A > 0).all():
+            close(layer.weight, scipy.linalg.polar(parameter_of(layer).detach().double().numpy())[0], 1e-4)
+
+
+def test_the_gradient_of_a_written_parameter_is_exact():
+    """The first and the second derivative, at the pass that normalizes it and at a later one."""
+    layer, G = Training("adam", dtype=torch.float64, direct=True).layer, randn(9, 3)
+    P = parameter_of(layer)
+    P.data.add_(0.1 * randn(9, 3))
+
+    def derivatives(weight, P):
+        first = torch.autograd.grad((weight * G).sin().sum(), P, create_graph=True)[0]
+        return first.detach(), torch.autograd.grad((first * G).sum(), P)[0]
+
+    copy = P.detach().clone().requires_grad_()
+    expected = derivatives(manifold_of(layer)(copy), copy)
+    for _ in range(2):
+        same(torch.autograd.grad((layer.weight * G).sin().sum(), P)[0], expected[0], 1e-12)
+        same(derivatives(layer.weight, P), expected, 1e-12)
 
 
 def test_a_parameter_with_no_point_in_its_span_gives_nan():
     layer = Training("adam", direct=True).layer
     with torch.no_grad():
-        parameter(layer).copy_(torch.eye(9, 3))
+        parameter_of(layer).copy_(torch.eye(9, 3))
     assert layer.weight.isnan().all()
 
 
@@ -99,9 +111,11 @@ def test_a_step_returns_from_a_lookahead_average(name, A, J, through_data):
     assert manifold.in_manifold(X)
 
 
-@both_modes
-def test_a_compiled_model(direct):
-    torch.compiler.reset()
-    eager, compiled = (Training("adam", dtype=torch.float64, direct=direct) for _ in range(2))
-    compiled.model.compile(fullgraph=True, backend="aot_eager")
-    same(compiled.run(4).snapshot(), eager.run(4).snapshot(), 1e-9)
+def test_a_step_refuses_a_parameter_with_no_point_in_its_span():
+    training = Training("adam", direct=True).run(1)
+    parameter_of(training.layer).data.copy_(torch.eye(9, 3))
+    before = training.snapshot()
+    with pytest.raises(ist.InManifoldError, match="overwritten"):
+        training.optimizer.step()
+    same(training.snapshot(), before)
+    assert all(state["step"] == 1 for state in training.optimizer.state.values())

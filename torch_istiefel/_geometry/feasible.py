@@ -179,7 +179,7 @@ def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
             rounded &= is_feasible(corrected)
             fixed = Point(fixed.constraint, torch.where(spread(rounded, fixed.X), corrected.X, fixed.X))
             kept |= rounded
-    if not is_differentiated(point.X):
+    if not (is_differentiated(point.X) or torch.jit.is_tracing()):
         return (
             fixed.X
             if has_values(kept) and kept.all()

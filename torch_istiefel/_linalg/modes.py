@@ -32,7 +32,8 @@ def untransformed() -> AbstractContextManager[Any]:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether the host may read it: false for meta and fake tensors, and while tracing."""
-    return not (is_traced() or tensor.is_meta or is_fake(tensor) or (tensor.is_cuda and is_capturing()))
+    is_recorded = is_traced() or torch._C._is_tracing() or (tensor.is_cuda and is_capturing())
+    return not (is_recorded or tensor.is_meta or is_fake(tensor))
 
 
 def is_capturing() -> bool:

@@ -57,14 +57,8 @@ class Adam(NamedTuple):
         t = (moments[-1].sqrt() + eps).reciprocal_().mul_(factor)
         t = t.lerp(variance, 0.0)  # NaN if the moment has overflowed, so that the step is skipped.
         longest = self._longest_step(factor, entries) if constraint.orthonormal else math.inf
-        return Update(
-            [*mean.parts, *moments],
-            mean,
-            t,
-            min(longest, self.max_length),
-            longest <= self.max_length,
-            block.with_gradient(G),
-        )
+        state, rows = [*mean.parts, *moments], block.with_gradient(G)
+        return Update(state, mean, t, min(longest, self.max_length), longest < self.max_length, rows)
 
     def _longest_step(self, factor: Number, entries: int) -> float:
         """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""

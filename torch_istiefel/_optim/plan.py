@@ -80,11 +80,13 @@ class Planner:
                 )
             if tuple(parameter.shape) != weight.layout.shape:
                 raise ValueError(f"A wrapper has flattened a constrained parameter. {WRAPPERS}")
-            weight.receive(parameter)
+            weight.receive()
             self._monitor.hold(weight)
         else:
-            self._monitor.meet(parameter, is_late=state is not None and id(parameter) not in self._entries)
-            weight = None if bare is None else _bare_weight(parameter, bare, id(parameter) not in self._entries)
+            known = self._entries.get(id(parameter))
+            self._monitor.meet(parameter, is_late=state is not None and known is None)
+            if bare is not None:
+                weight = known.weight if known is not None and known.bare is bare else _bare_weight(parameter, bare)
         kind: Hashable = None
         if weight is not None:
             if groups_of(parameter) and shard_dim(parameter) is None:
@@ -166,9 +168,9 @@ class Planner:
         return blocks
 
 
-def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel, is_new: bool) -> Weight:
+def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
     weight = Weight(manifold, manifold.fit(parameter))
-    if is_new and has_values(parameter):
+    if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
         feasible.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
         if not is_sharded(parameter) and weight.is_feasible(parameter):

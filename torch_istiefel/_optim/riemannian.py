@@ -1,5 +1,7 @@
 """`riemannian`: any torch optimizer, kept on the manifolds by its step hooks."""
 
+import inspect
+import traceback
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,6 +24,7 @@ from .plan import Planner
 from .stand_ins import StandIns, masters_of
 
 _Optimizer = TypeVar("_Optimizer", bound=Optimizer)
+_HOOKED_STEP = Optimizer.profile_hook_step(print).__code__
 _SEARCHES = "Its search leaves the manifold: use RiemannianLBFGS or RiemannianBBGD, or a chart, without direct=True."
 
 
@@ -71,6 +74,7 @@ class Hooks:
         self._planner = Planner(self._monitor, manifold, only_direct=True)
         self._stand_ins = StandIns()
         self._started: list[tuple[WeightBlock, Tensor, Tensor]] | None = None  # With X, and where G was finite.
+        self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
         self._last: Projection | None = None  # That of the last block, which is the first to need it again.
 
     def install(self, optimizer: Any) -> None:
@@ -94,6 +98,9 @@ class Hooks:
 
     @torch._disable_dynamo
     def _before_step(self, optimizer: Optimizer, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        self._depth = _depth_of_step(optimizer) if self._depth else 1
+        if self._depth > 1:
+            return None
         self._stand_ins.swap_back(optimizer)  # In case the last step has raised.
         self._started = None
         closure = arguments[1] if len(arguments) > 1 else keywords.get("closure")
@@ -142,6 +149,9 @@ class Hooks:
     @torch._disable_dynamo
     @torch.no_grad()
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
         self._stand_ins.swap_back(optimizer)
         started, self._started = self._started, None
         if started is None:
@@ -159,6 +169,12 @@ class Hooks:
             t = block.scalar(-1)
             is_sound, is_cut = block.advance(projection.point, projection(fall), t, self.max_length, where=moves)
         return Outcome(is_sound & is_finite, is_cut)
+
+
+def _depth_of_step(optimizer: Optimizer) -> int:
+    """How many calls of its `step` are running. One that has raised never ran the hook after it."""
+    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if frame.f_code is _HOOKED_STEP]
+    return max(sum(frame.f_locals.get("self") is optimizer for frame in frames), 1)
 
 
 def _copy(

@@ -74,7 +74,7 @@ class ChartedWeight(Weight):
             return lazy_copy(cached[1])
         if not self.is_own(P):
             return self._formula(whole(P), base, base if self.vouches_for(base) else self.normalized(base))
-        self.receive(P)
+        self.receive()
         if self.is_searched:
             return whole(P)
         if is_differentiated(P) or self.is_captured:
@@ -82,8 +82,7 @@ class ChartedWeight(Weight):
         return lazy_copy(self._constant(P, base))
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
-        if (P := self.parameter) is not None:
-            self.receive(P)
+        self.receive()
         return self._centre_for_training(tensor) if base is None else self._constant(tensor, base)
 
     def _formula(self, P: Tensor, base: Tensor, centre: Tensor) -> Tensor:

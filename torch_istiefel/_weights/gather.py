@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linalg.modes import has_values
 from .._linalg.products import spread
-from .shards import local, sendable, shard_dim
+from .shards import chunk_size, local, sendable, shard_dim
 
 
 class Gather:
@@ -139,10 +139,8 @@ class Deal(Gather):
             yield dim, [[index for index in share if dims[index] == dim] for share in self.shares]
 
     def _shard_shapes(self, tensor: Tensor, dim: int) -> list[tuple[int, ...]]:
-        """As from `torch.chunk`: the last ranks get fewer rows, or none."""
         shape, ranks = tensor.shape, len(self.shares)
-        most = -(-shape[dim] // ranks)
-        return [(*shape[:dim], min(most, max(shape[dim] - rank * most, 0)), *shape[dim + 1 :]) for rank in range(ranks)]
+        return [(*shape[:dim], chunk_size(shape[dim], ranks, rank), *shape[dim + 1 :]) for rank in range(ranks)]
 
     def _trade(self, sent: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
         """Send one tensor to each rank, and receive one of the given shape from each."""

@@ -135,7 +135,7 @@ class IndefiniteStiefel(Operations):
         """Give the weight a fresh sample, as is needed after `to_empty`."""
         if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
             loading.initialise(self._weight, P, "sample")
-            self._weight.receive(P)
+            self._weight.receive()
             self._weight.wrote(P)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

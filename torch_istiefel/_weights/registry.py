@@ -96,9 +96,12 @@ class Parametrizations(ParametrizationList):
         self._read = None
         changed()
 
-    def receive(self, given: Tensor) -> None:
-        """Read P if it is new. `given` is P, or the whole of it."""
-        weight, P = self._weight, given if self._shard is None else self._shard
+    def receive(self) -> None:
+        """Read P if it is new."""
+        weight, given = self._weight, self._held
+        if given is None:
+            return
+        P = given if self._shard is None else self._shard
         if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
             with outside_the_pass():
                 is_own = self._is_loaded or self._is_blank
@@ -110,15 +113,11 @@ class Parametrizations(ParametrizationList):
             changed()
         if self._shard is not None and not self._ranks_agree:  # Not before a pass: a checkpoint may yet be loaded.
             with outside_the_pass():
-                loading.check_ranks(weight, P, self._parameters["original"])  # type: ignore[arg-type]
+                loading.check_ranks(weight, P, given)
             self._ranks_agree = True
 
-    def _receive_held(self, *_: Any) -> None:
-        if (P := self._held) is not None:
-            self.receive(P)
-
     def _save_to_state_dict(self, *arguments: Any) -> None:
-        self._receive_held()
+        self.receive()
         super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
@@ -181,7 +180,7 @@ def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
 
 
 def _after_load(owner: Parametrizations, _: Any) -> None:
-    owner._receive_held()
+    owner.receive()
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
@@ -201,7 +200,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         _wrappers.add(parent)
         for path, owner in child.named_modules():
             if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
-                owner._receive_held()
+                owner.receive()
                 with torch.no_grad():
                     loading.replicate(owner._weight, parent.process_group)
 

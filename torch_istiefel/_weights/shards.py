@@ -72,11 +72,23 @@ def zeros_beside(parameter: Any, shape: Sequence[int], dtype: torch.dtype, dim: 
     """State for a parameter. If that is sharded, the state is too, along its dimension `dim`."""
     if not is_sharded(parameter) or not shape:
         return torch.zeros(tuple(shape), dtype=dtype, device=parameter.device)
-    from torch.distributed import tensor as distributed
+    from torch.distributed.tensor import DTensor, Shard
 
-    placements = [distributed.Shard(dim) if placement.is_shard() else placement for placement in parameter.placements]
-    zeros = distributed.zeros(*shape, dtype=dtype, device_mesh=parameter.device_mesh, placements=placements)
-    return zeros.to(parameter.device)
+    placements = [Shard(dim) if placement.is_shard() else placement for placement in parameter.placements]
+    mesh, layout = parameter.device_mesh, torch.empty(tuple(shape), device="meta")
+    for axis in (axis for axis, placement in enumerate(placements) if placement.is_shard()):
+        count, rank, size = mesh.size(axis), mesh.get_local_rank(axis), shape[dim]
+        shape = (*shape[:dim], chunk_size(size, count, rank), *shape[dim + 1 :])
+    # On the meta device `from_local` moves nothing, and so an offloaded shard's state stays on the CPU with it.
+    own = torch.empty(tuple(shape), dtype=dtype, device="meta")
+    spec = DTensor.from_local(own, mesh, placements, shape=layout.shape, stride=layout.stride())._spec
+    return DTensor(torch.zeros_like(own, device=parameter.device), spec, requires_grad=False)
+
+
+def chunk_size(size: int, count: int, rank: int) -> int:
+    """As from `torch.chunk`: the last ranks get fewer rows, or none."""
+    most = -(-size // count)
+    return min(most, max(size - rank * most, 0))
 
 
 def sendable(tensor: Tensor, group: dist.ProcessGroup) -> Tensor:

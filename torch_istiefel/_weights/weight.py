@@ -103,7 +103,7 @@ class Weight:
             return self._copy_of(P)
         if not self.is_own(P):
             return self.normalized(whole(P))
-        self.receive(P)
+        self.receive()
         weight = whole(P)
         finding = self.examine(P, weight, P.requires_grad and torch.is_grad_enabled())
         return self._copy_of(weight) if finding.point is None else _Normalized.apply(weight, self, finding)
@@ -112,7 +112,7 @@ class Weight:
         """What `tracing.looked_up` gives, each time that the compiled graph runs."""
         if self.vouches_for(tensor):
             return tensor
-        self.receive(tensor)
+        self.receive()
         point = self.examine(tensor, tensor, needs_gradient).point
         return tensor if point is None else point
 
@@ -161,10 +161,10 @@ class Weight:
 
     # What tools and optimizers tell it.
 
-    def receive(self, P: Tensor) -> None:
+    def receive(self) -> None:
         """Read, once, a parameter that a tool has put in the layer."""
         if (owner := self.owner()) is not None:
-            owner.receive(P)
+            owner.receive()
 
     def refresh(self, P: Tensor) -> None:
         """After a move, a load or a copy, when the host waits for the device anyway: do what the next pass would."""

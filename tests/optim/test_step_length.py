@@ -1,0 +1,134 @@
+"""`max_length`, and steps at real sizes."""
+
+import itertools
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torch_istiefel as ist
+
+from ..counters import PeakMemory
+from ..support import CLOSURE_FREE, RIEMANNIAN, Training, boosted, close, gap, manifold_of, pull
+
+
+def one_step(manifold, G, lr, **options):
+    start = manifold.sample()
+    X = nn.Parameter(start.clone())
+    X.grad = G(start) if callable(G) else G
+    ist.RiemannianSGD([X], lr, manifold=manifold, **options).step()
+    return start, X.detach(), X.grad
+
+
+GRADIENTS = {
+    "one plane": lambda X: torch.randn_like(X[:, :1]) * torch.randn_like(X[0]),  # The worst case for the series.
+    "noise": torch.randn_like,
+    "all planes alike": lambda X: X @ torch.block_diag(*[X.new_tensor([[0, 1], [-1, 0]])] * (X.shape[1] // 2)),
+}
+
+
+@pytest.mark.parametrize("gradient", GRADIENTS)
+@pytest.mark.parametrize("n, k", [(2, 2), (25, 16), (40, 40), (209, 200), (330, 330)])
+@pytest.mark.parametrize("max_length", [0.1, 1.0, 5.0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_cut_step_turns_by_between_half_of_max_length_and_all_of_it(gradient, n, k, max_length, dtype):
+    manifold = ist.IndefiniteStiefel(torch.ones(n, dtype=dtype), torch.ones(k))
+    start, X, G = one_step(manifold, GRADIENTS[gradient], 1e4, max_length=max_length)
+    # The tangent that Cayley's formula leads from the start to X.
+    K = torch.linalg.inv((start.T @ X + torch.eye(k)).double())
+    Z = 2 * (X - start @ start.T @ X).double() @ K + 2 * start.double() @ (K.T - K)
+    assert 0.45 * max_length < torch.linalg.matrix_norm(Z, 2) <= 1.001 * max_length
+    direction = -manifold.gradient(start, G).double()
+    close(Z / Z.norm(), direction / direction.norm(), 10 * torch.finfo(dtype).eps ** 0.5)
+    assert manifold.in_manifold(X)
+
+
+@pytest.mark.parametrize("max_length", [0.3, 1.0, math.inf])
+def test_a_boost_is_bounded_by_its_rapidity_and_never_meets_a_pole(max_length):
+    signs = ist.signature(2, 1).double()
+    start, X, _ = one_step(ist.IndefiniteStiefel(signs, [-1]), torch.randn_like, 1e6, max_length=max_length)
+    rapidity = float((-(start.T * signs) @ X).acosh())
+    assert 0.9 * min(max_length, 1.9) < rapidity <= 1.0001 * max_length
+
+
+@pytest.mark.parametrize("A", [torch.ones(512), ist.signature(384, 128)], ids=["orthogonal", "indefinite"])
+def test_the_learning_rate_controls_the_step_of_a_large_weight(A):
+    """Adam's first step is lr for each entry, which at this size is over 1 in the Frobenius norm."""
+    G = torch.randn(512, 512)
+    for lr in 2e-3, 6e-3:
+        X = nn.Parameter(torch.eye(512))
+        X.grad = G
+        ist.RiemannianAdam([X], lr, manifold=ist.IndefiniteStiefel(A, A)).step()
+        close((X - torch.eye(512)).norm() / 512 / lr, 1.0, 0.02)
+
+
+@pytest.mark.parametrize("n, k, negative", [(330, 330, 0), (330, 330, 80), (400, 160, 0), (400, 160, 40)])
+def test_a_large_weight_is_feasible_between_its_repairs(n, k, negative):
+    """It follows the same path as if it were repaired at every step, as a capturable one is."""
+    manifold, ends = (
+        ist.IndefiniteStiefel(ist.signature(n - negative, negative), ist.signature(k - negative, negative)),
+        [],
+    )
+    start, goal = manifold.sample(dtype=torch.float64), torch.randn(n, k)
+    for dtype, capturable in itertools.product([torch.float32, torch.float64], [False, True]):
+        X = nn.Parameter(start.to(dtype, copy=True))
+        optimizer = ist.RiemannianAdam([X], 0.01, manifold=manifold, capturable=capturable)
+        for _ in range(9):
+            X.grad = X.detach() - goal
+            optimizer.step()
+            assert manifold.in_manifold(X)
+        ends.append(X)
+    close(*ends[2:], 1e-12)
+    close(*ends[:2], 1e-4)
+
+
+@pytest.mark.parametrize("n", [8, 140])
+def test_adam_reaches_a_strong_boost_in_float32(n):
+    signs, generator = ist.signature(n - 1, 1), torch.zeros(n, n)
+    generator[0, -1] = generator[-1, 0] = 3
+    layer = ist.indefinite_stiefel(nn.ParameterDict({"weight": torch.eye(n)}), "weight", signs, signs, direct=True)
+    for lr in 1.6 / n, 0.2 / n:
+        pull(layer, ist.RiemannianAdam(layer.parameters(), lr), generator.matrix_exp(), 70)
+    assert gap(layer.weight, generator.matrix_exp()) < 0.05 and manifold_of(layer).in_manifold(layer.weight)
+
+
+@pytest.mark.parametrize("name", ["adam", "sgd"])
+def test_one_warning_if_most_steps_are_cut(name):
+    training = Training(name, direct=True)
+    training.optimizer = RIEMANNIAN[name][0](training.model.parameters(), max_length=1e-5)
+    with pytest.warns(UserWarning, match="max_length has cut") as said:
+        training.run(200)
+    assert len(said) == 1
+
+
+@pytest.mark.parametrize("name, kind", [("adam", "orthogonal"), ("adam", "free"), ("bb", "indefinite")])
+def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
+    """4 GiB of weights, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
+    monkeypatch.setattr("torch_istiefel._linalg.inverses.LARGE", 2048)
+    signs = ist.signature(3072, 1024) if kind == "indefinite" else torch.ones(4096)
+    parameters = [nn.Parameter(torch.empty(4096, 4096, device="meta")) for _ in range(64)]
+    for parameter in parameters:
+        parameter.grad = parameter.detach()
+    optimizer = RIEMANNIAN[name][0](
+        parameters, manifold=None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
+    )
+    optimizer.step()
+    with PeakMemory() as memory:
+        optimizer.step()
+    assert memory.peak <= sum(parameter.nbytes for parameter in parameters) / 4
+
+
+@pytest.mark.parametrize("name", CLOSURE_FREE)
+def test_cutting_the_blocks_changes_no_step(name, monkeypatch):
+    ends = []
+    for limit in 2**22, 2 * 64:
+        monkeypatch.setattr("torch_istiefel._optim.plan.BLOCK_ENTRIES", limit)
+        model = nn.Sequential(*[boosted(index / 5, True).double() for index in range(5)])
+        optimizer = RIEMANNIAN[name][0](model.parameters())
+        for _ in range(4):
+            optimizer.zero_grad()
+            model(torch.eye(8).double()).sin().sum().backward()
+            optimizer.step()
+        ends.append(torch.stack(list(model.parameters())))
+    close(*ends, 1e-10)

@@ -1,0 +1,178 @@
+"""A weight costs nothing until something writes to it, and any write is noticed, and normalized once."""
+
+import copy
+from functools import partial
+
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
+
+import torch_istiefel as ist
+
+from ..counters import work
+from ..support import A, J, Training, both_modes, close, feasible, manifold_of, parameter_of, pull, same
+
+
+def layer_of(direct=True, **options):
+    return ist.indefinite_stiefel(nn.Linear(3, 9, bias=False, **options), "weight", A, J, direct=direct)
+
+
+def loaded_from_a_mapped_file(layer, tmp_path):
+    safetensors.torch.save_file(layer.state_dict(), tmp_path / "layer")
+    fresh = layer_of(manifold_of(layer).direct, device="meta")
+    fresh.load_state_dict(safetensors.torch.load_file(tmp_path / "layer"), assign=True)
+    return fresh
+
+
+LIVES = {
+    "new": lambda layer, _: layer,
+    "evaluated": lambda layer, _: layer.eval(),
+    "frozen": lambda layer, _: layer.requires_grad_(False),
+    "moved": lambda layer, _: layer._apply(torch.clone),
+    "doubled": lambda layer, _: layer.double(),
+    "halved": lambda layer, _: layer.bfloat16(),
+    "copied": lambda layer, _: copy.deepcopy(layer),
+    "mapped": loaded_from_a_mapped_file,
+    "saved": lambda layer, path: (torch.save(layer.state_dict(), path / "layer"), layer.weight) and layer,
+    "read by NumPy": lambda layer, _: (parameter_of(layer).detach().numpy().sum(), layer.weight) and layer,
+}
+
+
+@pytest.mark.parametrize("life", LIVES)
+def test_an_unchanged_direct_weight_is_returned_as_it_is(life, tmp_path):
+    layer = layer_of()
+    pull(layer, ist.RiemannianAdam(layer.parameters()), 1.0, 2)
+    layer = LIVES[life](layer, tmp_path)
+    for mode in torch.enable_grad, torch.no_grad, torch.inference_mode:
+        with mode():
+            assert not work(lambda: layer.weight)
+            same(layer.weight, parameter_of(layer))
+    G = torch.randn_like(layer.weight)
+    same(torch.autograd.grad(layer.requires_grad_().weight, parameter_of(layer), G)[0], G)
+
+
+@pytest.mark.parametrize("life", LIVES)
+def test_an_unchanged_chart_is_computed_once(life, tmp_path):
+    layer = layer_of(False)
+    parameter_of(layer).data.add_(0.1 * torch.randn(9, 3))
+    layer = LIVES[life](layer, tmp_path)
+    expected = layer.weight.detach()
+    with torch.inference_mode():
+        layer.weight.zero_()
+    with torch.no_grad():
+        assert not work(lambda: layer.weight)
+        same(layer.weight, expected)
+
+
+def fused_step(P):
+    P.grad = torch.randn_like(P)
+    torch.optim.AdamW([P], 0.05, fused=True).step()
+
+
+WRITES = {
+    "in place": lambda P: P.detach().add_(0.05),
+    "through data": lambda P: P.data.add_(0.05),
+    "new data": lambda P: setattr(P, "data", P.data + 0.05),
+    "fused": fused_step,
+    "foreach": lambda P: torch._foreach_add_([P.data], 0.05),
+    "numpy": lambda P: P.detach().numpy().__iadd__(0.05),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("memory", ["own", "shared", "aliased", "flat"])
+@both_modes
+def test_a_write_is_noticed_and_normalized_once(write, memory, direct):
+    layer, other = layer_of(direct), layer_of(direct)
+    P, arrays = parameter_of(layer), []
+    if memory == "shared":
+        layer.share_memory()
+    elif memory == "aliased":
+        arrays.append(P.detach().numpy())
+    elif memory == "flat":
+        parameters = [P, parameter_of(other)]
+        nn.utils.vector_to_parameters(nn.utils.parameters_to_vector(parameters).detach(), parameters)
+    for grad in False, True, False:
+        with torch.set_grad_enabled(grad):
+            before = layer.weight.detach().clone()
+            arrays[0].__iadd__(0.05) if arrays and write == "numpy" else WRITES[write](P)
+            assert feasible(other) and feasible(layer)
+            close(layer.weight, manifold_of(layer)(P.detach().clone()), 1e-5)
+            assert not torch.equal(layer.weight, before)
+            if direct:
+                assert not any(
+                    "linalg" in name
+                    for name in work(lambda grad=grad: grad and layer.weight.sum().backward() or layer.weight)
+                )
+
+
+@both_modes
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_compiled_layer_notices_writes_and_does_no_other_work(direct, backend):
+    """Equal layers share one graph, and have the values and gradients of eager ones."""
+    torch.compiler.reset()
+    counter, x = CompileCounterWithBackend(backend), torch.randn(4, 3)
+    for layer in (first := layer_of(direct)), copy.deepcopy(first):
+        compiled, P = torch.compile(layer, fullgraph=True, backend=counter), parameter_of(layer)
+        for write in [lambda P: None, *WRITES.values()][:3]:
+            write(P)
+            if backend != "inductor" or direct:
+                found, expected = (torch.autograd.grad(model(x).sin().sum(), P)[0] for model in (compiled, layer))
+                close(found, expected, 1e-5)
+            with torch.no_grad():
+                close(compiled(x), x @ manifold_of(layer)(P.detach().clone()).T, 1e-5)
+                compiled(x)  # torch's check of a new graph's operators reads their addresses.
+                assert not any("linalg" in name or name == "amax" for name in work(partial(compiled, x)))
+    assert counter.frame_count <= 2
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("how", ["export", "strict export", "trace"])
+@pytest.mark.parametrize("is_written", [False, True])
+def test_an_exported_direct_layer_has_the_formula_only_if_it_needs_it(how, is_written):
+    model, x = nn.Sequential(layer_of()).eval(), torch.randn(2, 3)
+    parameter_of(model[0]).data.mul_(1 + is_written)
+    program = torch.jit.trace(model, x) if how == "trace" else torch.export.export(model, (x,), strict="strict" in how)
+    graph = str(program.inlined_graph if how == "trace" else program.graph)
+    assert ("linalg_inv" in graph) == is_written and "torch_istiefel.weight" not in graph
+    close((program if how == "trace" else program.module())(x), model(x), 1e-6)
+
+
+def test_torch_func_gives_the_gradient_of_backward():
+    layer, x = layer_of(), torch.randn(5, 3)
+    parameters = {name: P.detach() for name, P in layer.named_parameters()}
+    found = torch.func.grad(lambda own: torch.func.functional_call(layer, own, x).sin().sum())(parameters)
+    layer(x).sin().sum().backward()
+    same(*found.values(), parameter_of(layer).grad)
+
+
+@both_modes
+@pytest.mark.parametrize("write", ["none", "through data"])
+def test_selective_activation_checkpointing(direct, write):
+    """It replays a pass with the products that it has kept, so the pass must have no one-time products."""
+    keep = partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default, torch.ops.aten.addmm.default])
+    plain, other = (Training("adam", direct=direct) for _ in range(2))
+    for training in (plain, other) if write != "none" else ():
+        WRITES[write](parameter_of(training.layer))
+    plain.model(plain.x).sin().sum().backward()
+    checkpoint(other.model, other.x, use_reentrant=False, context_fn=keep).sin().sum().backward()
+    same(*[[P.grad for P in training.model.parameters()] for training in (plain, other)], 1e-6)
+
+
+def test_a_weight_that_is_kept_stays_as_it_was():
+    training = Training("adam", direct=True)
+    kept, expected = training.layer.weight, training.layer.weight.detach().clone()
+    assert not torch.equal(training.run(1).layer.weight, kept)
+    same(kept, expected)
+
+
+def test_a_capturable_step_never_moves_the_parameter():
+    """A CUDA graph holds its address, and a write would move it away from a lazy copy."""
+    training = Training("adam", direct=True)
+    training.optimizer = ist.RiemannianAdam(training.model.parameters(), capturable=True)
+    address = parameter_of(training.run(1).layer).data_ptr()
+    kept = [training.run(1).layer.weight for _ in range(3)]
+    assert parameter_of(training.layer).data_ptr() == address and not torch.equal(kept[0], kept[2])
