@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_info
 
-from . import adapters, eigenvalues, iteration, report, scale, solving, training
+from . import adapters, eigenvalues, iteration, report, scale, serving, solving, training
 
 PACKAGES = ("torch", "numpy", "scipy", "geoopt", "geotorch", "pogo-torch", "pymanopt", "xitorch")
 
@@ -33,6 +33,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the folder of Matrix Market files")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
     suites = {
+        "serving": serving.run,
         "training": training.run,
         "adapters": adapters.run,
         "water": lambda *options: solving.water(*options, data=arguments.data),

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 import torch
 
-TRAINING, SOLVING, VALUES, GRADIENTS = "Training", "Solving", "Eigenvalues", "Eigenvalues with gradients"
+import torch_istiefel as ist
+
+SERVING, TRAINING = "Serving", "Training"
+SOLVING, VALUES, GRADIENTS = "Solving", "Eigenvalues", "Eigenvalues with gradients"
 
 
 @dataclass
@@ -22,6 +25,11 @@ class Row:
     theirs: float
     note: str = ""
     label: str = ""
+
+
+def signs(size: int, is_indefinite: bool) -> torch.Tensor:
+    """The diagonal of an A or J. If indefinite, a quarter of it is negative."""
+    return ist.signature(size - is_indefinite * (size // 4), is_indefinite * (size // 4))
 
 
 def clock() -> float:

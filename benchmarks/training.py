@@ -13,10 +13,11 @@ from torch.nn.utils.parametrizations import orthogonal
 
 import torch_istiefel as ist
 
-from .timing import TRAINING, Row, interleave, timed
+from .timing import TRAINING, Row, interleave, signs, timed
 
-WEIGHTS = ((96, (64, 16)), (384, (32, 32)), (1, (64, 16)), (1, (384, 32, 32)), (1, (1024, 64)), (1, (512, 512)))
-LAYERS = ((64, 16), (1024, 64), (512, 512), (4096, 8, 4))
+SMALL = ((96, (64, 16)), (384, (32, 32)), (1, (64, 16)))
+LARGE = ((48, (768, 16)), (1, (768, 768)), (1, (3072, 768)), (1, (2048, 2048)))
+LAYERS = ((64, 16), (1024, 64), (512, 512))
 Step = Callable[[], object]
 
 
@@ -49,44 +50,71 @@ def _compare(work: str, steps: dict[str, Step], quick: bool, label: str) -> Row:
     return Row(TRAINING, work, peer, times["ours"], times[peer], label=label)
 
 
-def whole_model(count: int, device: str, quick: bool) -> Row:
-    def training(constrained: bool) -> Step:
+def whole_model(count: int, device: str, quick: bool) -> Iterator[Row]:
+    def training(make: Callable[..., torch.optim.Optimizer], is_constrained: bool = True) -> Step:
         layers = nn.ModuleList(nn.Linear(16, 64) for _ in range(count))
-        for layer in layers if constrained else []:
-            ist.indefinite_stiefel(layer, "weight", ist.signature(48, 16), ist.signature(12, 4), direct=True)
-        optimizer = (ist.RiemannianAdam if constrained else torch.optim.Adam)(layers.to(device).parameters())
+        for layer in layers if is_constrained else []:
+            ist.indefinite_stiefel(layer, "weight", signs(64, True), signs(16, True), direct=True)
         x, y = torch.randn(32, 16, device=device), torch.randn(32, 64, device=device)
-        return _training(optimizer, lambda: (sum(layer(x) for layer in layers) - y).square().mean())
+        return _training(
+            make(layers.to(device).parameters()), lambda: (sum(layer(x) for layer in layers) - y).square().mean()
+        )
 
-    steps = {"ours": training(True), "no constraint, torch's Adam": training(False)}
-    return _compare(f"a whole step of {count} direct layers, indefinite A", steps, quick, f"a model of {count} layers")
+    ours = {
+        "riemannian(Adam)": lambda parameters: ist.riemannian(torch.optim.Adam(parameters)),
+        "RiemannianAdam": ist.RiemannianAdam,
+    }
+    for name, make in ours.items():
+        steps = {"ours": training(make), "no constraint, torch's Adam": training(torch.optim.Adam, False)}
+        work = f"a whole step of {count} direct indefinite layers of 64×16, under {name}"
+        yield _compare(work, steps, quick, f"{count} layers under {name}")
 
 
-def optimizer_step(count: int, shape: tuple[int, ...], device: str, quick: bool) -> Row:
-    starts = [_orthonormal(shape, device) for _ in range(count)]
-    grads = [torch.randn_like(start) for start in starts]
+def _adam(count: int, shape: tuple[int, ...], device: str, is_indefinite: bool) -> ist.RiemannianAdam:
+    manifold = ist.IndefiniteStiefel(*(signs(size, is_indefinite) for size in shape))
+    parameters = [nn.Parameter(manifold.sample(device=device)) for _ in range(count)]
+    for parameter in parameters:
+        parameter.grad = torch.randn_like(parameter)
+    return ist.RiemannianAdam(parameters, manifold=manifold)
 
-    def parameters(make: Callable[[Tensor], Tensor], view: Callable[[Tensor], Tensor] = torch.clone) -> list[Tensor]:
-        made = [make(view(start)) for start in starts]
-        for parameter, grad in zip(made, grads, strict=True):
-            parameter.grad = view(grad)
-        return made
 
-    def as_rows(X: Tensor) -> Tensor:
-        return X.reshape(-1, *shape[-2:]).mT.clone(memory_format=torch.contiguous_format)
+def optimizer_step(count: int, shape: tuple[int, ...], device: str, quick: bool) -> Iterator[Row]:
+    """POGO gets the weights as one batch. A measurement spans eight steps, and so one repair of a large weight."""
 
-    ours, manifold = parameters(nn.Parameter), ist.IndefiniteStiefel(torch.ones(shape[-2]), torch.ones(shape[-1]))
-    steps = {"ours": ist.RiemannianAdam(ours, manifold=manifold).step}
-    steps["POGO"] = pogo.POGO(parameters(nn.Parameter, as_rows), pogo.base.VectorAdam(), 1e-3).step
-    for kind in geoopt.EuclideanStiefel, geoopt.CanonicalStiefel:
-        theirs = parameters(partial(geoopt.ManifoldParameter, manifold=kind()))
-        steps[f"geoopt, {kind.__name__}"] = geoopt.optim.RiemannianAdam(theirs).step
-    weights = "one orthogonal weight" if count == 1 else f"{count} orthogonal weights"
-    label = f"Adam's step, {weights.replace('orthogonal ', '')} of {_name(shape)}" if shape == (64, 16) else ""
-    row = _compare(f"RiemannianAdam.step, {weights} of {_name(shape)}", steps, quick, label)
-    assert all(manifold.in_manifold(X) for X in ours)
-    row.note = f"residual {max(float(manifold.feasibility(X.detach()).max()) for X in ours):.0e}"
-    return row
+    def eight(optimizer: torch.optim.Optimizer) -> Callable[[], float]:
+        optimizer.step()
+        measure = timed(lambda: [optimizer.step() for _ in range(1 if quick else 8)], 0 if quick else 0.08)
+        return lambda: measure() / (1 if quick else 8)
+
+    batch = nn.Parameter(_orthonormal((count, *shape), device).mT.contiguous())
+    batch.grad = torch.randn_like(batch)
+    definite, indefinite = (_adam(count, shape, device, is_indefinite) for is_indefinite in (False, True))
+    contestants = {"ours": definite, "POGO": pogo.POGO([batch], pogo.base.VectorAdam(), 1e-3), "indefinite": indefinite}
+    rounds = 1 if quick else 3 if batch.numel() * shape[1] > 2**32 else 7 if batch.numel() > 2**20 else 15
+    times = interleave({name: eight(optimizer) for name, optimizer in contestants.items()}, rounds)
+    for group in definite.param_groups + indefinite.param_groups:
+        assert all(group["manifold"].in_manifold(X) for X in group["params"])
+    weights = f"one weight of {_name(shape)}" if count == 1 else f"{count} weights of {_name(shape)}"
+    note = f"with an indefinite A, {times['indefinite'] / times['ours']:.2f} times ours"
+    label = f"Adam's step, {weights}, against POGO" if shape in ((64, 16), (768, 768)) else ""
+    yield Row(
+        TRAINING, f"RiemannianAdam.step, orthogonal, {weights}", "POGO", times["ours"], times["POGO"], note, label
+    )
+
+
+def table_step(rows: int, device: str, quick: bool) -> Row:
+    table = nn.Embedding(rows, 11, sparse=True, device=device)
+    ist.indefinite_stiefel(table, "weight", ist.signature(10, 1), [-1], direct=True, blocks=rows)
+    theirs = geoopt.ManifoldParameter(table.weight.detach().roll(1, -1), manifold=geoopt.Lorentz().to(device))
+    chosen = torch.randperm(rows, device=device)[:512]
+    steps = {
+        "ours": _training(ist.RiemannianAdam(table.parameters()), lambda: table(chosen).sin().sum()),
+        "geoopt, SparseRiemannianAdam": _training(
+            geoopt.optim.SparseRiemannianAdam([theirs], 1e-3),
+            lambda: nn.functional.embedding(chosen, theirs, sparse=True).sin().sum(),
+        ),
+    }
+    return _compare(f"a whole step on 512 rows of a hyperbolic table of {rows:,}×11", steps, quick, "rows of a table")
 
 
 def chart_layer(shape: tuple[int, ...], device: str, quick: bool) -> Row:
@@ -103,13 +131,14 @@ def chart_layer(shape: tuple[int, ...], device: str, quick: bool) -> Row:
         constrain(layer, "weight")
         loss = partial(lambda layer: (layer.weight - target).square().sum(), layer)
         steps[name] = _training(torch.optim.Adam(layer.parameters()), loss)
-    label = f"a layer of {_name(shape)}" if shape in LAYERS[1:3] else ""
+    label = f"a layer of {_name(shape)}" if shape in LAYERS[1:] else ""
     return _compare(f"an orthogonal chart of {_name(shape)} under torch's Adam", steps, quick, label)
 
 
 def run(device: str, quick: bool) -> Iterator[Row]:
-    yield whole_model(4 if quick else 96, device, quick)
-    for count, shape in [(4, (64, 16))] if quick else WEIGHTS:
-        yield optimizer_step(count, shape, device, quick)
+    yield from whole_model(4 if quick else 96, device, quick)
+    for count, shape in [(4, (64, 16))] if quick else SMALL + LARGE:
+        yield from optimizer_step(count, shape, device, quick)
+    yield table_step(600 if quick else 82_115, device, quick)
     for shape in LAYERS[:1] if quick else LAYERS:
         yield chart_layer(shape, device, quick)

@@ -22,7 +22,7 @@ best = torch.linalg.svdvals(images)[8:].square().sum().item() / len(images)
 
 before, after = nn.Linear(8, 64, bias=False), nn.Linear(8, 64, bias=False)
 geotorch.orthogonal(before, "weight")  # The old line,
-ist.indefinite_stiefel(after, "weight", torch.ones(64), torch.ones(8))  # and the new one.
+ist.orthogonal(after, "weight")  # and the new one.
 after.weight = before.weight.detach()
 
 figure = pyplot.figure(figsize=(10, 3.6), layout="constrained")

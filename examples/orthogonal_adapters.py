@@ -31,7 +31,7 @@ class Rotated(nn.Module):
         super().__init__()
         self.linear = linear
         self.rotation = nn.Parameter(torch.eye(block).repeat(linear.in_features // block, 1, 1))
-        ist.indefinite_stiefel(self, "rotation", ist.signature(block, 0), ist.signature(block, 0), direct=True)
+        ist.orthogonal(self, "rotation", direct=True)
 
     def forward(self, x: Tensor) -> Tensor:
         R = self.rotation
@@ -85,7 +85,9 @@ class Stopwatch(transformers.TrainerCallback):
         self.seconds.append(time.perf_counter() - self.began)
 
 
-def make_trainer(library: str, lr: float, steps: int, data: tuple[list, list], device: str) -> transformers.Trainer:
+def make_trainer(
+    library: str, lr: float, steps: int, data: tuple[list, list], device: str, dtype: torch.dtype = torch.float32
+) -> transformers.Trainer:
     model = transformers.AutoModelForMaskedLM.from_pretrained(MODEL)
     if library == "PEFT":
         import peft
@@ -93,7 +95,7 @@ def make_trainer(library: str, lr: float, steps: int, data: tuple[list, list], d
         model = peft.get_peft_model(model, peft.OFTConfig(oft_block_size=BLOCK, target_modules=PROJECTIONS))
     else:
         add_adapters(model)
-    trainable = [parameter for parameter in model.to(device).parameters() if parameter.requires_grad]
+    trainable = [parameter for parameter in model.to(device, dtype).parameters() if parameter.requires_grad]
     optimizer = (torch.optim.Adam if library == "PEFT" else ist.RiemannianAdam)(trainable, lr)
     quiet = {"report_to": [], "save_strategy": "no", "logging_strategy": "no", "disable_tqdm": True}
     settings = transformers.TrainingArguments(
@@ -128,14 +130,16 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--lr", type=float, nargs="+", default=[2e-3])
     parser.add_argument("--peft", type=float, nargs="*", metavar="LR", help="also run PEFT's OFT, at these rates")
+    parser.add_argument("--bfloat16", action="store_true", help="keep the whole model, with its adapters, in bfloat16")
     arguments = parser.parse_args()
+    dtype = torch.bfloat16 if arguments.bfloat16 else torch.float32
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     data = passages()
     runs = [("torch_istiefel", lr) for lr in arguments.lr]
     runs += [] if arguments.peft is None else [("PEFT", lr) for lr in arguments.peft or [1.5e-3]]
     for library, lr in runs:
-        trainer, stopwatch = make_trainer(library, lr, arguments.steps, data, arguments.device), Stopwatch()
+        trainer, stopwatch = make_trainer(library, lr, arguments.steps, data, arguments.device, dtype), Stopwatch()
         if (library, lr) == runs[0]:
             print(f"{len(data[0])} passages; held-out loss before training {trainer.evaluate()['eval_loss']:.4f}")
         trainer.add_callback(stopwatch)
