@@ -12,7 +12,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py --device $(DEVICE)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal --device $(DEVICE)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

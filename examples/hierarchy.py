@@ -36,7 +36,7 @@ def distances(x: Tensor, y: Tensor) -> Tensor:
 
 
 def ours(start: Tensor, lr: float) -> tuple[nn.Embedding, torch.optim.Optimizer]:
-    table = nn.Embedding.from_pretrained(start, freeze=False, sparse=True)
+    table = nn.Embedding.from_pretrained(start, freeze=False)  # A batch meets most rows. Else pass sparse=True.
     ist.indefinite_stiefel(table, "weight", ist.signature(start.shape[1] - 1, 1), [-1], direct=True, blocks=len(start))
     return table, ist.RiemannianAdam(table.parameters(), lr)
 
@@ -45,23 +45,25 @@ def geoopts(start: Tensor, lr: float) -> tuple[Callable[[Tensor], Tensor], torch
     import geoopt
 
     table = geoopt.ManifoldParameter(start.roll(1, -1), manifold=geoopt.Lorentz().to(start.device))  # Time comes first.
-    optimizer = geoopt.optim.SparseRiemannianAdam([table], lr)
-    return lambda nodes: nn.functional.embedding(nodes, table, sparse=True).roll(-1, -1), optimizer
+    optimizer = geoopt.optim.RiemannianAdam([table], lr)
+    return lambda nodes: nn.functional.embedding(nodes, table.roll(-1, -1)), optimizer
 
 
 def train(make: Callable, is_ancestor: Tensor, dimensions: int, lr: float, epochs: int) -> Tensor:
     """`is_ancestor[i, j]` says whether j is an ancestor of i."""
     count, device, pairs = len(is_ancestor), is_ancestor.device, is_ancestor.nonzero()
     table, optimizer = make(lifted(1e-3 * torch.randn(count, dimensions, dtype=torch.float64, device=device)), lr)
+    is_no_negative, first = is_ancestor.clone().fill_diagonal_(True), torch.tensor([0], device=device)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda epoch: 0.1 if epoch < WARM_UP * epochs else min(1, 2 * (1 - epoch / epochs))
     )
     for _ in (bar := trange(epochs, unit="epoch", leave=False, disable=None)):
         for batch in pairs[torch.randperm(len(pairs))].split(BATCH):
             child, others = batch[:, :1], torch.randint(count, (len(batch), NEGATIVES), device=device)
-            scores = -distances(table(child), table(torch.cat([batch[:, 1:], others], 1))).squeeze(1)
-            negatives = scores[:, 1:].masked_fill(is_ancestor[child, others] | (others == child), -math.inf)
-            loss = (torch.cat([scores[:, :1], negatives], 1).logsumexp(1) - scores[:, 0]).mean()
+            nodes = torch.cat([batch[:, 1:], others], 1)  # The ancestor comes first.
+            is_left_out = is_no_negative[child.squeeze(1)].gather(1, nodes).index_fill_(1, first, False)
+            scores = -distances(table(child), table(nodes)).squeeze(1).masked_fill(is_left_out, math.inf)
+            loss = -scores.log_softmax(1)[:, 0].mean()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

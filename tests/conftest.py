@@ -1,10 +1,12 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 import scipy.io
 import scipy.sparse
 import torch
+import torch.distributed as dist
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
@@ -45,5 +47,24 @@ def matrix(data, device):
     )
 
 
+@pytest.fixture
+def mesh(device, tmp_path, monkeypatch):
+    """Of one rank, over NCCL on a GPU."""
+    if device == "cpu" and torch.__version__ < "2.13":
+        pytest.skip("older releases cannot shard on the CPU")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    dist.init_process_group("nccl" if device == "cuda" else "gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
+    yield dist.init_device_mesh(device, (1,))
+    dist.destroy_process_group()
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "cuda" and not torch.cuda.is_available():
+        raise pytest.UsageError(f"--device cuda, but torch {torch.__version__} finds no GPU.")
+
+
 def pytest_addoption(parser):
+    parser.addoption(
+        "--device", choices=["cpu", "cuda"], default="cpu", help="cuda: fail if there is no GPU to test on"
+    )
     parser.addoption("--long-steps", type=int, default=4000, help="steps of the float32 drift test")

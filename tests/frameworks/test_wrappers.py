@@ -3,6 +3,7 @@
 import copy
 import gc
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,22 +12,12 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torch_istiefel as ist
+from torch_istiefel._weights.shards import sendable
 
-from ..counters import Syncs, work
+from ..counters import Syncs, tensors, work
 from ..support import OPTIMIZERS, WRAPPED, Training, boosted, both_modes, descend, feasible, gap, parameter_of, same
 
-pytestmark = [
-    pytest.mark.skipif(torch.__version__ < "2.13", reason="older releases cannot shard on the CPU"),
-    pytest.mark.filterwarnings("ignore:FSDP"),
-]
-
-
-@pytest.fixture
-def mesh(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    dist.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
-    yield dist.init_device_mesh("cpu", (1,))
-    dist.destroy_process_group()
+pytestmark = pytest.mark.filterwarnings("ignore:FSDP")
 
 
 def fully_shard(module, mesh, **options):
@@ -37,7 +28,7 @@ def fully_shard(module, mesh, **options):
 
 @both_modes
 def test_a_sharded_layer_is_checked_once_for_each_write(direct, mesh, monkeypatch):
-    plain, training = (Training("adam", direct=direct) for _ in range(2))
+    plain, training = (Training("adam", mesh.device_type, direct=direct) for _ in range(2))
     fully_shard(training.layer, mesh, reshard_after_forward=True)
     training.use("adam")
     training.run(1)
@@ -62,7 +53,7 @@ def test_selective_activation_checkpointing_of_a_sharded_block(direct, mesh):
         def forward(self, x):
             return checkpoint(super().forward, x, use_reentrant=False, context_fn=keep)
 
-    plain, other = (Training("adam", direct=direct) for _ in range(2))
+    plain, other = (Training("adam", mesh.device_type, direct=direct) for _ in range(2))
     other.model = fully_shard(Block(*other.model), mesh)
     other.use("adam")
     assert gap(other.run(2).layer.weight, plain.run(2).layer.weight) < 1e-6
@@ -72,7 +63,7 @@ def test_selective_activation_checkpointing_of_a_sharded_block(direct, mesh):
 def test_mixed_precision_keeps_a_lorentz_layers_output(direct, mesh):
     from torch.distributed.fsdp import MixedPrecisionPolicy
 
-    layer, x = boosted(3, direct), torch.randn(32, 8)
+    layer, x = boosted(3, direct).to(mesh.device_type), torch.randn(32, 8, device=mesh.device_type)
     right = layer(x)
     fully_shard(layer, mesh, mp_policy=MixedPrecisionPolicy(torch.bfloat16, torch.float32))
     assert gap(layer(x), right) < 0.01
@@ -83,10 +74,10 @@ def test_mixed_precision_keeps_a_lorentz_layers_output(direct, mesh):
 def test_tensor_parallel_layers_beside_a_constrained_one(name, is_sharded_too, mesh):
     from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
-    plain, other = (Training(name, dtype=torch.float64, direct=True) for _ in range(2))
-    plain.model.extend([nn.Tanh(), nn.Linear(2, 2).double()])
+    plain, other = (Training(name, mesh.device_type, dtype=torch.float64, direct=True) for _ in range(2))
+    plain.model.extend([nn.Tanh(), nn.Linear(2, 2).to(plain.x)])
     other.model = copy.deepcopy(plain.model)
-    grid = dist.init_device_mesh("cpu", (1, 1), mesh_dim_names=("data", "tensor"))
+    grid = dist.init_device_mesh(mesh.device_type, (1, 1), mesh_dim_names=("data", "tensor"))
     parallelize_module(other.model, grid["tensor"], {"2": ColwiseParallel(), "4": RowwiseParallel()})
     if is_sharded_too:
         fully_shard(other.model, grid["data"])
@@ -109,8 +100,8 @@ def test_the_older_fully_sharded_wrapper(direct, use_orig_params, mesh):
     """It flattens the parameters. torch's optimizers train through the layer all the same, and ours say so."""
     from torch.distributed.fsdp import FullyShardedDataParallel
 
-    plain, other = (Training("torch_adamw", direct=direct) for _ in range(2))
-    other.model = FullyShardedDataParallel(other.model, device_id=torch.device("cpu"), use_orig_params=use_orig_params)
+    plain, other = (Training("torch_adamw", mesh.device_type, direct=direct) for _ in range(2))
+    other.model = FullyShardedDataParallel(other.model, device_id=other.x.device, use_orig_params=use_orig_params)
     other.use("torch_adamw")
     before = other.loss()
     assert other.run(20).loss() < before / 2 and (direct or gap(other.loss(), plain.run(20).loss()) < 1e-4)
@@ -134,20 +125,20 @@ def test_a_wrapper_that_flattens_the_optimizers_parameters(name):
         (OPTIMIZERS | WRAPPED)[name][0](layer.parameters())
 
 
-def test_an_offloaded_shard_keeps_its_state_beside_it_and_sends_nothing_from_the_cpu(mesh, monkeypatch):
-    """The meta device stands in for the mesh's GPU."""
-    from torch_istiefel._weights import shards
+@pytest.mark.parametrize("name", ["adam", "bb", "lbfgs", "wrapped"])
+def test_offloaded_shards_keep_their_state_beside_them(name, mesh):
+    from torch.distributed.fsdp import CPUOffloadPolicy
 
-    class GpuGroup:
-        _device_types = [torch.device("meta")]
+    plain, training = (Training(name, mesh.device_type, direct=True) for _ in range(2))
+    fully_shard(training.model, mesh, offload_policy=CPUOffloadPolicy(pin_memory=False))
+    training.use(name)
+    assert gap(training.run(3).loss(), plain.run(3).loss()) < 1e-4
+    assert all(T.is_cpu for T in tensors(training.optimizer.state_dict()))
 
-    sent = []
-    monkeypatch.setattr(dist, "all_reduce", lambda tensor, *_: sent.append(tensor.device.type))
-    monkeypatch.setattr(torch.Tensor, "copy_", lambda tensor, _: tensor)
-    shards.all_reduce(torch.ones(2), GpuGroup())
-    monkeypatch.undo()
-    training = Training("adam", direct=True)
-    fully_shard(training.model, mesh)
-    P = parameter_of(training.layer)
-    monkeypatch.setattr(type(mesh), "device_type", property(lambda _: "meta"))
-    assert sent == ["meta"] and shards.zeros_beside(P, (3, 3), torch.float32, 0).to_local().is_cpu
+
+def test_nothing_is_sent_from_a_device_that_the_group_lacks():
+    """The meta device stands in for the GPU of a group that uses NCCL."""
+    group, shard = SimpleNamespace(_device_types=[torch.device("meta")]), torch.ones(2)
+    assert sendable(shard, group).is_meta
+    group._device_types.append(torch.device("cpu"))
+    assert sendable(shard, group) is shard

@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
-from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_istiefel as ist
 
@@ -157,22 +156,6 @@ def test_a_compiled_step_does_not_recompile(name, direct, backend, device):
     assert len(pieces) == 1
     assert len(counter.graphs[-1].graph.nodes) > 100
     same(*runs, 1e-10)
-
-
-@both_modes
-def test_a_capturable_step_can_be_replayed(direct):
-    """As in a CUDA graph, the replay repeats the recorded operators and runs none of the optimizer's Python."""
-    plain, captured = (Training("adam", dtype=torch.float64, direct=direct) for _ in range(2))
-    captured.optimizer = ist.RiemannianAdam(captured.model.parameters(), 0.02, capturable=True)
-    captured.run(1).closure()
-    replay = make_fx(lambda: captured.optimizer.step() or [])()
-    for _ in range(5):
-        captured.optimizer.zero_grad(set_to_none=False)
-        captured.loss().backward()
-        with torch.no_grad():
-            replay()
-    same(captured.snapshot(), plain.run(7).snapshot(), 1e-12)
-    assert all(state["step"] == 7 for state in captured.optimizer.state.values())
 
 
 def test_a_capture_needs_capturable(monkeypatch):

@@ -66,7 +66,7 @@ class Operations(nn.Module):
         """A well-conditioned random point of shape (*batch_shape, n, k).
 
         A batched A adds its batch dimensions, unless `batch_shape` already ends in them.
-        With diagonal A = J it lies in the identity's connected component.
+        With diagonal A = J it lies in the identity's connected component, and on a hyperboloid on the upper sheet.
         """
         dtype = dtype or self._dtype
         if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):

@@ -98,9 +98,7 @@ class WeightBlock(Block):
 
     @torch.no_grad()
     def _bring_back(self) -> None:
-        if (
-            self.sources is not self._anchors
-        ):  # The master copy keeps its digits wherever the weight still is its rounding.
+        if self.sources is not self._anchors:  # A master keeps its digits wherever the weight is still its rounding.
             for master, anchor in zip(map(local, self.sources), map(local, self._anchors), strict=True):
                 torch.where(master.to(anchor.dtype) == anchor, master, anchor, out=master)
         if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
