@@ -208,3 +208,16 @@ def test_a_subclass_that_calls_its_parents_step():
         plain, other = wrapped("adamw"), wrapped("adamw")
         other.optimizer, other.with_closure = ist.riemannian(Logged(other.model.parameters(), 0.02)), with_closure
         same(other.run(3).snapshot(), plain.run(3).snapshot())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_compiled_step_and_one_that_has_raised():
+    torch.compiler.reset()
+    plain, other = (wrapped("sgd", dtype=torch.bfloat16) for _ in range(2))
+    step = torch.compile(other.optimizer.step, backend="eager")
+    for _ in range(3):
+        with pytest.raises(ZeroDivisionError):
+            other.optimizer.step(lambda: 1 / 0)
+        other.closure()
+        step()
+    same(other.snapshot(), plain.run(3).snapshot())

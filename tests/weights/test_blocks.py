@@ -9,7 +9,7 @@ from torch import nn
 import torch_istiefel as ist
 
 from ..counters import PeakMemory
-from ..support import OPTIMIZERS, WRAPPED, A, J, both_modes, close, descend, manifold_of, parameter_of, same
+from ..support import OPTIMIZERS, WRAPPED, A, J, both_modes, close, descend, manifold_of, parameter_of, rotated, same
 
 # name: the layer, its blocks, and each block as X, cut out by slicing
 CUTS = {
@@ -167,3 +167,19 @@ def test_an_empty_look_up_moves_nothing():
     table(torch.zeros(0, dtype=torch.long)).sum().backward()
     ist.RiemannianAdam(table.parameters()).step()
     same(table.weight, start)
+
+
+@pytest.mark.parametrize("A", [ist.signature(3, 1).diag(), rotated(ist.signature(3, 1).double()).float()])
+@pytest.mark.parametrize("init", ["auto", "keep"])
+def test_rows_start_on_one_sheet_whatever_the_table_held(A, init):
+    table = nn.Embedding(30, 4)
+    table.weight.data = ist.IndefiniteStiefel(A, [-1]).sample(30).squeeze(-1) * torch.randn(30, 1)
+    W = ist.indefinite_stiefel(table, "weight", A, [-1], blocks=30, direct=True, init=init).weight
+    assert (W @ A @ W.T <= -0.999).all()
+
+
+def test_a_bare_parameter_in_blocks():
+    manifold = ist.IndefiniteStiefel(A, J, blocks=4)
+    X = nn.Parameter(manifold.sample(4).flatten(0, 1))
+    descend(ist.RiemannianAdam([X], 0.1, manifold=manifold), lambda: X.sin().sum())
+    assert manifold.in_manifold(X).tolist() == manifold.in_manifold(X.view(4, 9, 3)).tolist() == [True] * 4

@@ -176,3 +176,14 @@ def test_a_capturable_step_never_moves_the_parameter():
     address = parameter_of(training.run(1).layer).data_ptr()
     kept = [training.run(1).layer.weight for _ in range(3)]
     assert parameter_of(training.layer).data_ptr() == address and not torch.equal(kept[0], kept[2])
+
+
+@both_modes
+def test_a_model_that_lives_in_inference_mode(direct):
+    trained = Training("torch_adamw", direct=direct).run(3)
+    with torch.inference_mode():
+        model = Training("adam", seed=7, direct=direct).model
+        model.load_state_dict(trained.snapshot())
+        close(model.double()[0].weight, trained.layer.weight, 1e-6)
+        parameter_of(model[0]).add_(0.05)
+        assert feasible(model[0]) and not work(lambda: model[0].weight)

@@ -42,9 +42,10 @@ def is_capturing() -> bool:
 
 
 @contextmanager
-def outside_the_pass() -> Iterator[None]:
+def outside_the_pass(writes_to: Tensor | None = None) -> Iterator[None]:
     """For one-time work. Activation checkpointing repeats a pass, and needs the same operators in it both times."""
-    with _disable_current_modes(), untransformed(), torch.inference_mode(False), torch.no_grad():
+    is_inference = writes_to is not None and writes_to.is_inference()  # What is kept must else suit autograd.
+    with _disable_current_modes(), untransformed(), torch.inference_mode(is_inference), torch.no_grad():
         yield
 
 

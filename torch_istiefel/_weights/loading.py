@@ -11,6 +11,7 @@ from .._geometry import feasible
 from .._geometry.point import Point
 from .._linalg.inputs import as_tensor
 from .._linalg.modes import has_values
+from .._linalg.products import gram
 from .._linalg.scalars import widened, working_dtype
 from . import checkpoint
 from .chart import ChartedWeight
@@ -30,10 +31,19 @@ def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
         try:
             X = feasible.accept(point, given.dtype, feasible.NEARLY_FEASIBLE, "The weight", "")
         except feasible.InManifoldError:
-            X = feasible.normalize(point.constraint, point.X) if init == "keep" else None
+            X = _on_one_sheet(weight, feasible.normalize(point.constraint, point.X)) if init == "keep" else None
     if X is None:
         X = weight.manifold.sample(*point.X.shape[:-2], dtype=given.dtype, device=given.device)
     return _as_weight(weight, X, given)
+
+
+def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
+    """A row of a table on a hyperboloid, and its negative on the other sheet, have one span. The majority decides."""
+    constraint, spectrum = weight.manifold.constraint, weight.manifold.constraint.spectrum
+    if not weight.has_rows or X.is_complex() or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
+        return X
+    sides = constraint.J(gram(X[0], constraint.A(X))).sign()
+    return X * sides * (sides.sum() + 0.5).sign()
 
 
 def _has_feasible_columns(point: Point) -> bool:

@@ -45,9 +45,8 @@ class Operations(nn.Module):
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
         self.n, self.k = constraint.n, constraint.k
 
-    @property
-    def layout(self) -> Layout | None:
-        """Of the weight, if it constrains one."""
+    def _layout_of(self, X: Tensor) -> Layout | None:
+        """How to read X, if it has the shape of this manifold's weight."""
         return None
 
     @property
@@ -143,10 +142,10 @@ class Operations(nn.Module):
 
     def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
         """The error of a point or a weight. A square matrix could be either, so the smaller counts."""
-        if self.layout is None or not isinstance(X, Tensor) or X.shape != self.layout.shape:
+        if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
             return error(*self.read(X))
-        as_weight = error(*self.read(self.layout.to_matrix(whole(X))))
-        is_ambiguous = self.layout.transposed and X.shape == self.layout.matrix_shape
+        as_weight = error(*self.read(layout.to_matrix(whole(X))))
+        is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
         return torch.minimum(as_weight, error(*self.read(X))) if is_ambiguous else as_weight
 
     def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:

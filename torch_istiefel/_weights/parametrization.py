@@ -14,7 +14,7 @@ from .._linalg.modes import has_values
 from .._linalg.scalars import complex_if, is_inexact
 from . import loading, record, registry
 from .chart import ChartedWeight
-from .layout import Layout, as_blocks, block_shape
+from .layout import WHOLE, Layout, as_blocks, block_shape
 from .operations import Operations
 from .shards import is_sharded, sharded_like, whole
 from .weight import Weight
@@ -80,9 +80,11 @@ class IndefiniteStiefel(Operations):
         self.register_buffer("base", None)
         self.register_buffer("format", None)
 
-    @property
-    def layout(self) -> Layout | None:
-        return None if self._weight is None else self._weight.layout
+    def _layout_of(self, X: Tensor) -> Layout | None:
+        if self._weight is not None:
+            return self._weight.layout if X.shape == self._weight.layout.shape else None
+        is_cut = self.blocks != WHOLE and X.shape[-2:] != (self.n, self.k)
+        return Layout.fit(tuple(X.shape), self.constraint, self._transpose, self.blocks) if is_cut else None
 
     def fit(self, weight: Tensor) -> Layout:
         if not is_inexact(weight.dtype):

@@ -103,7 +103,7 @@ class Parametrizations(ParametrizationList):
             return
         P = given if self._shard is None else self._shard
         if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
-            with outside_the_pass():
+            with outside_the_pass(writes_to=P):
                 is_own = self._is_loaded or self._is_blank
                 if loading.read(weight, P, self._is_blank, is_own, self._base_stamp) and is_gathered(given):
                     given.data.copy_(whole(P))
@@ -135,7 +135,7 @@ class Parametrizations(ParametrizationList):
         can_read = P is not None and has_values(P) and has_values(saved)
         self._read = id(P) if was_read and (not can_read or record.whole_numbers(saved) is not None) else None
         if P is not None and can_read and self._read is not None:
-            with outside_the_pass():
+            with outside_the_pass(writes_to=P):
                 loading.settle(self._weight, P)
         return self
 
