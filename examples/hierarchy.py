@@ -21,7 +21,7 @@ from tqdm import trange
 
 import torch_istiefel as ist
 
-BATCH, NEGATIVES, WARM_UP = 256, 50, 0.05
+BATCH, NEGATIVES, WARM_UP = 256, 50, 0.02
 
 
 def lifted(x: Tensor) -> Tensor:
@@ -112,8 +112,8 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE")
     parser.add_argument("--dimensions", type=int, default=5)
-    parser.add_argument("--epochs", type=int, default=600)
-    parser.add_argument("--lr", type=float, default=0.1)
+    parser.add_argument("--epochs", type=int, default=1000)
+    parser.add_argument("--lr", type=float, default=0.02)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--geoopt", type=float, nargs="*", metavar="LR", help="also run geoopt's Adam, at these rates")
     arguments = parser.parse_args()

@@ -13,6 +13,7 @@ import torch
 
 import torch_istiefel as ist
 from examples.canonical_correlation import by_optimization
+from examples.edges import read_edges
 from examples.matrix_market import read
 
 from .support import close
@@ -57,6 +58,41 @@ def test_reproduce_paper(run, tmp_path):
 def test_hyperbolic_network(run):
     output = run("hyperbolic_network")
     assert numbers(r"(\d+) of 34", output)[0] >= 32 and numbers(r"hyperboloid: (\S+)", output)[0] < 1e-5
+
+
+def test_character_transformer(run, tmp_path):
+    losses = numbers(r"held-out loss ([\d.]+)", run("character_transformer", "--steps", 10))
+    assert max(losses) < 4.2 and (tmp_path / "output/character_transformer.png").exists()  # Guessing gives 4.6.
+
+
+def test_hierarchy(run, tmp_path):
+    (tmp_path / "tree.csv").write_text("child,parent\n" + "".join(f"n{i},n{(i - 1) // 3}\n" for i in range(1, 40)))
+    ours, _ = numbers(r"mean rank (\S+)", run("hierarchy", tmp_path / "tree.csv", "--epochs", 300, "--geoopt"))
+    assert ours < 2 and (tmp_path / "output/hierarchy.png").exists()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "child,parent\né,b\nb,c\n".encode("utf-8-sig"),
+        "é\tb\r\n\r\nb\tc\r\n".encode("utf-16"),
+        "Mammals\n\nNote;Parent ;Child\nx;b;é\n;c;b\n;;c\n".encode("cp1252"),
+    ],
+    ids=["bom", "utf-16 with no header", "a title, semicolons, other columns and a root"],
+)
+def test_edge_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "edges.csv").write_bytes(content)
+    assert read_edges(tmp_path / "edges.csv") == [("é", "b"), ("b", "c")]
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [("from,to\na,b\n", "If it is a header"), ("a,b,1\n", "too many columns"), ("a,b\nb,a\n", "its own ancestor")],
+)
+def test_an_unclear_hierarchy_is_refused(text, words, run, tmp_path):
+    (tmp_path / "edges.csv").write_text(text)
+    with pytest.raises(SystemExit, match=words):
+        run("hierarchy", tmp_path / "edges.csv")
 
 
 def test_from_geotorch(run):

@@ -41,12 +41,15 @@ def train(model, folder, optimizer=ist.RiemannianAdam, resume=None, **settings):
     tokens = torch.arange(8) + torch.randint(20, (32, 1), generator=torch.Generator().manual_seed(0))
     data = [{"input_ids": row, "labels": row} for row in tokens]
     settings = {"max_steps": 8, "save_steps": 4, "report_to": [], "disable_tqdm": True, "use_cpu": True, **settings}
+    given = {"optimizer_cls_and_kwargs": (optimizer, {"lr": 1e-2})}
+    if not isinstance(optimizer, type):
+        given = {"optimizers": (optimizer(model.parameters(), 1e-2), None)}
     trainer = transformers.Trainer(
         model,
         transformers.TrainingArguments(folder, **settings),
         train_dataset=data,
         eval_dataset=data,
-        optimizer_cls_and_kwargs=(optimizer, {"lr": 1e-2}),
+        **given,
     )
     before = None if resume else trainer.evaluate()["eval_loss"]
     trainer.train(resume)
