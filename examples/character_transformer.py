@@ -33,15 +33,15 @@ OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], Optimizer]] = {
 }
 # The best rate for each constraint and optimizer. The first four are the default.
 RATES = {
-    ("free", "AdamW"): 1e-2,
+    ("free", "AdamW"): 5e-3,
     ("indefinite", "RiemannianAdam"): 1e-2,
     ("indefinite", "riemannian(AdamW)"): 1e-2,
-    ("indefinite", "riemannian(Muon)"): 4e-2,
-    ("indefinite", "chart, AdamW"): 5e-3,
+    ("indefinite", "riemannian(Muon)"): 2e-2,
+    ("indefinite", "chart, AdamW"): 1e-2,
     ("free", "Muon"): 4e-2,
     ("orthogonal", "RiemannianAdam"): 1e-2,
-    ("orthogonal", "riemannian(AdamW)"): 1e-2,
-    ("orthogonal", "riemannian(Muon)"): 4e-2,
+    ("orthogonal", "riemannian(AdamW)"): 5e-3,
+    ("orthogonal", "riemannian(Muon)"): 2e-2,
     ("orthogonal", "chart, AdamW"): 1e-2,
 }
 
