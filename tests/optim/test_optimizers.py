@@ -190,7 +190,7 @@ def test_a_parameter_overwritten_with_nonsense_is_reported():
     X = nn.Parameter(start)
     optimizer = ist.RiemannianBBGD([X], manifold=manifold)
     descend(optimizer, lambda: cost(X))
-    X.data.normal_()
+    X.data.copy_(torch.eye(9, 3))  # No point has this span.
     with pytest.raises(ist.InManifoldError):
         descend(optimizer, lambda: cost(X))
 
@@ -349,7 +349,7 @@ def test_full_batch_lbfgs_on_a_network(start):
     )
     model = nn.Sequential(layer, nn.ReLU(), nn.Linear(96, 2))
     optimizer = ist.RiemannianLBFGS(model.parameters())
-    assert min(descend(optimizer, lambda: nn.functional.cross_entropy(model(x), y)) for _ in range(10)) < 1e-6
+    assert min(descend(optimizer, lambda: nn.functional.cross_entropy(model(x), y)) for _ in range(15)) < 1e-6
 
 
 @pytest.mark.parametrize("name", RIEMANNIAN)

@@ -118,17 +118,21 @@ class step_precision:
 
     def __init__(self, X: Tensor, may_relax: bool) -> None:
         self._is_relaxed = may_relax and X.dtype in _SINGLE and _is_reduced(X.device.type)
-        self._context = torch.autocast(X.device.type, enabled=False) if self._is_relaxed else full_precision(X)
+        self._context: Any = None  # A compiler cannot enter it, and there each product checks for itself.
+        if not torch.compiler.is_compiling():
+            self._context = torch.autocast(X.device.type, enabled=False) if self._is_relaxed else full_precision(X)
 
     def __enter__(self) -> None:
-        self._context.__enter__()
-        mode = _mode()
-        mode.is_in_step, mode.is_relaxed = self._is_relaxed or not torch.compiler.is_compiling(), self._is_relaxed
+        if self._context is not None:
+            self._context.__enter__()
+        if self._context is not None or self._is_relaxed:
+            _mode().is_in_step, _mode().is_relaxed = True, self._is_relaxed
 
     def __exit__(self, *error: Any) -> None:
-        mode = _mode()
-        mode.is_in_step = mode.is_relaxed = False
-        self._context.__exit__(*error)
+        if self._context is not None or self._is_relaxed:
+            _mode().is_in_step = _mode().is_relaxed = False
+        if self._context is not None:
+            self._context.__exit__(*error)
 
 
 def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:

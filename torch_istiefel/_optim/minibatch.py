@@ -30,7 +30,7 @@ _STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and c
 _KEPT_DESCENT = 0.5  # Momentum may cancel the rest of the descent on this batch.
 _SMOOTHING = 0.9  # Of the step size's geometric mean.
 _GROWTH = 10.0  # Of a step size that no line search checks.
-_LARGEST_ANGLE = 1.0  # Of such a step, which keeps it clear of any pole.
+_LARGEST_ANGLE = 0.25  # Of such a step, as for SGD.
 
 
 class MinibatchBarzilaiBorwein(BarzilaiBorwein):
