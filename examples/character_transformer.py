@@ -40,7 +40,7 @@ RATES = {
     ("indefinite", "chart, AdamW"): 1e-2,
     ("free", "Muon"): 4e-2,
     ("orthogonal", "RiemannianAdam"): 1e-2,
-    ("orthogonal", "riemannian(AdamW)"): 5e-3,
+    ("orthogonal", "riemannian(AdamW)"): 1e-2,
     ("orthogonal", "riemannian(Muon)"): 2e-2,
     ("orthogonal", "chart, AdamW"): 1e-2,
 }
@@ -146,9 +146,9 @@ def main() -> None:
             print(f"{name} is left out: it needs torch 2.9.")
             continue
         run = partial(train, constraint, name, steps=arguments.steps, data=data)
-        tried = {lr: run(lr, 0) for lr in ([rate, rate / 2, 2 * rate] if arguments.tune else [rate])}
-        best = min(tried, key=lambda lr: tried[lr][-1])
-        runs = [tried[best], *(run(best, seed) for seed in range(1, arguments.seeds))]
+        rates = [rate, rate / 2, 2 * rate] if arguments.tune else [rate]
+        tried = {lr: [run(lr, seed) for seed in range(arguments.seeds)] for lr in rates}
+        best, runs = min(tried.items(), key=lambda pair: sum(losses[-1] for losses in pair[1]))
         each = ", ".join(f"{losses[-1]:.3f}" for losses in runs)
         means = [statistics.mean(losses) for losses in zip(*runs, strict=True)]
         print(f"{constraint:10} {name:17} lr {best:<6g} held-out loss {means[-1]:.3f} ({each})", flush=True)

@@ -87,12 +87,17 @@ def test_a_cost_that_falls_little_beside_its_size_is_unbounded(cost, dtype):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("constant", [0, -30])
 def test_a_distant_minimum_is_not_unbounded(constant, seed):
-    """There X has a size of 100, and float32 has lost half of the digits of XᵀAX."""
+    """There X has a size of 100, and float32 has lost half of the digits of XᵀAX.
+
+    That rounding alone moves the cost by a per cent either way, so the answer is judged at its exact length.
+    """
     torch.manual_seed(seed)
     problem = COSTS["distant_hyperbolic_mean"]()
     manifold = ist.IndefiniteStiefel(problem.A.float(), problem.J)
     result = ist.minimize(lambda X: problem.cost(X) + constant, manifold, problem.start.float())
-    assert result.reason in ("converged", "rounding_floor") and result.cost - constant < 1.01 * problem.minimum
+    assert result.reason in ("converged", "rounding_floor") and manifold.in_manifold(result.point)
+    x = result.point.double()
+    close(problem.cost(x / (problem.A @ x.square()).sqrt()), problem.minimum, 1e-4)
 
 
 @pytest.mark.parametrize("method", ["auto", "trust_region"])
