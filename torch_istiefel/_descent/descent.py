@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._geometry import feasible
+from .._geometry import feasible, restoring
 from .._geometry.point import Point
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
@@ -121,7 +121,7 @@ def starting_position(manifold: IndefiniteStiefel, x0: Any) -> ManifoldPosition:
     batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
     point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
-    X = feasible.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), "x0", advice)
+    X = restoring.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), "x0", advice)
     return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
 
 

@@ -213,7 +213,7 @@ class ManifoldPosition(Position):
             Y, same_component = curve.trial(spread(t, start.X))
             end = Point(constraint, Y.contiguous())
             if repair is not None:
-                end = feasible.repair_where(spread(repair, Y), end)
+                end = feasible.repair(end, torch.where(spread(repair, Y), feasible.defect(end), 0.0))
             sizes = feasible.column_sizes(end)
             drift = feasible.drift(end, sizes) / unit
             if same_component is not None:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._geometry.constraint import Constraint
-from .._geometry.feasible import try_normalize, with_axes
 from .._geometry.metrics import CanonicalMetric
+from .._geometry.normalizing import try_normalize, with_axes
 from .._linalg.inputs import as_data, as_matrix, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_differentiated, refuse_transforms

@@ -11,8 +11,9 @@ from torch.autograd import forward_ad
 
 from .._linalg.inputs import as_matrix
 from .._linalg.linear_maps import returned_tensor
-from .._linalg.matrices import Matrix, Operator
+from .._linalg.matrices import Matrix
 from .._linalg.modes import forward_order, untransformed
+from .._linalg.operators import Operator
 from .._linalg.precision import full_precision
 from .._linalg.products import sym, times
 from .._linalg.scalars import as_real

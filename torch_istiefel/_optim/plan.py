@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
 
-from .._geometry import feasible
+from .._geometry import feasible, restoring
 from .._linalg.modes import has_values
 from .._linalg.scalars import complex_if, is_inexact, real_dtype, working_dtype
 from .._weights import registry
@@ -172,7 +172,7 @@ def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
     weight = Weight(manifold, manifold.fit(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
-        feasible.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        restoring.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
         if not is_sharded(parameter) and weight.is_feasible(parameter):
             weight.wrote(parameter)
     return weight

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing, restoring
 from .._geometry.point import Point
 from .._linalg.modes import has_values
 from .._linalg.scalars import working_dtype
@@ -24,7 +24,7 @@ def saved_chart(saved: Tensor, own: Tensor, name: str) -> int | None:
         return None
     chart = record.chart_of(numbers, name)
     if len(numbers) == len(expected) and not record.has_same_fingerprint(numbers, expected):
-        raise feasible.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
+        raise normalizing.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
     return chart
 
 
@@ -51,8 +51,8 @@ def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> N
         found = Point(constraint, matrices(tensor))
         if not has_fingerprint:
             rounding = max(feasible.tolerance(constraint, kind) for kind in (tensor.dtype, torch.float32))
-            feasible.accept(found, tensor.dtype, rounding, key, _OTHER)
-        return Point(constraint, feasible.require(found, tensor.dtype, key, "No point has its span."))
+            restoring.accept(found, tensor.dtype, rounding, key, _OTHER)
+        return Point(constraint, restoring.require(found, tensor.dtype, key, "No point has its span."))
 
     def stored(X: Tensor) -> Tensor:
         return layout.to_weight(X).to(like.dtype).contiguous()

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing, restoring
 from .._geometry.point import Point
 from .._linalg.inputs import as_tensor
 from .._linalg.modes import has_values
@@ -29,9 +29,9 @@ def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
     point, X = weight.point(given), None
     if init == "keep" or (init == "auto" and _has_feasible_columns(point)):
         try:
-            X = feasible.accept(point, given.dtype, feasible.NEARLY_FEASIBLE, "The weight", "")
-        except feasible.InManifoldError:
-            X = _on_one_sheet(weight, feasible.normalize(point.constraint, point.X)) if init == "keep" else None
+            X = restoring.accept(point, given.dtype, feasible.NEARLY_FEASIBLE, "The weight", "")
+        except normalizing.InManifoldError:
+            X = _on_one_sheet(weight, normalizing.normalize(point.constraint, point.X)) if init == "keep" else None
     if X is None:
         X = weight.manifold.sample(*point.X.shape[:-2], dtype=given.dtype, device=given.device)
     return _as_weight(weight, X, given)
@@ -66,9 +66,9 @@ def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
     X = value.to(working_dtype(like.dtype)).to(like.device)
     if has_values(X):
         constraint, advice = weight.manifold.constraint, "Assign manifold.sample() or manifold.normalize(value)."
-        X = feasible.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
+        X = restoring.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
         if not feasible.is_feasible(Point(constraint, X), feasible.MARGIN, like.dtype).all():
-            X = feasible.restore(Point(constraint, X), like.dtype)
+            X = restoring.restore(Point(constraint, X), like.dtype)
     return _as_weight(weight, X, like)
 
 
@@ -111,7 +111,7 @@ def read(weight: Weight, P: Tensor, is_blank: bool, is_own: bool, base_stamp: Ha
     weight.record[1] = weight.chart
     weight.manifold.format.copy_(weight.record)
     if is_direct and not is_sharded(P):
-        feasible.require(weight.point(P.detach()), P.dtype, "The weight", "")
+        restoring.require(weight.point(P.detach()), P.dtype, "The weight", "")
     if is_own and isinstance(weight, ChartedWeight):
         weight.join_lineage()
     if is_own:
@@ -127,7 +127,7 @@ def _is_usable(weight: Weight, P: Tensor) -> bool:
     point = weight.point(weight.anchor(P).detach())
     is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
     is_near |= feasible.relative_residual(point) <= feasible.NEARLY_FEASIBLE
-    return bool(is_near.all() and feasible.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
+    return bool(is_near.all() and restoring.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
 
 
 def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
@@ -140,7 +140,7 @@ def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
 def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
     """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
     if weight.chart == DIRECT:
-        feasible.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
+        restoring.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
     for group in groups_of(P) if weight.chart != DIRECT else ():
         base = widened(weight.manifold.base).real.flatten()
         sums = torch.stack([base.sum(), base[::3].sum()]) / base.norm()

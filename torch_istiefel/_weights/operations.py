@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible, sampling
+from .._geometry import feasible, normalizing, sampling
 from .._geometry.constraint import Constraint
 from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
@@ -92,7 +92,7 @@ class Operations(nn.Module):
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
         point, dtype = self.read(Y, "Y")
-        return feasible.normalize(self.constraint, point.X).to(dtype)
+        return normalizing.normalize(self.constraint, point.X).to(dtype)
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
         """The projection of Y onto the tangent space at X, orthogonal in the metric."""
@@ -177,9 +177,9 @@ def _settled(start: Point, Y: Tensor) -> Tensor:
     if not drifted.any():
         return Y
     drifted &= feasible.is_feasible(start)
-    restored, error = feasible.polar(end)
+    restored, error = normalizing.polar(end)
     if (drifted & ~(error < torch.inf)).any():
-        raise feasible.InManifoldError(
+        raise normalizing.InManifoldError(
             f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
         )
     return Y + torch.where(drifted[..., None, None], restored.X - end.X, 0.0)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible
+from .._geometry import feasible, restoring
 from .._geometry.point import Point
 from .._linalg.modes import has_values, outside_the_pass
 from .._linalg.precision import full_precision
@@ -133,7 +133,7 @@ class Weight:
     def normalized(self, tensor: Tensor) -> Tensor:
         """The weight that any tensor stands for, with its derivatives."""
         with full_precision(widened(tensor)):
-            X = feasible.restore(self.point(tensor), tensor.dtype)
+            X = restoring.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
     def examine(self, tensor: Tensor, weight: Tensor, needs_gradient: bool = False) -> Finding:

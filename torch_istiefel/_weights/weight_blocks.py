@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry import feasible, short_step
+from .._geometry import restoring, short_step
 from .._geometry.point import Point
 from .._linalg.modes import has_values
 from .._linalg.products import spread
@@ -112,7 +112,7 @@ class WeightBlock(Block):
     def point(self) -> Point:
         point = Point(self.geometry.constraint, self.matrices(self.sources))
         if self._is_stale and has_values(point.X):
-            X = feasible.require(point, self.dtype, "A parameter", "Something has overwritten it.")
+            X = restoring.require(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
         return point
 

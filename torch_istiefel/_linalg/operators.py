@@ -1,0 +1,117 @@
+"""The kinds of matrix that are known only by their product."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .equilibration import equilibrate, squares
+from .linear_maps import apply_symmetric, call_on_block, on_columns
+from .matrices import Matrix
+from .products import gram
+from .scalars import as_real, complex_if, epsilon, is_inexact, working_dtype
+
+_EVEN = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
+SKEW_HINT = (
+    " It is skew-symmetric: for XᵀAX = J with skew A and J, pass 1j*A and 1j*J, which are Hermitian."
+    ' See "The symplectic Stiefel manifold" in docs/solving.md.'
+)
+
+
+class Operator(Matrix):
+    """A symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
+
+    Args:
+        matmul: receives one n×k tensor, for any k, and returns the product as a tensor or an array.
+            It need not be differentiable or batched.
+        n: the matrix's size.
+        dtype, device: of the tensors that `matmul` receives; torch's defaults if omitted. A real
+            operator also serves a complex X, on the real and imaginary parts side by side.
+
+    Example:
+        >>> weights = torch.linspace(1, 2, 1000)[:, None]
+        >>> manifold = ist.IndefiniteStiefel(ist.Operator(lambda Y: weights * Y, 1000), [1, 1])
+        >>> bool(manifold.in_manifold(manifold.sample()))
+        True
+    """
+
+    def __init__(
+        self,
+        matmul: Callable[[Tensor], Any],
+        n: int,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if not callable(matmul):
+            raise TypeError(f"matmul must be a function of an n×k block, not {type(matmul).__name__}.")
+        if n < 1:
+            raise ValueError(f"An Operator needs n ≥ 1, not {n}.")
+        prototype = torch.empty(0, dtype=dtype, device=device)
+        if not is_inexact(prototype.dtype):
+            raise TypeError(f"An Operator needs a floating-point or complex dtype, not {prototype.dtype}.")
+        device = torch.device("cpu") if prototype.is_meta else prototype.device
+        super().__init__("the Operator", int(n), prototype.dtype, device)
+        self.matmul = matmul
+        self.rounding = epsilon(self.dtype)
+
+    @property
+    def key(self) -> Hashable:
+        return id(self.matmul), self.n, self.dtype, self.device
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return apply_symmetric(self._multiply, Y)
+
+    def _multiply(self, Y: Tensor) -> Tensor:
+        if Y.is_complex() and not self.dtype.is_complex:
+            pairs = self._multiply(as_real(Y).flatten(1))
+            return torch.view_as_complex(pairs.reshape(*Y.shape, 2).contiguous())
+        if self.dtype.is_complex and not Y.is_complex():
+            raise TypeError(f"{self.name} is complex, and cannot act on a real X. Make X complex.")
+        # Each cast is made on Y's side, since the operator's device may have no double precision.
+        return call_on_block(self.matmul, Y.to(self.dtype).to(self.device), self.name).to(Y.device).to(Y.dtype)
+
+    def _magnitude(self) -> Tensor:
+        """Row lengths from one random probe, which also shows plain faults."""
+        probe = self._probe(8).to(self.device, working_dtype(self.dtype))
+        image = self(probe)
+        if not image.isfinite().all():
+            raise ValueError(f"{self.name} returns NaN or inf.")
+        small = gram(probe, image)
+        if (small - small.mH).norm() > max(1e-4, 4 * epsilon(self.dtype)) * 8 * image.norm():
+            is_skew = (small + small.mH).norm() < 1e-2 * (small - small.mH).norm()
+            raise ValueError(f"{self.name} is not symmetric: uᵀ(Av) and vᵀ(Au) differ.{SKEW_HINT if is_skew else ''}")
+        return squares(image).mean(-1, keepdim=True).sqrt()
+
+    def sizes(self, start: Tensor) -> Tensor:
+        lengths = self.diagonal().to(start)
+        if lengths.max() <= _EVEN * lengths.min():
+            return lengths
+        probe = self._probe(4).to(start.device, complex_if(self.dtype.is_complex, start.dtype))
+        # Among many rows, a few random estimates are always far off, so their mean error counts.
+        return equilibrate(lambda s: squares(s * self(s * probe)).mean(-1, keepdim=True), start, torch.mean)
+
+    def _probe(self, columns: int) -> Tensor:
+        """Fixed random signs, of slightly different sizes so that no row cancels."""
+        bits = torch.randint(2, (self.n, columns), generator=torch.Generator().manual_seed(0), device="cpu")
+        return (2 * bits - 1) * torch.linspace(0.9, 1.1, self.n, dtype=torch.float32, device="cpu")[:, None]
+
+
+class Function(Matrix):
+    """A user's function of a block, as a preconditioner. It takes any size, dtype and device."""
+
+    def __init__(self, name: str, function: Callable[[Tensor], Any]) -> None:
+        super().__init__(name, 0, torch.float32, torch.device("cpu"))
+        self._multiply = partial(call_on_block, function, name=name)
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return on_columns(self._multiply, Y)
+
+    @property
+    def key(self) -> None:
+        """None, since it may not expect a stack."""
+
+    def require_size(self, n: int) -> None:
+        """Each product is checked instead."""
