@@ -43,9 +43,7 @@ class Constraint:
             raise ValueError(f"k > n: J is {self.k}×{self.k}, larger than A, which is {self.n}×{self.n}.")
         positive = int((self.signs > 0).sum())
         self.inertia = (positive, self.k - positive)
-        # Four fixed, random columns that stand in for a large identity; see `feasible.drift`.
-        self.probe = Constant(torch.randn(self.k, 4, generator=torch.Generator().manual_seed(0), device="cpu") / 2)
-        self.probes = random_probes(self.k)  # See `spectral_bound`.
+        self.probes = random_probes(self.k)
         self.one = Constant(torch.ones((), device="cpu"))
         self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
         self.orthonormal = A.is_identity

@@ -54,7 +54,7 @@ def drift(point: Point, sizes: Tensor) -> Tensor:
     if point.constraint.k < _PROBE_FROM:
         error = residual(point) / sizes.mT
     else:
-        V = point.constraint.probe.like(point.X) / sizes
+        V = point.constraint.probes.like(point.X)[:, :4] / sizes
         error = gram(point.X, times(point.AX, V)) - point.constraint.J(V)
     return torch.linalg.vector_norm(error / sizes, dim=(-2, -1))
 

@@ -33,6 +33,7 @@ def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Ten
 
 
 def random_probes(k: int) -> Constant:
+    """Fixed random columns that stand in for a large identity. Any four keep a Frobenius norm; all double it."""
     with torch.inference_mode(False):
         noise = torch.randn(k, _PROBES, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
         return Constant(noise * (_SAFETY / _PROBES**0.5))

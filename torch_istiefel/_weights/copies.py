@@ -8,12 +8,19 @@ from collections.abc import Callable
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
+import torch
 from torch import Tensor
 
 ADVICE = (
     "A Riemannian optimizer moves the layer's `base` buffer along with its parameter, so whatever copies or averages "
     "only the parameters gets a wrong weight. Constrain the layer with direct=True, or carry the buffers over too."
 )
+
+
+def checksums(base: Tensor) -> Tensor:
+    """Two numbers of about unit size that tell one base from another."""
+    entries = base.detach().flatten().real.float()
+    return torch.stack([entries.sum(), entries[::3].sum()]) / entries.norm()
 
 
 class Lineage:
@@ -27,8 +34,7 @@ class Lineage:
 
     @classmethod
     def of(cls, base: Tensor) -> "Lineage":
-        entries = base.detach().flatten().real.float()
-        return cls._all.setdefault((base.shape, float(entries.sum()), float(entries[::3].sum())), cls())
+        return cls._all.setdefault((base.shape, *checksums(base).tolist()), cls())
 
     def warn(self, finding: str) -> None:
         if self.warn_once is not None:

@@ -12,9 +12,10 @@ from .._geometry.point import Point
 from .._linalg.inputs import as_tensor
 from .._linalg.modes import has_values
 from .._linalg.products import gram
-from .._linalg.scalars import widened, working_dtype
+from .._linalg.scalars import working_dtype
 from . import checkpoint
 from .chart import ChartedWeight
+from .copies import checksums
 from .shards import all_reduce, groups_of, is_sharded, sharded_like, whole
 from .stamps import is_borrowed, stamp
 from .weight import DIRECT, Weight
@@ -142,8 +143,7 @@ def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
     if weight.chart == DIRECT:
         restoring.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
     for group in groups_of(P) if weight.chart != DIRECT else ():
-        base = widened(weight.manifold.base).real.flatten()
-        sums = torch.stack([base.sum(), base[::3].sum()]) / base.norm()
+        sums = checksums(weight.manifold.base)
         highest, lowest = all_reduce(torch.stack([sums, -sums]), group, dist.ReduceOp.MAX)
         if (highest + lowest).max() > 1e-3:
             raise ValueError(f"The ranks disagree about a constrained weight. {_SEEDS}")
