@@ -5,6 +5,7 @@ import time
 
 import torch
 from common import options, save
+from matplotlib import pyplot
 from paper_problems import Problem, procrustes_problem, trace_problem
 
 import torch_istiefel as ist
@@ -32,6 +33,20 @@ def table(title: str, problem: Problem) -> dict[str, ist.Result]:
             flush=True,
         )
     return results
+
+
+def picture(problem: Problem, results: dict[str, ist.Result]) -> pyplot.Figure:
+    figure, (by_iteration, by_time) = pyplot.subplots(1, 2, sharey=True, figsize=(9, 3.6), layout="constrained")
+    for name, result in results.items():
+        errors = [problem.error(cost) for cost in result.history["cost"].tolist()]
+        by_iteration.semilogy(errors, label=name, linewidth=1.2)
+        by_time.semilogy(result.history["seconds"], errors, linewidth=1.2)
+    by_iteration.set(xlabel="iteration", ylabel="relative error of the cost" if problem.minimum else "cost")
+    by_time.set(xlabel="time (s)")
+    by_iteration.legend()
+    for axes in by_iteration, by_time:
+        axes.grid(alpha=0.3)
+    return figure
 
 
 def time_gradients(n: int, device: str) -> None:
@@ -73,8 +88,10 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     torch.manual_seed(0)
     sizes = (1000, 500, 2000) if arguments.full else (60, 40, 200)
-    results = table(f"Table 1: trace problem, n = {sizes[0]}", trace_problem(sizes[0], arguments.device))
-    save(ist.plot_history(results), arguments.output / "paper_trace.png")
-    results = table(f"Table 2: Procrustes problem, n = {sizes[1]}", procrustes_problem(sizes[1], arguments.device))
-    save(ist.plot_history(results), arguments.output / "paper_procrustes.png")
+    problem = trace_problem(sizes[0], arguments.device)
+    results = table(f"Table 1: trace problem, n = {sizes[0]}", problem)
+    save(picture(problem, results), arguments.output / "paper_trace.png")
+    problem = procrustes_problem(sizes[1], arguments.device)
+    results = table(f"Table 2: Procrustes problem, n = {sizes[1]}", problem)
+    save(picture(problem, results), arguments.output / "paper_procrustes.png")
     time_gradients(sizes[2], arguments.device)

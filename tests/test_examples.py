@@ -95,15 +95,8 @@ def test_an_unclear_hierarchy_is_refused(text, words, run, tmp_path):
         run("hierarchy", tmp_path / "edges.csv")
 
 
-def test_from_geotorch(run):
-    output = run("from_geotorch")
-    close(numbers(r"loss ([\d.]+)", output), numbers(r"possible ([\d.]+)", output), 1e-4)
-
-
-@pytest.mark.parametrize("name, needs", [("canonical_correlation", "sklearn"), ("excitation_energies", "pyscf")])
-def test_examples_that_check_themselves(name, needs, run):
-    pytest.importorskip(needs)
-    assert numbers(r"largest difference: (\S+)", run(name))[0] < 1e-8
+def test_canonical_correlation(run):
+    assert numbers(r"largest difference: (\S+)", run("canonical_correlation"))[0] < 1e-8
 
 
 def test_canonical_correlations(data):

@@ -18,11 +18,11 @@ def hermitian(K):
     return (K + K.mH) / 2
 
 
-def planted(values, signs, dtype=torch.float64, batch=()):
+def planted(values, signs, dtype=torch.float64, batch=(), device="cpu"):
     """A pencil with these eigenvalues, and these signs of xᴴAx."""
     values, signs = torch.tensor(values, dtype=torch.float64), torch.tensor(signs, dtype=torch.float64)
     B = torch.eye(len(signs)) + 0.2 * torch.randn(*batch, len(signs), len(signs), dtype=dtype)
-    return [(B.mH * diagonal @ B).requires_grad_() for diagonal in (values * signs, signs)]
+    return [(B.mH * diagonal @ B).to(device).requires_grad_() for diagonal in (values * signs, signs)]
 
 
 SIGNS = [1, 1, 1, 1, -1, -1, -1]
@@ -37,21 +37,21 @@ def check(function, inputs, method="direct"):
 
 @each_field
 @pytest.mark.parametrize("method", ["direct", "lobpcg", *METHODS])
-def test_simple_eigenvalues_and_their_vectors(method, dtype):
+def test_simple_eigenvalues_and_their_vectors(method, dtype, device):
     def solve(M, B):
         return ist.eigenpairs(hermitian(M), hermitian(B), 2, 1, method=method, rtol=1e-13)[:2]
 
-    check(solve, planted(SIMPLE, SIGNS, dtype), method)
+    check(solve, planted(SIMPLE, SIGNS, dtype, device=device), method)
 
 
 @each_field
 @each_engine
-def test_repeated_eigenvalues(method, dtype):
+def test_repeated_eigenvalues(method, dtype, device):
     def solve(M, B):
         values, X, result = ist.eigenpairs(hermitian(M), hermitian(B), 3, 1, method=method, rtol=1e-13)
         return values[:2].square().sum(), values[2:], X[:, :2] @ X[:, :2].mH, X[:, 2:], result.cost
 
-    check(solve, planted(DOUBLE, SIGNS, dtype), method)
+    check(solve, planted(DOUBLE, SIGNS, dtype, device=device), method)
 
 
 @each_field
