@@ -1,4 +1,4 @@
-"""XᴴAX = J in layers, optimizers and solvers. The geometry itself is in `test_contract`."""
+"""XᴴAX = J in layers, optimizers and solvers. The geometry itself is in `geometry/test_contract`."""
 
 import io
 

@@ -12,7 +12,7 @@ import torch_istiefel as ist
 from torch_istiefel._geometry.point import Point
 from torch_istiefel._geometry.retractions import QuasiGeodesic
 
-from .support import METHODS, RETRACTIONS, close, randn, rotated, spd, trace_cost
+from ..support import METHODS, RETRACTIONS, close, randn, rotated, spd, trace_cost
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 

@@ -10,7 +10,7 @@ import torch
 import torch_istiefel as ist
 from benchmarks import printed
 
-from .support import RETRACTIONS, both_fields, close, randn, rotated, spd
+from ..support import RETRACTIONS, both_fields, close, randn, rotated, spd
 
 METRICS = ["canonical", "rho", "preconditioned", "inverse", "euclidean", "weighted", "pointwise"]
 KINDS = ["diagonal", "dense", "sparse", "operator", "square", "definite"]
