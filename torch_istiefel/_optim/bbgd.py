@@ -13,8 +13,8 @@ from .._weights.block import Block, Outcome
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
 from .base import Closure
-from .minibatch import Descent, MinibatchBarzilaiBorwein, with_step_size
-from .searching import Progress, SearchingOptimizer
+from .minibatch import GradientStep, MinibatchBarzilaiBorwein, with_step_size
+from .searching import SearchingOptimizer, Tally
 from .stepping import Number, SteppingOptimizer, Task
 
 _CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")
@@ -105,16 +105,16 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
             is_new = not any("point" in state for state in block.states)
             for P, state in zip(block.parameters, block.states, strict=True):
                 fresh = {"point": block.zeros(P), "gradient": block.zeros(P), "gamma": block.scalar(0)}
-                state.update(fresh | _NUMBERS | Progress()._asdict() | state)
+                state.update(fresh | _NUMBERS | Tally()._asdict() | state)
             if is_new:
                 block.write(block.entries("point"), block.values())
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, progress: Progress) -> BarzilaiBorwein:
+    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> BarzilaiBorwein:
         method = self._method(
-            MinibatchBarzilaiBorwein if progress.iterations and progress.minibatches else BarzilaiBorwein, lr
+            MinibatchBarzilaiBorwein if tally.iterations and tally.minibatches else BarzilaiBorwein, lr
         )
         state = blocks[0].states[0]
-        if progress.iterations and (progress.minibatches or state["count"]):
+        if tally.iterations and (tally.minibatches or state["count"]):
             X, grad = (Vector(*[block.read(block.entries(key)) for block in blocks]) for key in ("point", "gradient"))
             gamma = state["gamma"].to(current.cost)
             method.memory = Previous(state["count"], X, grad, gamma, state["reference"], state["weight"])
@@ -137,11 +137,11 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
             method.memory = format_1.barzilai_borwein(old, current)
             self._remember(blocks, method)
 
-    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> Descent:
+    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> GradientStep:
         self._supply_state(block)
         for state in block.states:
             state["iterations"] = 0
-        return Descent(lr, block.entries("point"), block.entries("gradient"), block.entries("gamma"))
+        return GradientStep(lr, block.entries("point"), block.entries("gradient"), block.entries("gamma"))
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
         if tasks:

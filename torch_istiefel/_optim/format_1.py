@@ -14,7 +14,7 @@ from .._descent.lbfgs import Memory
 from .._descent.scales import Scales, Secant
 from .._linalg.vector import Vector
 from .._weights.block import Block
-from .searching import SETTLED, Progress
+from .searching import SETTLED, Tally
 
 
 class Saved(NamedTuple):
@@ -45,7 +45,7 @@ class Saved(NamedTuple):
 
 
 def take_memory(optimizer: torch.optim.Optimizer, blocks: list[Block]) -> Saved | None:
-    """Remove the old entry, and leave a `Progress` in its place if it belongs to just these parameters."""
+    """Remove the old entry, and leave a `Tally` in its place if it belongs to just these parameters."""
     everything = [parameter for group in optimizer.param_groups for parameter in group["params"]]
     entries = optimizer.state.get(everything[0], {}).pop("method", None)
     if entries is None:
@@ -57,10 +57,10 @@ def take_memory(optimizer: torch.optim.Optimizer, blocks: list[Block]) -> Saved 
     if set(places) != {id(parameter) for block in blocks for parameter in block.parameters}:
         return None
     loss, scale = entries["values"].tolist()
-    progress = Progress(1, len(places), loss, scale, SETTLED * entries["changing"], "repair" in entries)
+    tally = Tally(1, len(places), loss, scale, SETTLED * entries["changing"], "repair" in entries)
     for block in blocks:
         for state in block.states:
-            state.update(progress._asdict())
+            state.update(tally._asdict())
     return Saved(entries, blocks, [[places[id(parameter)] for parameter in block.parameters] for block in blocks])
 
 

@@ -15,7 +15,7 @@ from .._weights.block import PART_SUFFIXES, Block
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
 from .base import Closure, count_step, has_gradient
-from .searching import Progress, SearchingOptimizer, position_of
+from .searching import SearchingOptimizer, Tally, position_of
 
 _WOLFE_CURVATURE = 0.9
 _SAVED = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
@@ -112,7 +112,7 @@ class RiemannianLBFGS(SearchingOptimizer):
             for block in blocks:
                 count_step(block)
                 for state in block.states:
-                    state.update(Progress()._asdict())
+                    state.update(Tally()._asdict())
 
     def _method(self, lr: float) -> LBFGS:
         options = self.param_groups[0]
@@ -130,9 +130,9 @@ class RiemannianLBFGS(SearchingOptimizer):
         )
         return is_flat or evaluations >= options["max_eval"]
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, progress: Progress) -> LBFGS:
+    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> LBFGS:
         method = self._method(lr)
-        if progress.iterations:
+        if tally.iterations:
             if self._live is None or _signature(self._live.blocks) != _signature(blocks):
                 self._save()
                 self._live = _Live(blocks, _read_memory(blocks, current))

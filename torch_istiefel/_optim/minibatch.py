@@ -57,7 +57,7 @@ class MinibatchBarzilaiBorwein(BarzilaiBorwein):
         return step
 
 
-class Descent(NamedTuple):
+class GradientStep(NamedTuple):
     """The rule of a step with no closure. `with_step_size` has left the Riemannian gradient in the state."""
 
     lr: Number

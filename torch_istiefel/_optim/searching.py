@@ -32,7 +32,7 @@ SETTLED = 10  # Steps on one objective after which it no longer counts as a mini
 _STALLED = 3  # Failed searches in a row that earn a warning.
 
 
-class Progress(NamedTuple):
+class Tally(NamedTuple):
     """What a step leaves for the next, besides the method's memory. Every parameter's state holds a copy."""
 
     iterations: int = 0  # Since the memory was started.
@@ -43,12 +43,12 @@ class Progress(NamedTuple):
     drifted: bool = False
 
     @staticmethod
-    def of(states: list[dict[str, Any]]) -> "Progress":
+    def of(states: list[dict[str, Any]]) -> "Tally":
         """A fresh one, unless the memory belongs to just these parameters."""
         counts = {(state.get("iterations", 0), state.get("parameters")) for state in states}
         if counts != {(states[0].get("iterations"), len(states))}:
-            return Progress()
-        return Progress(*[states[0][name] for name in Progress._fields])
+            return Tally()
+        return Tally(*[states[0][name] for name in Tally._fields])
 
 
 class SearchingOptimizer(RiemannianOptimizer):
@@ -77,8 +77,8 @@ class SearchingOptimizer(RiemannianOptimizer):
             raise ValueError(f"max_iter must be at least 1, not {group['max_iter']}.")
         super()._check_group(group)
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, progress: Progress) -> Method:
-        """The method, with its memory if `progress` has any iterations."""
+    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> Method:
+        """The method, with its memory if `tally` has any iterations."""
         raise NotImplementedError
 
     def _remember(self, blocks: list[Block], method: Any) -> None:
@@ -110,7 +110,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
                 position = position_of(blocks, Xs, rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
-        self._own_grad = _stamp(parameters)
+        self._own_grad = _first_gradient(parameters)
         self._monitor.after_step(self.param_groups, blocks)
         return loss
 
@@ -118,12 +118,12 @@ class SearchingOptimizer(RiemannianOptimizer):
         options, blocks = self.param_groups[0], objective.blocks
         states = [state for block in blocks for state in block.states]
         self._upgrade(blocks, current, lr)
-        progress = Progress.of(states)
-        method, current.drifted = self._recall(blocks, current, lr, progress), np.bool_(progress.drifted)
+        tally = Tally.of(states)
+        method, current.drifted = self._recall(blocks, current, lr, tally), np.bool_(tally.drifted)
 
         # A closure that gives other values at the last accepted point is another minibatch.
-        changed = _differs(current.cost, progress.loss) | _differs(current.scale, progress.scale)
-        changed = changed & bool(progress.iterations)
+        changed = _differs(current.cost, tally.loss) | _differs(current.scale, tally.scale)
+        changed = changed & bool(tally.iterations)
         # A block measures the mean of its parameters' relative changes, and the limit is on their sum of squares.
         longest = torch.where(
             changed, options["max_length"] / len(states) ** 0.5, torch.full_like(current.cost, torch.inf)
@@ -145,9 +145,9 @@ class SearchingOptimizer(RiemannianOptimizer):
                 if not step.accepted:
                     break
                 current, taken = step.iterate, taken + 1
-                minibatches = SETTLED if has_changed else max(progress.minibatches - 1, 0)
-                progress = Progress(
-                    progress.iterations + 1, len(states), float(step.cost), scale, minibatches, bool(current.drifted)
+                minibatches = SETTLED if has_changed else max(tally.minibatches - 1, 0)
+                tally = Tally(
+                    tally.iterations + 1, len(states), float(step.cost), scale, minibatches, bool(current.drifted)
                 )
                 for block in blocks:
                     count_step(block)
@@ -158,7 +158,7 @@ class SearchingOptimizer(RiemannianOptimizer):
             if taken:
                 self._remember(blocks, method)
                 for state in states:
-                    state.update(progress._asdict())
+                    state.update(tally._asdict())
         if discarded is not None and size_discarded > 0:
             self._note_discard()
         self._steepest = max(self._steepest, steep_before)
@@ -191,7 +191,7 @@ class SearchingOptimizer(RiemannianOptimizer):
 
     def _foreign_gradient(self, parameters: list[Tensor]) -> Tensor | None:
         """The size of a gradient that is waiting in `.grad`, unless the last step left it there."""
-        if _stamp(parameters) in (None, self._own_grad):
+        if _first_gradient(parameters) in (None, self._own_grad):
             return None
         grad = next(p.grad for p in parameters if p.grad is not None)
         return local(grad).abs().sum()
@@ -252,7 +252,7 @@ def _differs(value: Tensor, last: float) -> Tensor:
     return (value - last).abs() > _SAME * abs(last)
 
 
-def _stamp(parameters: list[Tensor]) -> tuple[int, int] | None:
+def _first_gradient(parameters: list[Tensor]) -> tuple[int, int] | None:
     grad = next((p.grad for p in parameters if p.grad is not None), None)
     return None if grad is None else (id(grad), grad._version)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._geometry.constraint import Constraint
 
-Shape = tuple[int, ...]
+Size = tuple[int, ...]
 WHOLE = (1, 1)
 
 
@@ -22,7 +22,7 @@ def as_blocks(blocks: Any) -> tuple[int, int]:
     return int(pair[0]), int(pair[1])
 
 
-def block_shape(shape: Shape, blocks: tuple[int, int]) -> Shape:
+def block_shape(shape: Size, blocks: tuple[int, int]) -> Size:
     if blocks == WHOLE:
         return shape
     if len(shape) < 2 or shape[0] % blocks[0] or shape[1] % blocks[1]:
@@ -37,14 +37,14 @@ def block_shape(shape: Shape, blocks: tuple[int, int]) -> Shape:
 class Layout:
     """The weight is cut into `blocks`. Each may then be `flattened` like a convolution's, and `transposed`."""
 
-    shape: Shape
+    shape: Size
     blocks: tuple[int, int]
     flattened: bool
     transposed: bool
-    matrix_shape: Shape
+    matrix_shape: Size
 
     @staticmethod
-    def fit(shape: Shape, constraint: Constraint, transpose: bool | None, blocks: tuple[int, int]) -> "Layout":
+    def fit(shape: Size, constraint: Constraint, transpose: bool | None, blocks: tuple[int, int]) -> "Layout":
         """A batch of X, else a batch of Xᵀ, else a convolution's (out, in·kh·kw) as X or Xᵀ."""
         n, k, batch = constraint.n, constraint.k, constraint.A.batch
         options = {False: (n, k), True: (k, n)}
