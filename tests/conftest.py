@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -61,6 +62,11 @@ def mesh(device, tmp_path, monkeypatch):
 def pytest_configure(config):
     if config.getoption("device") == "cuda" and not torch.cuda.is_available():
         raise pytest.UsageError(f"--device cuda, but torch {torch.__version__} finds no GPU.")
+
+
+def pytest_collection_finish():
+    """The collector would go through all of torch and the frameworks again and again."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):

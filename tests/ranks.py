@@ -21,7 +21,10 @@ def _worker(rank, function, count, folder, arguments):
 
 def run_ranks(function, count, folder, *arguments):
     """What `function(rank, *arguments)` returns on each rank."""
-    context = mp.spawn(_worker, (function, count, str(folder), arguments), nprocs=count, join=False)
+    mp.set_forkserver_preload(["torch._dynamo", "torch.distributed.fsdp", "torch.distributed.checkpoint", "pytest"])
+    context = mp.start_processes(
+        _worker, (function, count, str(folder), arguments), count, join=False, start_method="forkserver"
+    )
     deadline = time.monotonic() + 240
     while not context.join(1):
         if time.monotonic() > deadline:

@@ -11,7 +11,6 @@ import torch_istiefel as ist
 
 from ..counters import PeakMemory
 from ..support import (
-    CLOSURE_FREE,
     OPTIMIZERS,
     RIEMANNIAN,
     A,
@@ -131,7 +130,8 @@ def test_peak_memory_is_near_that_of_torchs_adam(width):
 
 @pytest.mark.parametrize(
     "name, direct, backend",
-    [*[(name, direct, "aot_eager") for name in CLOSURE_FREE for direct in (False, True)], ("adam", True, "inductor")],
+    # Each rule, and each way to store a block. Neither knows of the other.
+    [("adam", True, "inductor"), ("adam", False, "aot_eager"), ("sgd", True, "aot_eager"), ("bb", True, "aot_eager")],
 )
 def test_a_compiled_step_does_not_recompile(name, direct, backend, device):
     torch.compiler.reset()

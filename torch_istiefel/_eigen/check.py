@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._descent.host import read
+from .._geometry.constraint import no_point
 from .._linalg.equilibration import squares
 from .._linalg.products import add_times, gram, identity_like, times
 from .._linalg.scalars import epsilon
@@ -273,7 +274,7 @@ def require_inertia(pencil: Pencil) -> None:
     for positive, negative in torch.stack([values > noise, values < -noise], -1).sum(-2).reshape(-1, 2).tolist():
         if positive < pencil.positive or negative < pencil.negative:
             singular = " and is singular" if positive + negative < pencil.n else ""
-            raise _no_point(pencil, f"A has inertia ({positive}, {negative}){singular}")
+            raise no_point((pencil.positive, pencil.negative), f"A has inertia ({positive}, {negative}){singular}")
 
 
 def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Exception:
@@ -292,9 +293,6 @@ def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Ex
             f"eigenpairs stopped ({stop}) with only {found} directions of positive and negative type, and so far from "
             "a small residual. Give a better preconditioner, a start, or a larger max_iter."
         )
-    return _no_point(pencil, f"only {found} such directions of A were found, clear of rounding")
-
-
-def _no_point(pencil: Pencil, finding: str) -> ValueError:
-    wanted = (pencil.positive, pencil.negative)
-    return ValueError(f"No X satisfies XᵀAX = J: J has inertia {wanted} (positive, negative), but {finding}.")
+    return no_point(
+        (pencil.positive, pencil.negative), f"only {found} such directions of A were found, clear of rounding"
+    )

@@ -74,15 +74,18 @@ class Constraint:
         for positive in () if spectrum is None else (spectrum.values > 0).sum(-1).unique().tolist():
             inertia = positive, self.n - positive
             if (found := tuple(map(min, inertia, self.inertia))) != self.inertia:
-                raise self.no_point(f"A has inertia {inertia}, so the check found only {found} such directions")
+                raise no_point(
+                    self.inertia, f"A has inertia {inertia}, so the check found only {found} such directions"
+                )
         return spectrum
 
     def whiten(self, Y: Tensor) -> Tensor:
         """See `Matrix.whiten`."""
         return self.A.whiten(Y)
 
-    def no_point(self, finding: str) -> ValueError:
-        return ValueError(f"No X satisfies XᵀAX = J: J has inertia {self.inertia} (positive, negative), but {finding}.")
+
+def no_point(inertia: tuple[int, int], finding: str) -> ValueError:
+    return ValueError(f"No X satisfies XᵀAX = J: J has inertia {inertia} (positive, negative), but {finding}.")
 
 
 def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._linalg.matrices import Spectrum
 from .._linalg.products import add_times, gram, sym, times
 from .._linalg.scalars import complex_if, double_dtype, real_dtype, working_dtype
-from .constraint import Constraint
+from .constraint import Constraint, no_point
 from .normalizing import normalize, with_axes
 
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
@@ -141,10 +141,10 @@ def _search(constraint: Constraint, start: Tensor) -> Tensor:
         if width == constraint.n and (signs * theta <= 1e-12).any():
             positive, negative = int((values > 1e-12).sum()), int((values < -1e-12).sum())
             singular = " and is singular" if positive + negative < width else ""
-            raise constraint.no_point(f"A has inertia ({positive}, {negative}){singular}")
+            raise no_point((p, q), f"A has inertia ({positive}, {negative}){singular}")
         previous = [basis[:, k:] @ vectors[k:, wanted]] if width > k else []
         basis = torch.cat([X, AX - X * theta, *previous], -1)
     found = (int((theta[:p] > 1e-12).sum()), int((theta[p:] < -1e-12).sum()))
-    raise constraint.no_point(
-        f"{SEARCH_STEPS} iterations found only {found} such directions of A (if there are more, supply a start)"
+    raise no_point(
+        (p, q), f"{SEARCH_STEPS} iterations found only {found} such directions of A (if there are more, supply a start)"
     )
