@@ -28,7 +28,7 @@ $(VENV)/.torch:
 	touch $@
 
 $(VENV)/.examples $(VENV)/.benchmarks $(VENV)/.dev: $(VENV)/.%: setup.cfg $(VENV)/.torch
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
 	touch $@
 
 clean:

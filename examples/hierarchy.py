@@ -97,7 +97,7 @@ def picture(points: Tensor, graph: nx.DiGraph) -> pyplot.Figure:
     axes.scatter(*zip(*places.values(), strict=True), s=[3 + size**0.5 for size in sizes], color="C1", zorder=2)
     labelled: list[list[float]] = []
     for _, name in sorted(zip(sizes, map(str, names), strict=True), reverse=True)[:40]:
-        if all(math.dist(places[name], other) > 0.2 for other in labelled):
+        if all(math.hypot((places[name][0] - x) / 2, places[name][1] - y) > 0.15 for x, y in labelled):
             axes.annotate(name.partition(".n.")[0], places[name], (3, 3), textcoords="offset points", fontsize=9)
             labelled.append(places[name])
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.05, 1.05), aspect="equal", title=f"{len(names)} nodes in the Poincaré disk")
