@@ -13,7 +13,7 @@ from torch import Tensor
 from .._linalg.linear_maps import Linear, on_columns
 from .._linalg.matrices import Matrix
 from .pencil import Pencil
-from .shift import Attempt, Shift, cholesky, find_shift, shifted
+from .shift import Definiteness, Shift, cholesky, find_shift, shifted
 
 CHEAP = 60  # A factorisation that takes no longer than this many iterations is made at once.
 _FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
@@ -131,7 +131,7 @@ class SparseFactorizer:
 
         return partial(on_columns, solve)
 
-    def _trial(self, shift: Shift) -> Attempt:
+    def _trial(self, shift: Shift) -> Definiteness:
         from scipy.sparse.linalg import spsolve_triangular
 
         sigma, delta = float(shift.sigma), float(shift.delta)
@@ -152,13 +152,13 @@ class SparseFactorizer:
             )
             if not len(failed):
                 self._last = sigma, delta, factor
-                return Attempt(torch.ones_like(shift.sigma, dtype=torch.bool), shift.sigma, shift.sigma)
+                return Definiteness(torch.ones_like(shift.sigma, dtype=torch.bool), shift.sigma, shift.sigma)
             j = failed[0]
             x[j] = 1
             x[:j] = -spsolve_triangular(U[:j, :j].tocsr(), U[:j, [j]].toarray()[:, 0], lower=False)
             x = x[factor.perm_c]
         stiffness, mass = (torch.full_like(shift.sigma, (x.conj() * (T @ x)).sum().real) for T in (raised, self._A))
-        return Attempt(torch.zeros_like(shift.sigma, dtype=torch.bool), stiffness, mass)
+        return Definiteness(torch.zeros_like(shift.sigma, dtype=torch.bool), stiffness, mass)
 
 
 def _superlu(N: Any, pivoting: float) -> Any:

@@ -34,7 +34,7 @@ class Shift(NamedTuple):
     delta: Tensor
 
 
-class Attempt(NamedTuple):
+class Definiteness(NamedTuple):
     """Whether a factorisation succeeded and, where it did not, xᵀ(M + δ·diag(m))x and xᵀAx for a witness."""
 
     definite: Tensor
@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
     mass: Tensor
 
 
-Attempt = Callable[[Shift], Attempt]
+Attempt = Callable[[Shift], Definiteness]
 
 
 def typical_ratio(m: Tensor, a: Tensor) -> Tensor:
@@ -115,13 +115,13 @@ def cholesky(M: Tensor, A: Tensor, m: Tensor, a: Tensor, first: Shift, deltas: S
     return L, Shift(*(old.index_put((rest,), new) for old, new in zip(first, found, strict=True)))
 
 
-def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Attempt:
+def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
     """If pivot j fails, the witness is 1 in row j, 0 below it, and minimizes xᵀNx in the rows above."""
     N = shifted(M, A, m, shift)
     L, failed = torch.linalg.cholesky_ex(N)
     definite = (failed == 0)[:, None, None]
     if definite.all():
-        return Attempt(definite, shift.sigma, shift.sigma)
+        return Definiteness(definite, shift.sigma, shift.sigma)
     eye = identity_like(N)
     rows = torch.arange(1, len(eye) + 1, device=N.device)[:, None]
     while True:  # What a failed factorisation leaves behind is undefined, so the leading block is factorised again.
@@ -132,4 +132,4 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Attempt:
         failed = torch.where(earlier != 0, earlier, failed)
     x = pivot - torch.cholesky_solve(times(N, pivot) * above, L)
     stiffness = column_dots(x, times(M, x)) + shift.delta * weighted_squares(x, m)
-    return Attempt(definite, stiffness, column_dots(x, times(A, x)))
+    return Definiteness(definite, stiffness, column_dots(x, times(A, x)))
