@@ -137,6 +137,17 @@ def test_a_retraction_is_feasible_or_names_the_cause(manifold, power):
         assert "too long" in str(error) and power > 0
 
 
+@pytest.mark.parametrize("t", [1e5, 1e6, 1e7])
+def test_an_end_that_is_far_too_large_is_not_cancelled_to_zero(t):
+    """The exponential of so long a step is mostly rounding error, of any size."""
+    manifold = ist.IndefiniteStiefel([1, 1, 1], [1, 1], retraction="quasi_geodesic")
+    for X in manifold.sample(40):
+        try:
+            assert manifold.in_manifold(manifold.retract(X, manifold.project(X, torch.randn_like(X)), t))
+        except ist.InManifoldError as error:
+            assert "too long" in str(error)
+
+
 @settings(SEEDED, max_examples=80)
 @given(manifolds(), st.sampled_from(METHODS), st.booleans())
 def test_minimize_ends_feasible_and_no_higher(manifold, method, bounded):

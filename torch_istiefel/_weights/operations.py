@@ -182,4 +182,4 @@ def _settled(start: Point, Y: Tensor) -> Tensor:
         raise normalizing.InManifoldError(
             f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
         )
-    return Y + torch.where(drifted[..., None, None], restored.X - end.X, 0.0)
+    return torch.where(drifted[..., None, None], restored.X + (Y - end.X), Y)  # With Y's derivative.
