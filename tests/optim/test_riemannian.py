@@ -214,6 +214,8 @@ def test_a_subclass_that_calls_its_parents_step():
 def test_a_compiled_step_and_one_that_has_raised():
     torch.compiler.reset()
     plain, other = (wrapped("sgd", dtype=torch.bfloat16) for _ in range(2))
+    for training in plain, other:  # A compiler may multiply and add in two steps, which then round alike.
+        training.optimizer.param_groups[0]["lr"] = 2**-6
     step = torch.compile(other.optimizer.step, backend="eager")
     for _ in range(3):
         with pytest.raises(ZeroDivisionError):

@@ -39,6 +39,8 @@ LIVES = {
     "saved": lambda layer, path: (torch.save(layer.state_dict(), path / "layer"), layer.weight) and layer,
     "read by NumPy": lambda layer, _: (parameter_of(layer).detach().numpy().sum(), layer.weight) and layer,
 }
+if not hasattr(torch._C, "_storage_Use_Count"):  # Then nothing tells whether an array still uses the memory.
+    del LIVES["read by NumPy"]
 
 
 @pytest.mark.parametrize("life", LIVES)

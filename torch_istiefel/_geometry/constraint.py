@@ -71,7 +71,7 @@ class Constraint:
         """That of A, once it is known to admit a point."""
         _ = self.magnitude  # It refuses a zero row.
         spectrum = self.A.simplified().spectrum
-        for positive in () if spectrum is None else (spectrum.values > 0).sum(-1).unique().tolist():
+        for positive in () if spectrum is None else map(int, (spectrum.values > 0).sum(-1).unique()):
             inertia = positive, self.n - positive
             if (found := tuple(map(min, inertia, self.inertia))) != self.inertia:
                 raise no_point(

@@ -1,5 +1,7 @@
 """Free parameters: their block, and the guard that lets each skip a step whose gradient is not finite."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple

@@ -109,7 +109,8 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max
     gammas = [own for rule in rules for own in rule.gammas]
     torch._foreach_copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
     t = torch.where(is_finite, torch.fmin(gamma, unit * max_length), torch.nan)
-    return [(block, rule._replace(t=t), state) for (block, _, state), rule in zip(tasks, rules, strict=True)]
+    rules = [GradientStep(rule.lr, rule.points, rule.gradients, rule.gammas, t) for rule in rules]
+    return [(block, rule, state) for (block, _, state), rule in zip(tasks, rules, strict=True)]
 
 
 def _are_finite(tasks: list[Task]) -> Tensor:

@@ -113,7 +113,7 @@ def _advance(block: WeightBlock, rule: Rule, entries: list[tuple[Gather, list[Te
     point, state = block.point(), [gather.read(tensors) for gather, tensors in entries]
     with step_precision(point.X, block.geometry.tolerates_tf32):
         update = rule.constrained(block, point, state)
-        outcome = block.advance(point, *update[1:])
+        outcome = block.advance(point, update.direction, update.t, update.max_length, update.is_short, update.where)
     moved = outcome.is_sound if update.where is None else outcome.is_sound & update.where
     for (gather, tensors), old, new in zip(entries, state, update.state, strict=True):
         gather.write_where(moved, tensors, new, old)

@@ -16,6 +16,7 @@ from .._linalg.scalars import as_real
 
 _STAMP, _GATHERED, _COPIES = "_istiefel_stamp", "_istiefel_gathered", "_istiefel_copies"
 _is_marked = torch._C._is_cow_tensor  # type: ignore[attr-defined]
+_use_count = getattr(torch._C, "_storage_Use_Count", None)  # Older CPU builds lack it.
 _PLAIN = (nn.Parameter, Tensor)
 
 
@@ -51,7 +52,7 @@ def _mark(tensor: Tensor) -> Hashable | None:
     if _GATHERED in storage.__dict__ or "_fsdp_flattened" in tensor.__dict__:
         return None
     # `numpy()` fixes the storage's size, and an array that still lives can write to it unseen.
-    if not storage.resizable() and torch._C._storage_Use_Count(storage._cdata) > 2:
+    if not storage.resizable() and (_use_count is None or _use_count(storage._cdata) > 2):
         return None
     try:
         torch._lazy_clone(tensor.detach() if torch.is_grad_enabled() else tensor)
