@@ -45,7 +45,7 @@ def geoopts(start: Tensor, lr: float) -> tuple[Callable[[Tensor], Tensor], torch
     import geoopt
 
     table = geoopt.ManifoldParameter(start.roll(1, -1), manifold=geoopt.Lorentz().to(start.device))  # Time comes first.
-    optimizer = geoopt.optim.RiemannianAdam([table], lr, stabilize=1)  # Without that it drifts off, to NaN.
+    optimizer = geoopt.optim.RiemannianAdam([table], lr, stabilize=1)
     return lambda nodes: nn.functional.embedding(nodes, table.roll(-1, -1)), optimizer
 
 
