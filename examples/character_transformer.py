@@ -33,7 +33,7 @@ OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], Optimizer]] = {
 }
 # The best rate for each constraint and optimizer. The first four are the default.
 RATES = {
-    ("free", "AdamW"): 5e-3,
+    ("free", "AdamW"): 1e-2,
     ("indefinite", "RiemannianAdam"): 1e-2,
     ("indefinite", "riemannian(AdamW)"): 1e-2,
     ("indefinite", "riemannian(Muon)"): 2e-2,
