@@ -140,7 +140,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.steps < 10 or arguments.seeds < 1:
         parser.error("--steps must be at least 10, and --seeds at least 1")
-    data, (figure, axes) = text(arguments.device), pyplot.subplots(figsize=(7, 4.5), layout="constrained")
+    data, (figure, axes) = text(arguments.device), pyplot.subplots(figsize=(9, 4.5), layout="constrained")
     for (constraint, name), rate in list(RATES.items())[: None if arguments.all else 4]:
         if "Muon" in name and not hasattr(torch.optim, "Muon"):
             print(f"{name} is left out: it needs torch 2.9.")
@@ -156,7 +156,7 @@ def main() -> None:
         places = [arguments.steps * tenth // 10 for tenth in range(1, 11)]
         axes.plot(places, means, style, color=f"C{list(OPTIMIZERS).index(name)}", label=f"{constraint}, {name}")
     axes.set(xlabel="step", ylabel="held-out loss (nats per letter)", title="A character transformer")
-    axes.legend()
+    figure.legend(loc="outside right center", frameon=False)
     save(figure, arguments.output / "character_transformer.png")
 
 

@@ -10,7 +10,7 @@ from torch import nn
 import torch_istiefel as ist
 
 from ..counters import PeakMemory
-from ..support import CLOSURE_FREE, RIEMANNIAN, Training, boosted, close, gap, manifold_of, pull
+from ..support import CLOSURE_FREE, RIEMANNIAN, Training, boosted, both_fields, close, gap, manifold_of, pull, randn
 
 
 def one_step(manifold, G, lr, **options):
@@ -132,3 +132,20 @@ def test_cutting_the_blocks_changes_no_step(name, monkeypatch):
             optimizer.step()
         ends.append(torch.stack(list(model.parameters())))
     close(*ends, 1e-10)
+
+
+@both_fields
+@pytest.mark.parametrize("n", [248, 300], ids=["square", "tall"])
+def test_a_large_indefinite_weight_follows_the_manuals_direction(n, dtype, device):
+    """Its Gram matrix comes from the negative rows alone, and its products by triangles."""
+    A, J = ist.signature(n - 60, 60)[torch.randperm(n)].double(), ist.signature(188, 60).double()
+    manifold = ist.IndefiniteStiefel(A, J)
+    X, G = manifold.sample(dtype=dtype), randn(n, 248, dtype=dtype)
+    P = nn.Parameter(X.to(device, copy=True))
+    P.grad = G.to(device)
+    ist.RiemannianSGD([P], 1e-8, manifold=manifold).step()
+    AX, C, N = A[:, None] * X, J[:, None] * X.mH @ G, J[:, None] * X.mH @ X * J
+    S = (C - C.mH) / 2
+    Omega = N.inverse() @ S @ N.inverse()
+    Omega *= 2 * (S.conj() * Omega).sum().real / (Omega.conj() * (N @ Omega)).sum().real
+    close((X - P.cpu()) / 1e-8, X * J @ Omega + G - AX @ torch.linalg.solve(AX.mH @ AX, AX.mH @ G), 1e-5)

@@ -48,6 +48,8 @@ class Constraint:
         self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
         self.orthonormal = A.is_identity
         self.is_signature = A.is_diagonal and bool((A.diagonal().abs() == 1).all())  # Then A² = I.
+        if self.is_signature:
+            self.negative_rows = Constant((A.diagonal()[:, 0] < 0).nonzero()[:, 0])
         self.compact = False
         if A.is_checkable and self.spectrum is not None:
             values = self.spectrum.values

@@ -25,6 +25,10 @@ class Constant:
         """A real constant at X's precision, even for a complex X."""
         return self._as(real_dtype(X.dtype), X.device)
 
+    def on(self, device: torch.device) -> Tensor:
+        """In its own dtype."""
+        return self._as(self.source.dtype, device)
+
     def _as(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         if (dtype, device) in self._copies:
             return self._copies[dtype, device]
