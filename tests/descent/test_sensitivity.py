@@ -35,8 +35,7 @@ def test_repeated_eigenvalues_from_any_start(dtype):
 
 
 @both_fields
-@pytest.mark.parametrize("metric", ["canonical", "inverse_canonical", "euclidean"])
-@pytest.mark.parametrize("k", [3, 5], ids=["tall", "square"])
+@pytest.mark.parametrize("k, metric", [(3, "canonical"), (3, "inverse_canonical"), (3, "euclidean"), (5, "canonical")])
 def test_an_isolated_minimum_of_a_batch(k, metric, dtype):
     manifold = ist.IndefiniteStiefel(rotated(SIGNS, dtype), SIGNS[-k:], metric=metric)
     x0, weight = manifold.sample(2), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)

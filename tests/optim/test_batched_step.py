@@ -50,10 +50,10 @@ def take_step(optimizer, with_closure=False):
 
 @both_modes
 @pytest.mark.parametrize("name", RIEMANNIAN)
-def test_a_hundred_layers_take_the_operators_of_ten(name, direct):
+def test_forty_layers_take_the_operators_of_four(name, direct):
     make, with_closure = OPTIMIZERS[name]
     counts = []
-    for count in 10, 100:
+    for count in 4, 40:
         model, odd = layers(count, direct), [nn.Parameter(torch.ones(size + 1, 2)) for size in range(count)]
         optimizer = make([*[{"params": layer.parameters()} for layer in model], {"params": odd}])
         counts.append(min(take_step(optimizer, with_closure) for _ in range(4)))

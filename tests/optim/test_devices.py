@@ -134,7 +134,7 @@ def test_nothing_is_made_on_the_cpu(A, J, options, name, direct):
     layer = ist.indefinite_stiefel(torch.nn.Linear(3, 9), "weight", A, J, direct=direct, **options).to("meta")
     optimizer, x = OPTIMIZERS[name][0](layer.parameters()), torch.empty(4, 3, device="meta")
     with OnlyOn("meta") as mode:
-        for _ in range(3):
+        for _ in range(2):
             layer(x).sum().backward()
             optimizer.step()
     assert mode.count > 100

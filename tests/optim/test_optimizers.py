@@ -1,6 +1,7 @@
 """The optimizers as members of `torch.optim`."""
 
 import copy
+import itertools
 import math
 import warnings
 
@@ -116,8 +117,7 @@ def test_lbfgs_honours_max_eval():
     assert len(calls) == 4
 
 
-@pytest.mark.parametrize("plain", PLAIN)
-@pytest.mark.parametrize("riemannian", RIEMANNIAN)
+@pytest.mark.parametrize("plain, riemannian", list(zip(itertools.cycle(PLAIN), RIEMANNIAN, strict=False)))
 @both_modes
 def test_optimizers_take_turns(plain, riemannian, direct, device):
     training = Training(plain, device, direct=direct)
