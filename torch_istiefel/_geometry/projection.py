@@ -13,8 +13,6 @@ from .._linalg.products import add_times, gram, skew, spread, symmetric_gram, ti
 from .._linalg.vector import Vector
 from .point import Point
 
-_DOUBLINGS = 1  # Each squares the error of Smith's iteration.
-
 
 class Projection:
     """At one point."""
@@ -45,13 +43,10 @@ class Projection:
         return point.tangent(Vector(Omega, Z), reuse=True)
 
     def _solve(self, C: Tensor) -> Tensor:
-        """Ω = 2p·Σ RʲMCMRʲ, with the shift p, M = (K + pI)⁻¹ and R = I − 2pM."""
+        """Two terms of Ω = 2p·Σ RʲMCMRʲ, with the shift p, M = (K + pI)⁻¹ and R = I − 2pM."""
         M, twice = self._shifted_inverse, 2 * self._shift
-        Omega, R = times(times(M, C), M), self.point.constraint.identity.like(M) - twice * M
-        for doubling in range(_DOUBLINGS):
-            R = times(R, R) if doubling else R
-            Omega = add_times(Omega, times(R, Omega), R)
-        return skew(Omega * twice)
+        first, R = times(times(M, C), M), self.point.constraint.identity.like(M) - twice * M
+        return skew(add_times(first, times(R, first), R) * twice)
 
 
 def _trace(K: Tensor) -> Tensor:

@@ -68,10 +68,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and numbers only. Of a group's manifold it says just whether there is one."""
-        state = super().state_dict()
-        for group in state["param_groups"]:
-            group["manifold"] = group["manifold"] is not None
-        return state
+        return without_manifolds(super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Reads every released format. It keeps the live manifolds, and the dtypes of the saved state."""
@@ -115,6 +112,14 @@ def has_gradient(parameter: Tensor, group: Group) -> bool:
 def count_step(block: Block) -> None:
     for state in block.states:
         state["step"] = state.get("step", 0) + 1
+
+
+def without_manifolds(saved: dict[str, Any]) -> dict[str, Any]:
+    """The same state dict, with each group's manifold replaced by whether there is one."""
+    for group in saved["param_groups"]:
+        if "manifold" in group:
+            group["manifold"] = group["manifold"] is not None
+    return saved
 
 
 def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Iterator[tuple[Tensor, dict[str, Any]]]:

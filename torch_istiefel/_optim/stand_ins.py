@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from .._linalg.scalars import widened
+from .._linalg.scalars import widened, working_dtype
 from .._weights.block import State
 from .._weights.weight_blocks import WeightBlock
-from .base import copy_to, saved_states
+from .base import copy_to, saved_states, without_manifolds
 
 
 def masters_of(optimizer: Optimizer) -> dict[Tensor, State]:
@@ -46,7 +46,7 @@ class StandIns:
     def install(self, optimizer: Optimizer) -> list[RemovableHandle]:
         return [
             optimizer.register_state_dict_pre_hook(self.swap_back),
-            optimizer.register_state_dict_post_hook(_without_manifolds),
+            optimizer.register_state_dict_post_hook(lambda _, saved: without_manifolds(saved)),
             optimizer.register_load_state_dict_pre_hook(self._before_load),
             optimizer.register_load_state_dict_post_hook(self._after_load, prepend=True),
         ]
@@ -59,7 +59,7 @@ class StandIns:
         """torch has cast all state to its parameter's dtype, and replaced the groups."""
         (saved, before), self._loaded = self._loaded, None
         for P, state in saved_states(optimizer, saved):
-            if "master" in state and widened(P).dtype is not P.dtype:
+            if "master" in state and working_dtype(P.dtype) is not P.dtype:
                 optimizer.state[P] = copy_to(P.device, state)
             elif "master" in state:
                 optimizer.state[P].pop("master")
@@ -67,12 +67,6 @@ class StandIns:
             group.pop("manifold", None)
             if "manifold" in old:
                 group["manifold"] = old["manifold"]
-
-
-def _without_manifolds(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-    for group in saved["param_groups"]:
-        if "manifold" in group:
-            group["manifold"] = group["manifold"] is not None
 
 
 def _replace(optimizer: Optimizer, others: dict[int, Tensor]) -> None:
