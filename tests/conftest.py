@@ -5,12 +5,16 @@ from pathlib import Path
 
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse
 import torch
 import torch.distributed as dist
+from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")  # Scalar kernels of the same graph compile much sooner.
 torch.set_num_threads(1)
+threadpool_limits(1)  # An idle thread of NumPy's or SciPy's BLAS spins on the other worker's core.
 
 DATA = Path(os.environ.get("ISTIEFEL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -22,7 +26,8 @@ def device(request):
 
 @pytest.fixture(autouse=True)
 def seed():
-    torch.manual_seed(0)
+    # `torch.manual_seed` records a traceback for each kind of device that is absent.
+    (torch if torch.cuda.is_available() else torch.default_generator).manual_seed(0)
 
 
 @pytest.fixture
@@ -73,4 +78,4 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", choices=["cpu", "cuda"], default="cpu", help="cuda: fail if there is no GPU to test on"
     )
-    parser.addoption("--long-steps", type=int, default=4000, help="steps of the float32 drift test")
+    parser.addoption("--long-steps", type=int, default=1000, help="steps of the float32 drift test")

@@ -61,6 +61,17 @@ def close(actual, expected, tolerance):
     assert (actual - expected).abs().max() <= tolerance * expected.abs().max().clamp(min=1)
 
 
+def gradcheck(function, inputs, check=torch.autograd.gradcheck, **options):
+    """Along a random direction. A complex result counts as pairs of reals, or torch would do all the work twice."""
+
+    def real(*inputs):
+        results = function(*inputs)
+        results = (results,) if isinstance(results, torch.Tensor) else results
+        return tuple(torch.view_as_real(T.resolve_conj()) if T.is_complex() else T for T in results)
+
+    return check(real, inputs, **{"fast_mode": True, **options})
+
+
 def trace_cost(M):
     return lambda X: (X.conj() * (M @ X)).real.sum((-2, -1))
 

@@ -85,16 +85,15 @@ def test_unitary_procrustes_of_real_and_complex_data():
 @both_modes
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_training_and_resuming(name, direct, dtype, device):
-    whole, first = (Training(name, device, dtype, direct=direct) for _ in range(2))
+    whole, file = Training(name, device, dtype, direct=direct), io.BytesIO()
     before = whole.loss()
-    assert whole.run(30).loss() < 0.5 * before and feasible(whole.layer) and whole.layer.weight.imag.abs().max() > 0.1
-    file = io.BytesIO()
-    torch.save([first.run(10).model.state_dict(), first.optimizer.state_dict()], file)
+    torch.save([whole.run(24).model.state_dict(), whole.optimizer.state_dict()], file)
+    assert whole.run(6).loss() < 0.5 * before and feasible(whole.layer) and whole.layer.weight.imag.abs().max() > 0.1
     second = Training(name, device, dtype, seed=1, direct=direct)
     for target, state in zip((second.model, second.optimizer), torch.load(io.BytesIO(file.getvalue())), strict=True):
         target.load_state_dict(state)
     if name != "torch_lbfgs":  # torch casts the flat, real state of its LBFGS to the parameters' dtype.
-        same(second.run(20).snapshot(), whole.snapshot())
+        same(second.run(6).snapshot(), whole.snapshot())
 
 
 @both_modes

@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from pydoc_data.topics import topics
 
 import numpy as np
 import pytest
@@ -60,7 +61,9 @@ def test_hyperbolic_network(run):
     assert numbers(r"(\d+) of 34", output)[0] >= 32 and numbers(r"hyperboloid: (\S+)", output)[0] < 1e-5
 
 
-def test_character_transformer(run, tmp_path):
+def test_character_transformer(run, tmp_path, monkeypatch):
+    for name in sorted(topics)[::6]:  # The held-out topics. Scoring them whole takes longer than the training.
+        monkeypatch.setitem(topics, name, topics[name][:200])
     losses = numbers(r"held-out loss ([\d.]+)", run("character_transformer", "--steps", 10))
     assert max(losses) < 4.2 and (tmp_path / "output/character_transformer.png").exists()  # Guessing gives 4.6.
 

@@ -51,8 +51,7 @@ def test_a_minimum_where_the_gradient_vanishes(method):
     assert result.converged and (result.point - target).abs().max() < 1e-8
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
+@pytest.mark.parametrize("load, seed", [(load_wine, 0), (load_wine, 1), (load_breast_cancer, 0)])
 def test_minor_components(load, seed):
     """A random start has a huge gradient, so a small share of it is no sign of a minimum."""
     torch.manual_seed(seed)

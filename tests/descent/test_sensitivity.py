@@ -2,12 +2,12 @@
 
 import pytest
 import torch
-from torch.autograd import forward_ad, gradcheck
+from torch.autograd import forward_ad
 
 import torch_istiefel as ist
 from benchmarks.costs import COSTS
 
-from ..support import METHODS, A, J, both_fields, close, randn, rotated, spd, trace_cost
+from ..support import METHODS, A, J, both_fields, close, gradcheck, randn, rotated, spd, trace_cost
 from .support import stiefel
 
 SIGNS = torch.tensor([1.0, 1.0, 1.0, -1.0, -1.0], dtype=torch.float64)
@@ -24,14 +24,14 @@ def test_a_trace_through_its_projector(method, dtype, device):
     """The minimisers are a family XQ, so the Hessian is singular."""
     manifold = ist.IndefiniteStiefel(SIGNS.to(device), J)
     x0, M = manifold.sample(dtype=dtype), spd(5, device, dtype).requires_grad_()
-    assert gradcheck(lambda M: lowest(M, manifold, x0, method=method), M, fast_mode=True)
+    assert gradcheck(lambda M: lowest(M, manifold, x0, method=method), M)
 
 
 @both_fields
 def test_repeated_eigenvalues_from_any_start(dtype):
     M = rotated(torch.tensor([1.0, 1.0, 2.0, 2.0, 5.0]).double(), dtype).requires_grad_()
     manifold = ist.IndefiniteStiefel(torch.ones(5), [1, 1])
-    assert gradcheck(lambda M: lowest(M, manifold, manifold.sample(dtype=dtype)), M, fast_mode=True, nondet_tol=1e-9)
+    assert gradcheck(lambda M: lowest(M, manifold, manifold.sample(dtype=dtype)), M, nondet_tol=1e-9)
 
 
 @both_fields
@@ -48,7 +48,7 @@ def test_an_isolated_minimum_of_a_batch(k, metric, dtype):
         result = ist.minimize(cost, manifold, x0, differentiable=True)
         return result.point, result.cost
 
-    assert gradcheck(solve, ((x0 + 0.2 * torch.randn_like(x0)).requires_grad_(), weight), fast_mode=True)
+    assert gradcheck(solve, ((x0 + 0.2 * torch.randn_like(x0)).requires_grad_(), weight))
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float32, 1e-3), (torch.float64, 1e-8)])
@@ -98,7 +98,7 @@ def test_procrustes(A, J, noise, dtype, device):
         result = ist.procrustes(G, B, A, J)
         return result.point, result.cost
 
-    assert gradcheck(solve, (G.requires_grad_(), B.requires_grad_()), fast_mode=True)
+    assert gradcheck(solve, (G.requires_grad_(), B.requires_grad_()))
 
 
 def test_procrustes_at_repeated_singular_values_in_float32():

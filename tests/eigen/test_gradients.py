@@ -3,12 +3,12 @@
 import pytest
 import scipy.sparse
 import torch
-from torch.autograd import forward_ad, gradcheck
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_istiefel as ist
 
-from ..support import METHODS, A, close, randn, spd
+from ..support import METHODS, A, close, gradcheck, randn, spd
 from .support import each_engine
 
 each_field = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

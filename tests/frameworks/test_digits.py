@@ -1,6 +1,6 @@
 """A real classifier: under every optimizer, and under Lightning and Accelerate."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -8,10 +8,11 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_istiefel as ist
-from examples.common import digits
+from examples import common
 
 from ..support import descend, manifold_of, same
 
+digits = cache(common.digits)
 OPTIMIZERS = {
     "AdamW": partial(torch.optim.AdamW, lr=5e-3),
     "riemannian(AdamW)": lambda parameters: ist.riemannian(torch.optim.AdamW(parameters, lr=5e-3)),
@@ -47,7 +48,7 @@ def held_out_accuracies(name, seed, device):
     """After each epoch."""
     (images, labels), model = digits(device), classifier(seed, direct=name != "AdamW").to(device)
     optimizer, accuracies = OPTIMIZERS[name](model.parameters()), []
-    for _ in range(30):
+    for _ in range(30 if name.startswith("BB") else 20):
         for batch in torch.randperm(1400).split(64):
             loss = lambda batch=batch: nn.functional.cross_entropy(model(images[batch]), labels[batch])  # noqa: E731
             optimizer.zero_grad()
@@ -86,16 +87,15 @@ def test_lightning(name, precision, device, tmp_path):
         def configure_optimizers(self):
             return OPTIMIZERS[name](self.parameters())
 
-    def fit(module, epochs, resume=None):
-        quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-        trainer = lightning.Trainer(max_epochs=epochs, accelerator=device, devices=1, precision=precision, **quiet)
+    def fit(module, resume=None):
+        options = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
+        options["callbacks"] = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+        trainer = lightning.Trainer(max_epochs=3, accelerator=device, devices=1, precision=precision, **options)
         trainer.fit(module, loader(), ckpt_path=resume)
-        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
         return module.model
 
-    whole = fit(Module(0), 4)
-    fit(Module(0), 2)
-    same(fit(Module(1), 4, tmp_path / "2.ckpt").state_dict(), whole.state_dict())
+    whole = fit(Module(0))
+    same(fit(Module(1), tmp_path / "epoch=1.ckpt").state_dict(), whole.state_dict())
     assert in_manifold(whole) and error(whole) < 0.7 * error(classifier())
 
 

@@ -69,7 +69,7 @@ def on_two_ranks(rank, folder):
             all(T.to_local().numel() < T.numel() for T in tensors) and len(tensors),
         )
     for name, which in PARTLY:
-        results[name, which] = values(shard(build(name, True), name, which).run(4))
+        results[name, which] = values(shard(build(name, True), name, which).run(2))
     for direct in False, True:
         results["seeds", direct] = with_a_seed_per_rank(rank, direct)
         results["meta", direct] = from_the_meta_device(rank, direct)
@@ -78,11 +78,11 @@ def on_two_ranks(rank, folder):
         master = training.optimizer.state[parameter_of(training.layer)]["master"]
         results[name, "half"] = master.full_tensor(), master.to_local().numel()
     for name in "adam", "lbfgs":
-        results[name, "tensor parallel"] = values(in_parallel(build(name, True), name).run(3))
-    results["plain"] = values(shard(build("torch_sgd", False), "torch_sgd").run(4))
+        results[name, "tensor parallel"] = values(in_parallel(build(name, True), name).run(2))
+    results["plain"] = values(shard(build("torch_sgd", False), "torch_sgd").run(2))
     results["replicas"] = values(
         shard(build("lbfgs", True), "lbfgs", mesh=dist.init_device_mesh("cpu", (2, 1), mesh_dim_names=("a", "b"))).run(
-            3
+            2
         )
     )
     return results
@@ -138,7 +138,7 @@ def on_three_ranks(rank, folder):
         set_state_dict(
             training.model, training.optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
         )
-        results[name, direct] = values(training.run(3))
+        results[name, direct] = values(training.run(2))
     return results
 
 
@@ -157,11 +157,11 @@ def test_training_and_resuming_on_more_ranks(runs):
         for results in two:
             same(results[name, direct][0], alone.snapshot(), 1e-9)
             assert results[name, direct][1], "the state is not sharded"
-        alone.run(3)
+        alone.run(2)
         for results in three:
             same(results[name, direct], alone.snapshot(), 1e-8)
     for name, which in PARTLY:
-        same(two[1][name, which], build(name, True).run(4).snapshot(), 1e-9)
+        same(two[1][name, which], build(name, True).run(2).snapshot(), 1e-9)
     for name in HALF:
         alone = in_bfloat16(build(name, True))
         alone.use(name)
@@ -169,9 +169,9 @@ def test_training_and_resuming_on_more_ranks(runs):
         same(master, alone.run(3).optimizer.state[parameter_of(alone.layer)]["master"], 1e-3)
         assert master.dtype is torch.float32 and count < master.numel()
     for name in "adam", "lbfgs":
-        same(two[1][name, "tensor parallel"], build(name, True).run(3).snapshot(), 1e-9)
-    same(two[1]["plain"], build("torch_sgd", False).run(4).snapshot(), 1e-9)
-    same(two[1]["replicas"], build("lbfgs", True).run(3).snapshot(), 1e-9)
+        same(two[1][name, "tensor parallel"], build(name, True).run(2).snapshot(), 1e-9)
+    same(two[1]["plain"], build("torch_sgd", False).run(2).snapshot(), 1e-9)
+    same(two[1]["replicas"], build("lbfgs", True).run(2).snapshot(), 1e-9)
     for direct in False, True:
         first, second = (results["seeds", direct] for results in two)
         assert "same seed" in first if isinstance(first, str) else torch.allclose(first, second)

@@ -10,7 +10,7 @@ import torch
 import torch_istiefel as ist
 from benchmarks import printed
 
-from ..support import RETRACTIONS, both_fields, close, randn, rotated, spd
+from ..support import RETRACTIONS, both_fields, close, gradcheck, randn, rotated, spd
 
 METRICS = ["canonical", "rho", "preconditioned", "inverse", "euclidean", "weighted", "pointwise"]
 KINDS = ["diagonal", "dense", "sparse", "operator", "square", "definite"]
@@ -126,7 +126,7 @@ def test_metric_gradcheck(metric, kind, dtype, device):
     case = build(metric, "cayley", kind, dtype, device)
     manifold, inputs = case.manifold, (case.X.requires_grad_(), case.Y.requires_grad_())
     for function in manifold.project, manifold.gradient, lambda X, Y: manifold.inner(X, Y, Y):
-        assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
+        assert gradcheck(function, inputs)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -140,10 +140,10 @@ def test_retraction_axioms_and_gradcheck(retraction, kind, dtype, device):
     close(retract(X, 0.3 * Z), retract(X, Z, 0.3), 1e-14)
     for scale in 0, 1:
         inputs = X.clone().requires_grad_(), (scale * Z).requires_grad_()
-        assert torch.autograd.gradcheck(retract, inputs, fast_mode=True)
-        assert torch.autograd.gradgradcheck(retract, inputs, fast_mode=True)
+        assert gradcheck(retract, inputs)
+        assert gradcheck(retract, inputs, torch.autograd.gradgradcheck)
     for Y in X + 0.1 * case.Y, 2 * X, X.flip(-1):
-        assert torch.autograd.gradcheck(case.manifold.normalize, (Y + 0.01 * case.Y).requires_grad_(), fast_mode=True)
+        assert gradcheck(case.manifold.normalize, (Y + 0.01 * case.Y).requires_grad_())
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -73,8 +73,8 @@ def test_long_float32_runs_stay_feasible(name, q, request):
     for step in range(request.config.getoption("--long-steps")):
         X.grad = X.detach() + torch.randn_like(X)
         optimizer.step()
-        if step % 250 == 249:
-            assert manifold.feasibility(X) < 1e-5
+        if step % 50 == 49:
+            assert manifold.feasibility(X) < 1e-6
 
 
 @st.composite

@@ -165,16 +165,13 @@ def test_derivatives_are_the_same_under_tf32(direct, request):
     manifold = manifold_of(Training("adam", direct=direct).layer)
     P = manifold.sample() + 0.05 * torch.randn(9, 3)
 
-    def derivatives():
-        torch.compiler.reset()
-        f, leaf = lambda P: manifold(P).sin().sum(), P.clone().requires_grad_()
-        compiled = torch.autograd.grad(torch.compile(f, fullgraph=True, backend="aot_eager")(leaf), leaf)[0]
-        func = torch.func
-        return [compiled, func.grad(f)(P), func.jacfwd(f)(P), func.hessian(f)(P), func.jacfwd(func.jacfwd(f))(P)]
-
-    expected = derivatives()
+    f, leaf, func = lambda P: manifold(P).sin().sum(), P.clone().requires_grad_(), torch.func
+    gradient, hessian = torch.autograd.functional.jacobian(f, P), torch.autograd.functional.hessian(f, P)
     request.getfixturevalue("tf32")
-    same(derivatives(), expected, 1e-4)
+    torch.compiler.reset()
+    compiled = torch.autograd.grad(torch.compile(f, fullgraph=True, backend="aot_eager")(leaf), leaf)[0]
+    same([compiled, func.grad(f)(P), func.jacfwd(f)(P)], [gradient] * 3, 1e-4)
+    same([func.hessian(f)(P), func.jacfwd(func.jacfwd(f))(P)], [hessian] * 2, 1e-4)
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="older releases have one flag for all devices")

@@ -104,19 +104,22 @@ def test_one_warning_if_most_steps_are_cut(name):
 
 @pytest.mark.parametrize("name, kind", [("adam", "orthogonal"), ("adam", "free"), ("bb", "indefinite")])
 def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
-    """4 GiB of weights, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
+    """Weights of 64 MiB, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
     monkeypatch.setattr("torch_istiefel._linalg.inverses.LARGE", 2048)
     signs = ist.signature(3072, 1024) if kind == "indefinite" else torch.ones(4096)
-    parameters = [nn.Parameter(torch.empty(4096, 4096, device="meta")) for _ in range(64)]
-    for parameter in parameters:
-        parameter.grad = parameter.detach()
-    optimizer = RIEMANNIAN[name][0](
-        parameters, manifold=None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
-    )
-    optimizer.step()
-    with PeakMemory() as memory:
+    manifold = None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
+
+    def peak(count):
+        parameters = [nn.Parameter(torch.empty(4096, 4096, device="meta")) for _ in range(count)]
+        for parameter in parameters:
+            parameter.grad = parameter.detach()
+        optimizer = RIEMANNIAN[name][0](parameters, manifold=manifold)
         optimizer.step()
-    assert memory.peak <= sum(parameter.nbytes for parameter in parameters) / 4
+        with PeakMemory() as memory:
+            optimizer.step()
+        return memory.peak
+
+    assert peak(8) - 2**16 <= peak(4) <= 2**30
 
 
 @pytest.mark.parametrize("name", CLOSURE_FREE)
