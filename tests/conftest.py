@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")  # Scalar kernels of the same graph compile much sooner.
+gc.set_threshold(100_000)
 torch.set_num_threads(1)
 threadpool_limits(1)  # An idle thread of NumPy's or SciPy's BLAS spins on the other worker's core.
 

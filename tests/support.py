@@ -1,6 +1,7 @@
 """Small problems with known answers, shared by the tests."""
 
 import copy
+import itertools
 from functools import partial
 
 import numpy as np
@@ -37,6 +38,18 @@ CLOSURE_FREE = ["adam", "sgd", "bb"]
 SEARCHING = ["bb_closure", "lbfgs"]
 both_fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 both_modes = pytest.mark.parametrize("direct", [False, True], ids=["chart", "direct"])
+
+
+def pairwise(**values):
+    """Parametrizes with few enough combinations that each pair of values still meets in one."""
+    rows = list(itertools.product(*(range(len(choices)) for choices in values.values())))
+    pairs = {row: set(itertools.combinations(enumerate(row), 2)) for row in rows}
+    chosen, missing = [], set().union(*pairs.values())
+    while missing:
+        chosen.append(max(rows, key=lambda row: len(pairs[row] & missing)))
+        missing -= pairs[chosen[-1]]
+    cases = [[choices[index] for choices, index in zip(values.values(), row, strict=True)] for row in chosen]
+    return pytest.mark.parametrize(list(values), cases)
 
 
 def randn(*shape, device="cpu", dtype=torch.float64):

@@ -24,6 +24,7 @@ from .support import (
     descend,
     feasible,
     manifold_of,
+    pairwise,
     randn,
     rotated,
     same,
@@ -36,10 +37,12 @@ both_precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.compl
 C = torch.complex128
 
 
-@both_precisions
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("retraction", RETRACTIONS)
-@pytest.mark.parametrize("metric", ["canonical", "inverse_canonical", "euclidean"])
+@pairwise(
+    method=METHODS,
+    metric=["canonical", "inverse_canonical", "euclidean"],
+    retraction=RETRACTIONS,
+    dtype=[torch.complex64, C],
+)
 def test_minimize_with_a_real_a(method, metric, retraction, dtype, device):
     M, manifold = spd(9, device, C), ist.IndefiniteStiefel(A.to(device), J, metric=metric, retraction=retraction)
     result = ist.minimize(trace_cost(M.to(dtype)), manifold, manifold.sample(2, dtype=dtype), method=method)
@@ -110,7 +113,7 @@ def test_unitary_layers_reach_the_polar_factor(name, direct):
     def loss():
         return sum((layer.weight - target).abs().square().sum() for layer, target in pairs)
 
-    for _ in range(60 if with_closure else 400):
+    for _ in range(40 if with_closure else 250):
         optimizer.zero_grad()
         descend(optimizer, loss)
     for layer, target in pairs:

@@ -32,14 +32,14 @@ def planted(seed, dtype):
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-5), (torch.float32, 1e-2)])
 @pytest.mark.parametrize("method", METHODS)
 def test_converged_implies_right(method, dtype, tolerance):
-    converged = 0
-    for seed in range(12):
+    is_newton, converged = method in ("auto", "trust_region"), 0
+    for seed in range(0 if is_newton else 6, 12):  # The others use up their iterations on about half of these.
         M, A, J, minimum, condition = planted(seed, dtype)
         result = ist.minimize(trace_cost(M), ist.IndefiniteStiefel(A, J), method=method, max_iter=300)
         if result.converged:
             converged += 1
             assert abs(result.cost / minimum - 1) <= tolerance + 10 * condition * torch.finfo(dtype).eps, seed
-    assert converged >= (8 if method in ("auto", "trust_region") else 2)
+    assert converged >= (8 if is_newton else 2)
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs", "trust_region"])

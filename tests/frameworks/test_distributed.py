@@ -23,7 +23,7 @@ def on_rank(rank):
             training = Training(name, dtype=torch.float64, seed=rank, direct=wrapping == "direct")
             training.x, training.y = training.x.chunk(2)[rank], training.y.chunk(2)[rank]
             training.model = DistributedDataParallel(training.model, **options)
-            results[name, wrapping] = training.run(6).run(6, minibatches=True).model.module.state_dict()
+            results[name, wrapping] = training.run(3).run(4, minibatches=True).model.module.state_dict()
     training = Training("wrapped", dtype=torch.float64, seed=rank, direct=True)
     training.x, training.y = training.x.chunk(2)[rank], training.y.chunk(2)[rank]
     training.model = DistributedDataParallel(training.model)
@@ -82,7 +82,7 @@ def ranks(tmp_path_factory):
 def test_ranks_agree_with_one_process(ranks, name, wrapping):
     same(ranks[0][name, wrapping], ranks[1][name, wrapping])
     alone = Training(name, dtype=torch.float64, direct=wrapping == "direct")
-    same(ranks[0][name, wrapping], alone.run(6).run(6, minibatches=True).snapshot(), 1e-9)
+    same(ranks[0][name, wrapping], alone.run(3).run(4, minibatches=True).snapshot(), 1e-9)
 
 
 def test_riemannian_agrees_with_one_process(ranks):

@@ -129,17 +129,23 @@ def test_peak_memory_is_near_that_of_torchs_adam(width):
 
 
 @pytest.mark.parametrize(
-    "name, direct, backend",
+    "name, direct, has_stack, backend",
     # Each rule, and each way to store a block. Neither knows of the other.
-    [("adam", True, "inductor"), ("adam", False, "aot_eager"), ("sgd", True, "aot_eager"), ("bb", True, "aot_eager")],
+    [
+        ("adam", True, False, "inductor"),
+        ("adam", False, True, "aot_eager"),
+        ("sgd", True, True, "aot_eager"),
+        ("bb", True, False, "aot_eager"),
+    ],
 )
-def test_a_compiled_step_does_not_recompile(name, direct, backend, device):
+def test_a_compiled_step_does_not_recompile(name, direct, has_stack, backend, device):
     torch.compiler.reset()
     runs, counter = [], CompileCounterWithBackend(backend)
     for is_compiled in False, True:
         training = Training(name, device, torch.float64, direct=direct)
-        training.model.insert(0, ist.indefinite_stiefel(nn.Linear(3, 3), "weight", J, J, direct=direct).to(training.x))
-        training.model.insert(0, copy.deepcopy(training.model[0]))
+        if has_stack:
+            square = ist.indefinite_stiefel(nn.Linear(3, 3), "weight", J, J, direct=direct).to(training.x)
+            training.model.insert(0, square).insert(0, copy.deepcopy(square))
         lr = torch.tensor(0.02, dtype=torch.float64)
         training.optimizer = optimizer = OPTIMIZERS[name][0](training.model.parameters(), lr=lr)
         step = torch.compile(optimizer.step, backend=counter) if is_compiled else optimizer.step

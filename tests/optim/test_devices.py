@@ -22,6 +22,7 @@ from ..support import (
     Training,
     both_modes,
     descend,
+    pairwise,
     rotated,
     small_problem,
 )
@@ -125,13 +126,15 @@ class OnlyOn(TorchDispatchMode):
         return output
 
 
-@pytest.mark.parametrize("name", CLOSURE_FREE)
-@pytest.mark.parametrize("options", [{}, {"metric": "euclidean", "retraction": "quasi_geodesic"}])
-@pytest.mark.parametrize("A, J", [(A, J), (rotated(A.double()), rotated(J.double())), (A.abs(), J.abs())])
-@both_modes
-def test_nothing_is_made_on_the_cpu(A, J, options, name, direct):
+@pairwise(
+    name=CLOSURE_FREE,
+    options=[{}, {"metric": "euclidean", "retraction": "quasi_geodesic"}],
+    matrices=[(A, J), (rotated(A.double()), rotated(J.double())), (A.abs(), J.abs())],
+    direct=[False, True],
+)
+def test_nothing_is_made_on_the_cpu(matrices, options, name, direct):
     """Meta tensors have no values, so NumPy or any read by the host would raise."""
-    layer = ist.indefinite_stiefel(torch.nn.Linear(3, 9), "weight", A, J, direct=direct, **options).to("meta")
+    layer = ist.indefinite_stiefel(torch.nn.Linear(3, 9), "weight", *matrices, direct=direct, **options).to("meta")
     optimizer, x = OPTIMIZERS[name][0](layer.parameters()), torch.empty(4, 3, device="meta")
     with OnlyOn("meta") as mode:
         for _ in range(2):

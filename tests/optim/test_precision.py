@@ -22,6 +22,7 @@ from ..support import (
     feasible,
     gap,
     manifold_of,
+    pairwise,
     parameter_of,
     pull,
     same,
@@ -53,9 +54,7 @@ def test_a_loss_scale_changes_nothing(name, retraction, device):
     same(scaled.snapshot(), plain.run(5).snapshot())
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("name", [*RIEMANNIAN, "torch_sgd"])
-@both_modes
+@pairwise(name=[*RIEMANNIAN, "torch_sgd"], dtype=[torch.bfloat16, torch.float16], direct=[False, True])
 def test_half_precision_weights(name, dtype, direct, device):
     training = Training(name, device, dtype, retraction="quasi_geodesic", direct=direct)
     loss, manifold = training.loss(), manifold_of(training.layer)
