@@ -17,8 +17,7 @@ from torch import Tensor
 
 from .._descent.host import read
 from .._geometry.constraint import no_point
-from .._linalg.equilibration import squares
-from .._linalg.products import add_times, gram, identity_like, times
+from .._linalg.products import add_times, gram, identity_like, squares, times
 from .._linalg.scalars import epsilon
 from .columns import column_dots, gaussian, weighted_squares
 from .pencil import SINGLE, Pencil

@@ -1,10 +1,9 @@
-"""Sums down the columns of a block. Each gives one real value per column, in a row of shape (..., 1, k)."""
+"""Blocks of columns: drawing, choosing and summing them. One real value per column is a row of shape (..., 1, k)."""
 
 import torch
 from torch import Tensor
 
-from .._linalg.equilibration import squares
-from .._linalg.products import times
+from .._linalg.products import squares, times
 
 
 def column_dots(X: Tensor, Y: Tensor) -> Tensor:

@@ -11,11 +11,10 @@ K is zero within a cluster exactly if the loss treats its vectors alike, so noth
 import torch
 from torch import Tensor
 
-from .._linalg.equilibration import squares
 from .._linalg.implicit import attach
 from .._linalg.modes import untransformed
 from .._linalg.precision import full_precision
-from .._linalg.products import add_times, gram, identity_like, sym
+from .._linalg.products import add_times, gram, identity_like, squares, sym
 from .._linalg.scalars import epsilon, real_dtype
 from .check import ACCEPTED, ZERO, name_pair, phase_weights, value_noise
 from .columns import weighted_squares

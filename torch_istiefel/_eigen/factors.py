@@ -15,7 +15,7 @@ from .._linalg.matrices import Matrix
 from .pencil import Pencil
 from .shift import Definiteness, Shift, cholesky, find_shift, shifted
 
-CHEAP = 60  # A factorisation that takes no longer than this many iterations is made at once.
+AT_ONCE = 60  # A factorisation that takes no longer than this many iterations is made at once.
 _FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
 _DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
 _SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.equilibration import SETTLED
+from .._linalg.equilibration import SLACK
 from .._linalg.linear_maps import Linear
 from .._linalg.products import gram, sym
 from .columns import column_dots, gaussian
-from .factors import CHEAP, Factor, factorizer, price
+from .factors import AT_ONCE, Factor, factorizer, price
 from .pencil import Pencil
 from .polynomial import chebyshev, degree_for
 from .shift import FAR, Shift
 
 _DELTA = 1e-12  # Keeps a singular M's null space from drowning all else, and is below any mode that can be resolved.
-_DESCENT_CHEAP = 300  # `CHEAP` for a descent, which takes more iterations and cannot change its mind.
+_DESCENT_AT_ONCE = 300  # `AT_ONCE` for a descent, which takes more iterations and cannot change its mind.
 _PATIENCE = 6  # Iterations before the Ritz values are trusted to move the shift.
 _DEGREE = 4  # Of the polynomial filter…
 _RANGE = 100.0  # …which must not magnify one Ritz vector over another by more than this to that power.
@@ -84,7 +84,7 @@ class Default(Preconditioner):
         super().__init__(_diagonal(pencil, 0.0))
         if self._factorizer is not None:
             self._due = self._price = price(pencil, self._factorizer, columns)
-            if self._price <= CHEAP:
+            if self._price <= AT_ONCE:
                 self._factorize(0)
             elif self._degree:  # An iteration with a polynomial takes twice as long.
                 self._due /= 2
@@ -210,7 +210,7 @@ def _polynomial(pencil: Pencil, estimates: Estimates, highest: int) -> Linear:
 def for_descent(pencil: Pencil, start: Tensor) -> Linear:
     """A fixed preconditioner. A descent cannot deflate, so no mode may be amplified much more than the wanted ones."""
     factors = factorizer(pencil)
-    if factors is None or price(pencil, factors, pencil.k) > _DESCENT_CHEAP:
+    if factors is None or price(pencil, factors, pencil.k) > _DESCENT_AT_ONCE:
         # The start's values bound the shift: from above for the positive type, and from below for the negative.
         return _diagonal(pencil, -column_dots(start, pencil.M(start)).amin(-1, keepdim=True).clamp(max=0))
     inverse, shift = factors.search(_deltas(pencil))
@@ -230,6 +230,6 @@ def _diagonal(pencil: Pencil, sigma: float | Tensor) -> Linear:
     sizes = pencil.m + (sigma * pencil.a).abs()
     if not pencil.has_entries:  # Near their median, an operator's estimated sizes say nothing.
         median = sizes.median(-2, keepdim=True).values
-        sizes = median.clamp(sizes / SETTLED, sizes * SETTLED)
+        sizes = median.clamp(sizes / SLACK, sizes * SLACK)
     inverse = 1 / sizes
     return lambda R: R * inverse

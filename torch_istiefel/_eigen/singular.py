@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.equilibration import squares
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
-from .._linalg.products import add_times, times
+from .._linalg.products import add_times, squares, times
 from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
 from .columns import gaussian, weighted_squares
-from .factors import CHEAP, factorizer, price
+from .factors import AT_ONCE, factorizer, price
 from .pencil import SINGLE, Pencil
 from .shift import NotDefinite, Shift
 from .solution import Solution
@@ -36,13 +35,13 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
     try:
         first = checked(pencil, engine(pencil))
     except (ValueError, Unconverged) as error:
-        springs = _springs(pencil, max(CHEAP, max_iter))
+        springs = _springs(pencil, max(AT_ONCE, max_iter))
         if springs is None and isinstance(error, NotDefinite):
             raise NotDefinite(f"{error} Or it is singular: M and A share a null vector.") from None
         if springs is None or not springs.any():
             raise
     else:
-        springs = _springs(pencil, max(CHEAP, first.progress.iterations)) if _is_doubtful(pencil, first) else None
+        springs = _springs(pencil, max(AT_ONCE, first.progress.iterations)) if _is_doubtful(pencil, first) else None
         if springs is None or not springs.any():
             return first
     try:

@@ -37,8 +37,8 @@ class Subspace:
         self.size, self._weights, self._skew = 0, weights, 0.0
         self._M = self._A = self._pencil.prototype.new_empty(0, 0)
 
-    def extend(self, W: Tensor) -> int:
-        """Add what is new in the columns of W, and return the number of directions gained."""
+    def extend(self, W: Tensor) -> None:
+        """Add what is new in the columns of W."""
         old = self.size
         self.size += self._orthonormalize(W)
         if self.size > old:
@@ -48,7 +48,6 @@ class Subspace:
             AW = self._pencil.A.into(W, carried[0][:, old:] if carried else self._spares[0])
             self._M, self._A = _bordered(self._M, gram(W, MS).mH), _bordered(self._A, gram(AW, S).mH)
             self.products += 1
-        return self.size - old
 
     def _orthonormalize(self, W: Tensor) -> int:
         """Write an orthonormal basis of W's part outside the space after the space's own columns."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .linear_maps import Linear
 
-SETTLED = 4.0  # Sizes need only be right to this factor.
+SLACK = 4.0  # Sizes need only be right to this factor.
 _ROUNDS = 10  # Each halves the logarithm of the error, so these undo any scaling.
 
 
@@ -26,12 +26,7 @@ def equilibrate(row_squares: Linear, sizes: Tensor, worst: Callable[[Tensor], Te
         factors = row_squares(sizes.rsqrt().nan_to_num_(posinf=0.0)).sqrt_()
         sizes = sizes * factors
         if worst and (
-            not sizes.numel() or float(worst(factors.log_().nan_to_num_(neginf=0.0).abs_())) <= math.log(SETTLED)
+            not sizes.numel() or float(worst(factors.log_().nan_to_num_(neginf=0.0).abs_())) <= math.log(SLACK)
         ):
             break
     return sizes
-
-
-def squares(X: Tensor) -> Tensor:
-    """|X|², entry by entry."""
-    return torch.addcmul(X.real.square(), X.imag, X.imag) if X.is_complex() else X * X

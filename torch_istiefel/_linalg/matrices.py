@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .constant import Constant
-from .equilibration import equilibrate, squares
+from .equilibration import equilibrate
 from .lazy import lazy
 from .linear_maps import Linear, apply_symmetric
 from .memory import room_like
 from .precision import full_precision
-from .products import gram, times
+from .products import gram, squares, times
 from .scalars import as_real, complex_if, doubled, epsilon, working_dtype
 from .sharing import shared
 

@@ -19,6 +19,6 @@ def room_like(Y: Tensor, *others: Tensor) -> Tensor | None:
         return None
     if any(T.ndim > 2 for T in (Y, *others)):  # A batch might broadcast Y to another shape.
         return None
-    if is_differentiated(Y, *others) or torch.jit.is_tracing():
+    if is_differentiated(Y, *others):
         return None
     return torch.from_numpy(np.empty(Y.nbytes, np.uint8)).view(Y.dtype).view(Y.shape)

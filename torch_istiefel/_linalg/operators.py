@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .equilibration import equilibrate, squares
+from .equilibration import equilibrate
 from .linear_maps import apply_symmetric, call_on_block, on_columns
 from .matrices import Matrix
-from .products import gram
+from .products import gram, squares
 from .scalars import as_real, complex_if, epsilon, is_inexact, working_dtype
 
 _EVEN = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.

@@ -118,21 +118,24 @@ class step_precision:
 
     def __init__(self, X: Tensor, may_relax: bool) -> None:
         self._is_relaxed = may_relax and X.dtype in _SINGLE and _is_reduced(X.device.type)
-        self._context: Any = None  # A compiler cannot enter it, and there each product checks for itself.
+        self._context: Any = None  # A compiler cannot enter it, so there each exact product checks for itself.
         if not torch.compiler.is_compiling():
             self._context = torch.autocast(X.device.type, enabled=False) if self._is_relaxed else full_precision(X)
 
     def __enter__(self) -> None:
         if self._context is not None:
             self._context.__enter__()
-        if self._context is not None or self._is_relaxed:
-            _mode().is_in_step, _mode().is_relaxed = True, self._is_relaxed
+        self._settle(True)
 
     def __exit__(self, *error: Any) -> None:
-        if self._context is not None or self._is_relaxed:
-            _mode().is_in_step = _mode().is_relaxed = False
+        self._settle(False)
         if self._context is not None:
             self._context.__exit__(*error)
+
+    def _settle(self, is_in_step: bool) -> None:
+        if self._context is not None or self._is_relaxed:
+            mode = _mode()
+            mode.is_in_step, mode.is_relaxed = is_in_step, is_in_step and self._is_relaxed
 
 
 def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:

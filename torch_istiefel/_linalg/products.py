@@ -82,6 +82,11 @@ def norm(X: Tensor) -> Tensor:
     return torch.linalg.vector_norm(X, dim=(-2, -1))
 
 
+def squares(X: Tensor) -> Tensor:
+    """|X|², entry by entry."""
+    return torch.addcmul(X.real.square(), X.imag, X.imag) if X.is_complex() else X * X
+
+
 def column_squares(X: Tensor, weights: Tensor) -> Tensor:
     """The diagonal of Xᵀ·diag(weights)·X, as a real column; `weights` is one too."""
     return gram(as_real(X).square().sum(-1) if X.is_complex() else torch.mul(X, X, out=room_like(X)), weights)

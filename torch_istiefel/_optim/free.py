@@ -24,7 +24,7 @@ from .._weights.shards import (
     zeros_beside,
 )
 
-LARGE = 2**16  # From this many entries on, a kernel's work outweighs its launch.
+MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its launch.
 
 
 class Free(NamedTuple):
@@ -55,7 +55,7 @@ class FreeBlock(Block):
         X, grads = self.pieces(self.parameters), self.pieces(self.grads())
         is_apart = torch.compiler.is_compiling() or len(X) == 1
         # On a GPU, a `_foreach` operator is one kernel only if all its lists have equal shapes.
-        spell_out = not is_apart and self.parameters[0].numel() < LARGE
+        spell_out = not is_apart and self.parameters[0].numel() < MANY_ENTRIES
 
         def each(values: Tensor) -> list[Tensor]:
             if not spell_out:

@@ -15,7 +15,7 @@ from .._weights.block import PART_SUFFIXES, Block
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
 from .base import Closure, count_step, has_gradient
-from .searching import SearchingOptimizer, Tally, position_of
+from .searching import SearchingOptimizer, Tally, joint_position
 
 _WOLFE_CURVATURE = 0.9
 _SAVED = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
@@ -106,7 +106,7 @@ class RiemannianLBFGS(SearchingOptimizer):
         if not any(self.state.values()) and (blocks := self._blocks(has_gradient, is_bounded=False, is_coupled=True)):
             for block in blocks:
                 block.start()
-            position = position_of(blocks, [block.values() for block in blocks], [None] * len(blocks), False)
+            position = joint_position(blocks, [block.values() for block in blocks], [None] * len(blocks), False)
             current = Iterate(position, position.sizes[0], lambda: position.X, 0.0)
             self._live = _Live(blocks, Memory.empty(current, self.param_groups[0]["history_size"]))
             for block in blocks:

@@ -22,7 +22,7 @@ from .._weights.block import Shape
 from .._weights.shards import all_reduce, groups_of, local
 from .._weights.weight_blocks import WeightBlock
 from .free import FreeBlock
-from .searching import position_of
+from .searching import joint_position
 from .stepping import Number, Task, Update
 
 _MOMENTUM = 0.9
@@ -92,7 +92,7 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max
     for (block, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
         with block.fastest_mode(), full_precision(last):
             X, last_X, last_grad = block.values(), block.read(rule.points), block.read(rule.gradients)
-            position = position_of([block], [X], [(own / lr).nan_to_num()], steady)
+            position = joint_position([block], [X], [(own / lr).nan_to_num()], steady)
             covector = position.derivative(Vector(block.gradient())).covector
             Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
             W, Y = Vector(X - last_X), Vector(grad.small - last_grad)

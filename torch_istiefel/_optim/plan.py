@@ -20,7 +20,7 @@ from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
 from .._weights.weight import DIRECT, Weight
 from .._weights.weight_blocks import ChartBlock, WeightBlock
-from .free import LARGE, FreeBlock
+from .free import MANY_ENTRIES, FreeBlock
 from .monitor import WRAPPERS, Monitor
 
 BLOCK_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
@@ -95,7 +95,7 @@ class Planner:
             kind = weight.manifold.geometry.key or id(parameter), weight.layout, weight.chart
         keys = (
             (kind, parameter.dtype, parameter.device),
-            (is_sharded(parameter), groups_of(parameter), weight is None and parameter.numel() >= LARGE),
+            (is_sharded(parameter), groups_of(parameter), weight is None and parameter.numel() >= MANY_ENTRIES),
         )
         numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # They are quick to hash.
         if state:

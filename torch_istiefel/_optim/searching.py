@@ -108,7 +108,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 lr = max(lrs := [float(block.options["lr"]) for block in blocks])
                 rates = [None if own == lr else own / lr for own in lrs]
                 Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
-                position = position_of(blocks, Xs, rates, self._is_steady(blocks))
+                position = joint_position(blocks, Xs, rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         self._own_grad = _first_gradient(parameters)
         self._monitor.after_step(self.param_groups, blocks)
@@ -219,7 +219,7 @@ def _moves(parameter: Tensor, group: Group) -> bool:
     return parameter.requires_grad and parameter.grad is not None and group["lr"] > 0
 
 
-def position_of(blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], steady: bool) -> ProductPosition:
+def joint_position(blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], steady: bool) -> ProductPosition:
     def position(block: Block, X: Tensor, rate: Rate) -> Position:
         if isinstance(block, WeightBlock):
             return ManifoldPosition(block.geometry, Point(block.geometry.constraint, X), rate=rate, steady=steady)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._geometry.constraint import Constraint
 from .._geometry.point import Point
 from .._geometry.retractions import Cayley, RepeatedCayley
-from .._linalg.modes import has_values, is_differentiated, outside_the_pass
+from .._linalg.modes import has_values, is_differentiated, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
 from .._linalg.scalars import widened, working_dtype
 from . import tracing
@@ -63,7 +63,7 @@ class ChartedWeight(Weight):
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
         """`base` is the calling module's, which under `DataParallel` is a replica."""
         assert base is not None
-        if tracing.is_recording(P):
+        if is_recording(P):
             if not tracing.can_call_back(P):
                 return self._formula(P, base, base if tracing.is_feasible_now(self, base) else self.normalized(base))
             if is_differentiated(P):

@@ -84,7 +84,7 @@ class Parametrizations(ParametrizationList):
         vars(self).update(_shard=P if is_unsharding else None)  # An assignment would register it as a parameter.
         if P is not None and is_unsharding:
             note_gathered(value, P)
-            self._weight.is_sharded = True
+            self._weight.was_gathered = True
         elif value is not P:
             self._expect_load()
             return super().__setattr__(name, value)

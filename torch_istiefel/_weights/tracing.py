@@ -14,9 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
-from torch.compiler import is_compiling
 
-from .._linalg.modes import is_capturing, outside_the_pass
+from .._linalg.modes import is_capturing, is_transformed, outside_the_pass
 from .stamps import lazy_copy
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 
 _weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _numbers = itertools.count()
-_is_transformed, _is_tracing = torch._C._are_functorch_transforms_active, torch._C._is_tracing
 
 
 def register(weight: Weight) -> tuple[int, Tensor]:
@@ -34,17 +32,13 @@ def register(weight: Weight) -> tuple[int, Tensor]:
         return number, torch.full((1,), number, device="cpu")
 
 
-def is_recording(P: Tensor) -> bool:
-    return is_compiling() or _is_transformed() or _is_tracing() or (P.is_cuda and is_capturing())
-
-
 def can_call_back(P: Tensor) -> bool:
     return (
         torch.compiler.is_dynamo_compiling()
         and isinstance(P, nn.Parameter)
         and not hasattr(P, "placements")
         and not _is_exporting()
-        and not _is_transformed()
+        and not is_transformed()
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._geometry import feasible, restoring
 from .._geometry.point import Point
-from .._linalg.modes import has_values, outside_the_pass
+from .._linalg.modes import has_values, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
 from .._linalg.scalars import epsilon, widened
 from . import tracing
@@ -60,7 +60,7 @@ class Weight:
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
         self.is_captured = False  # Whether a CUDA graph may write to P, which tells the host nothing.
-        self.is_sharded = False  # Whether FSDP has ever gathered P.
+        self.was_gathered = False  # By FSDP, at any time.
         self._finding = Finding()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,7 +95,7 @@ class Weight:
 
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
         """The weight. It is a copy, or `nn.init` would reach the parameter."""
-        if tracing.is_recording(P):
+        if is_recording(P):
             if tracing.can_call_back(P):
                 return tracing.looked_up(self, P)
             return P if tracing.is_feasible_now(self, P) else self.normalized(P)
@@ -117,7 +117,7 @@ class Weight:
         return tensor if point is None else point
 
     def _copy_of(self, P: Tensor) -> Tensor:
-        if self.is_sharded and is_gathered(P):  # FSDP has just made this copy.
+        if self.was_gathered and is_gathered(P):  # FSDP has just made this copy.
             return P
         return P.clone() if self.is_captured else lazy_copy(P)  # A write would move P away from its lazy copy.
 
