@@ -164,6 +164,19 @@ def test_a_compiled_step_does_not_recompile(name, direct, has_stack, backend, de
     same(*runs, 1e-10)
 
 
+def test_a_compiled_step_converts_no_constant(device):
+    """On a GPU, that would be a copy from the host at every step. Here float32 constants meet a float64 weight."""
+    torch.compiler.reset()
+    A, J, counter = ist.signature(131, 10), ist.signature(130, 3), CompileCounterWithBackend("eager")
+    layer = ist.indefinite_stiefel(nn.Linear(133, 141, False), "weight", A, J, direct=True)
+    (P,) = layer.to(device, torch.float64).parameters()
+    P.grad = torch.randn_like(P)
+    torch.compile(ist.RiemannianSGD([P], 0.01).step, backend=counter)()
+    inputs = [node.meta["example_value"] for node in counter.graphs[-1].graph.find_nodes(op="placeholder")]
+    kinds = {(T.device.type, T.dtype) for T in inputs if isinstance(T, torch.Tensor) and T.ndim}
+    assert kinds == {(device, torch.float64), (device, torch.int64)}
+
+
 def test_a_capture_needs_capturable(monkeypatch):
     training = Training("adam").run(1)
     before = training.snapshot()

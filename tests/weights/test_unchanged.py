@@ -7,7 +7,7 @@ import pytest
 import safetensors.torch
 import torch
 from torch import nn
-from torch._dynamo.testing import CompileCounterWithBackend
+from torch._dynamo.testing import CompileCounter, CompileCounterWithBackend
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torch_istiefel as ist
@@ -129,6 +129,20 @@ def test_a_compiled_layer_notices_writes_and_does_no_other_work(direct, backend)
                 compiled(x)  # torch's check of a new graph's operators reads their addresses.
                 assert not any("linalg" in name or name == "amax" for name in work(partial(compiled, x)))
     assert counter.frame_count <= 2
+
+
+@pytest.mark.parametrize("J", [torch.ones(5), ist.signature(4, 1), torch.eye(4).flip(0), [-1]])
+def test_evaluating_a_chart_does_not_recompile_its_training_pass(J):
+    """The constraint is no other test's, so none has converted its constants."""
+    torch.compiler.reset()
+    A = 1.25 * (torch.ones(7) if len(J) == 5 and J[-1] > 0 else ist.signature(5, 2))
+    layer, counter = ist.indefinite_stiefel(nn.Linear(7, len(J)), "weight", A, J).double(), CompileCounter()
+    compiled, x = torch.compile(layer, fullgraph=True, backend=counter), torch.randn(2, 7).double()
+    for _ in range(2):
+        compiled(x).sum().backward()
+        with torch.no_grad():
+            layer(x)
+    assert counter.frame_count == 1
 
 
 @pytest.mark.filterwarnings("ignore")

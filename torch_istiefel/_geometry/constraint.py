@@ -44,7 +44,6 @@ class Constraint:
         positive = int((self.signs > 0).sum())
         self.inertia = (positive, self.k - positive)
         self.probes = random_probes(self.k)
-        self.one = Constant(torch.ones((), device="cpu"))
         self.identity = shared(("identity", self.k), lambda: Constant(torch.ones(self.k, device="cpu"), torch.diag))
         self.orthonormal = A.is_identity
         self.is_signature = A.is_diagonal and bool((A.diagonal().abs() == 1).all())  # Then A² = I.
@@ -60,6 +59,12 @@ class Constraint:
     def key(self) -> Hashable:
         """Equal for equal constraints."""
         return self.A.key, self.J.key
+
+    def send_constants(self, dtype: torch.dtype, device: torch.device) -> None:
+        """Those that only a step needs. A compiled one keeps no copy, and would fetch them from the host each time."""
+        self.probes.to(dtype, device)
+        if self.is_signature:
+            self.negative_rows.on(device)
 
     @lazy
     def magnitude(self) -> Constant:

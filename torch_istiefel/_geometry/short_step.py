@@ -45,4 +45,4 @@ def checked(end: Point, repairs: bool) -> tuple[Tensor, Tensor]:
         return end.X, norm(end.X) < torch.inf
     F = exactly(feasible.defect, end)
     # No repair converges from further out, as where X is so large that F is all rounding error.
-    return feasible.repair(end, F).X, F.abs().amax((-2, -1)) < end.constraint.one.real_like(F)
+    return feasible.repair(end, F).X, F.abs().amax((-2, -1)) < 1

@@ -19,17 +19,17 @@ class Constant:
         self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     def like(self, X: Tensor) -> Tensor:
-        return self._as(X.dtype, X.device)
+        return self.to(X.dtype, X.device)
 
     def real_like(self, X: Tensor) -> Tensor:
         """A real constant at X's precision, even for a complex X."""
-        return self._as(real_dtype(X.dtype), X.device)
+        return self.to(real_dtype(X.dtype), X.device)
 
     def on(self, device: torch.device) -> Tensor:
         """In its own dtype."""
-        return self._as(self.source.dtype, device)
+        return self.to(self.source.dtype, device)
 
-    def _as(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+    def to(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         if (dtype, device) in self._copies:
             return self._copies[dtype, device]
         if torch.compiler.is_compiling():

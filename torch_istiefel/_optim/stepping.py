@@ -15,6 +15,7 @@ from torch import Tensor
 from .._geometry.point import Point
 from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
+from .._linalg.scalars import working_dtype
 from .._linalg.vector import Vector
 from .._weights.block import Block, Outcome, Shape
 from .._weights.gather import Gather
@@ -84,6 +85,8 @@ class SteppingOptimizer(RiemannianOptimizer):
             _count(block)
             if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
                 block.count = count
+            if is_compiled and isinstance(block, WeightBlock):
+                block.geometry.constraint.send_constants(working_dtype(block.dtype), block.device)
             lr = block.options["lr"]
             lr = lr.reshape(()) if isinstance(lr, Tensor) else block.scalar(lr) if is_compiled else lr
             rule = self._rule(block, lr, is_compiled)

@@ -13,7 +13,7 @@ from .._geometry.point import Point
 from .._geometry.retractions import Cayley, RepeatedCayley
 from .._linalg.modes import has_values, is_differentiated, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
-from .._linalg.scalars import widened, working_dtype
+from .._linalg.scalars import real_dtype, widened, working_dtype
 from . import tracing
 from .copies import Lineage
 from .layout import Layout
@@ -35,7 +35,7 @@ def default_chart(constraint: Constraint) -> int:
 
 def through_chart(chart: int, base: Point, displacement: Tensor) -> Tensor:
     """The displacement P − base, projected onto the tangent space at the base point and retracted."""
-    return CHARTS[chart](base, base.split(displacement))(base.constraint.one.real_like(base.X))
+    return CHARTS[chart](base, base.split(displacement))(base.X.new_ones((), dtype=real_dtype(base.X.dtype)))
 
 
 class ChartedWeight(Weight):
