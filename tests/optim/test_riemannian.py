@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from scipy.linalg import solve_continuous_lyapunov
 from torch import nn
 from torch.optim import SGD, Adafactor, AdamW
 
@@ -98,6 +99,20 @@ def test_the_gradient_becomes_its_orthogonal_projection(A, J, dtype):
     close(basis.T @ basis @ flat(X.grad), flat(X.grad), 1e-12)
     close(flat(X.grad), basis.T @ basis @ flat(G), 1e-2)
     close((start - X) / 1e-7, X.grad, 1e-2)
+
+
+@both_fields
+@pytest.mark.parametrize("negative_rows", [10, 30])
+def test_the_projection_of_a_large_weight(negative_rows, dtype):
+    """Against SciPy's solution of the Lyapunov equation. Beyond k = 128, (AX)ᵀAX comes from the negative rows."""
+    A = ist.signature(120, negative_rows).double()
+    manifold = ist.IndefiniteStiefel(A, ist.signature(120, 10))
+    X, G = nn.Parameter(manifold.sample(dtype=dtype)), randn(len(A), 130, dtype=dtype)
+    AX, X.grad = A[:, None] * X.detach(), G.clone()
+    U = torch.tensor(solve_continuous_lyapunov((AX.mH @ AX).numpy(), (AX.mH @ G + G.mH @ AX).numpy()))
+    ist.riemannian(SGD([X], 1e-7), manifold).step()
+    close(AX.mH @ X.grad, -X.grad.mH @ AX, 1e-12)
+    close(X.grad, G - AX @ U, 1e-2)
 
 
 @pytest.mark.parametrize("rapidity", [2, 5])

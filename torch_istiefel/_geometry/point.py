@@ -8,7 +8,8 @@ they have different units. For k = n the tall part is zero and is left out.
 
 from torch import Tensor
 
-from .._linalg.products import add_times, gram, skew, times
+from .._linalg.inverses import LARGE
+from .._linalg.products import add_times, gram, skew, symmetric_gram, times
 from .._linalg.vector import Vector
 from .constraint import Constraint
 
@@ -26,6 +27,14 @@ class Point:
         if self._AX is None:
             self._AX = self.constraint.A(self.X)
         return self._AX
+
+    def gram_of_normals(self) -> Tensor:
+        """(AX)ᵀAX. For a signature A that is J + 2·X₋ᵀX₋, which takes only the rows X₋ where A is negative."""
+        constraint, X = self.constraint, self.X
+        if not constraint.is_signature or constraint.k <= LARGE:
+            return symmetric_gram(self.AX, self.AX)
+        rows = X.index_select(-2, constraint.negative_rows.on(X.device))
+        return symmetric_gram(rows, rows).mul_(2).add_(constraint.J(constraint.identity.like(X)))
 
     def split(self, Y: Tensor) -> Vector:
         """[Ω, L] of the canonical tangent projection of Y."""

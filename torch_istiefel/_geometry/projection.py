@@ -9,7 +9,7 @@ it only shortens Y along the directions in which X is most stretched.
 from torch import Tensor
 
 from .._linalg.inverses import positive_inverse, with_ridge
-from .._linalg.products import add_times, gram, skew, spread, symmetric_gram, times
+from .._linalg.products import add_times, dot, gram, skew, spread, times
 from .._linalg.vector import Vector
 from .point import Point
 
@@ -21,9 +21,9 @@ class Projection:
         self.point, constraint = point, point.constraint
         if constraint.orthonormal:
             return
-        self._K = K = with_ridge(symmetric_gram(point.AX, point.AX))
+        self._K = K = with_ridge(point.gram_of_normals())
         if constraint.square:
-            inverse_trace = point.X.abs().square().sum((-2, -1))
+            inverse_trace = dot(point.X, point.X)
         else:
             self._K_inverse = positive_inverse(K)
             inverse_trace = _trace(self._K_inverse)

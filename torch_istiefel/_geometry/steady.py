@@ -18,21 +18,12 @@ from .._linalg.vector import Vector
 from .point import Point
 
 
-def _gram_of_normals(point: Point) -> Tensor:
-    """(AX)ᵀAX. For a signature A that is J + 2·X₋ᵀX₋, which takes only the rows X₋ where A is negative."""
-    constraint, X = point.constraint, point.X
-    if not constraint.is_signature or constraint.k <= LARGE:
-        return symmetric_gram(point.AX, point.AX)
-    rows = X.index_select(-2, constraint.negative_rows.on(X.device))
-    return symmetric_gram(rows, rows).mul_(2).add_(constraint.J(constraint.identity.like(X)))
-
-
 class Steady:
     """The direction at one point."""
 
     def __init__(self, point: Point, rho: float) -> None:
         constraint, self._rho, self._point = point.constraint, rho, point
-        normal = with_ridge(_gram_of_normals(point))
+        normal = with_ridge(point.gram_of_normals())
         if constraint.square and constraint.k > LARGE:
             self._N_inverse = normal  # Exactly. A factorisation is costly, though it holds up to larger boosts.
             return
