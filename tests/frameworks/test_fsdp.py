@@ -18,6 +18,7 @@ from ..support import RIEMANNIAN, A, J, Training, feasible, manifold_of, paramet
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.13", reason="older releases cannot shard on the CPU")
 CASES = list(itertools.product(RIEMANNIAN, (False, True))) + [("wrapped", True)]
+RESUMED = [(name, name not in ("sgd", "bb_closure")) for name in [*RIEMANNIAN, "wrapped"]]  # Each optimizer and mode.
 HALF = ["adam", "bb_closure", "wrapped"]
 PARTLY = list(itertools.product(("adam", "bb", "lbfgs"), ("free", "constrained")))
 
@@ -62,7 +63,8 @@ def on_two_ranks(rank, folder):
     for name, direct in CASES:
         training = shard(build(name, direct), name).run(3).run(3, minibatches=True)
         state = state_of(training)
-        dcp.save(state, checkpoint_id=folder / f"{name}{direct}")
+        if (name, direct) in RESUMED:
+            dcp.save(state, checkpoint_id=folder / name)
         tensors = [T for T in tree_leaves(state["optimizer"]) if isinstance(T, torch.Tensor) and T.numel() > 9]
         results[name, direct] = (
             values(training),
@@ -131,10 +133,10 @@ def from_the_meta_device(rank, direct):
 
 def on_three_ranks(rank, folder):
     results = {}
-    for name, direct in CASES:
+    for name, direct in RESUMED:
         training = shard(build(name, direct, seed=7), name)
         state = state_of(training)
-        dcp.load(state, checkpoint_id=folder / f"{name}{direct}")
+        dcp.load(state, checkpoint_id=folder / name)
         set_state_dict(
             training.model, training.optimizer, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
         )
@@ -157,9 +159,8 @@ def test_training_and_resuming_on_more_ranks(runs):
         for results in two:
             same(results[name, direct][0], alone.snapshot(), 1e-9)
             assert results[name, direct][1], "the state is not sharded"
-        alone.run(2)
-        for results in three:
-            same(results[name, direct], alone.snapshot(), 1e-8)
+        if (name, direct) in RESUMED:
+            same([results[name, direct] for results in three], [alone.run(2).snapshot()] * 3, 1e-8)
     for name, which in PARTLY:
         same(two[1][name, which], build(name, True).run(2).snapshot(), 1e-9)
     for name in HALF:

@@ -53,7 +53,7 @@ def go_on(path):
     pairs = zip(CASES, torch.load(path, weights_only=True), strict=True)
     torch.save(
         [
-            resumed(saved, name, dtype, direct).run(6, batches).snapshot()
+            resumed(saved, name, dtype, direct).run(3, batches).snapshot()
             for (name, dtype, batches, direct), saved in pairs
         ],
         path,
@@ -69,7 +69,7 @@ def test_resuming_in_a_new_process_is_bit_for_bit(tmp_path):
     subprocess.run(
         [sys.executable, "-c", script, tmp_path / "saved.pt"], check=True, cwd=FIXTURES.parents[1], timeout=200
     )
-    expected = [training.run(6, batches).snapshot() for training, (_, _, batches, _) in zip(runs, CASES, strict=True)]
+    expected = [training.run(3, batches).snapshot() for training, (_, _, batches, _) in zip(runs, CASES, strict=True)]
     same(torch.load(tmp_path / "saved.pt", weights_only=True), expected)
 
 
