@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from ..support import CLOSURE_FREE, RIEMANNIAN, SEARCHING, Training, feasible
+from ..support import CLOSURE_FREE, RIEMANNIAN, SEARCHING, Training, descend, feasible
 
 
 @pytest.mark.parametrize("name", CLOSURE_FREE)
@@ -36,6 +36,18 @@ def test_gradients_accumulated_before_a_closure(name):
             training.closure(slice(16))
             training.run(1)
     assert len(said) == 1
+
+
+@pytest.mark.parametrize("name", SEARCHING)
+def test_a_new_gradient_is_not_mistaken_for_a_freed_one(name):
+    """Python tends to give it the same id."""
+    X = nn.Parameter(torch.randn(5))
+    optimizer = RIEMANNIAN[name][0]([X])
+    with pytest.warns(UserWarning, match="accumulated"):
+        for _ in range(3):
+            X.grad = None
+            X.grad = torch.ones_like(X) if optimizer.state else None
+            descend(optimizer, lambda: X.cosh().sum())
 
 
 @pytest.mark.filterwarnings("error")

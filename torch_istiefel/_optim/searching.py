@@ -28,6 +28,7 @@ from .plan import Group
 
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
+_LEFT = "_istiefel_left"  # An attribute of a gradient that a step has left behind: its version then.
 SETTLED = 10  # Steps on one objective after which it no longer counts as a minibatch.
 _STALLED = 3  # Failed searches in a row that earn a warning.
 
@@ -55,7 +56,6 @@ class SearchingOptimizer(RiemannianOptimizer):
     process_group: Any = None
     _failures = _discards = 0
     _steepest = 0.0
-    _own_grad: tuple[int, int] | None = None
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         super().__init__(params, defaults)
@@ -110,7 +110,8 @@ class SearchingOptimizer(RiemannianOptimizer):
                 Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
                 position = joint_position(blocks, Xs, rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
-        self._own_grad = _first_gradient(parameters)
+        if (grad := _first_gradient(parameters)) is not None:
+            setattr(grad, _LEFT, grad._version)
         self._monitor.after_step(self.param_groups, blocks)
         return loss
 
@@ -191,9 +192,9 @@ class SearchingOptimizer(RiemannianOptimizer):
 
     def _foreign_gradient(self, parameters: list[Tensor]) -> Tensor | None:
         """The size of a gradient that is waiting in `.grad`, unless the last step left it there."""
-        if _first_gradient(parameters) in (None, self._own_grad):
+        grad = _first_gradient(parameters)
+        if grad is None or getattr(grad, _LEFT, None) == grad._version:
             return None
-        grad = next(p.grad for p in parameters if p.grad is not None)
         return local(grad).abs().sum()
 
     def _note_discard(self) -> None:
@@ -252,9 +253,8 @@ def _differs(value: Tensor, last: float) -> Tensor:
     return (value - last).abs() > _SAME * abs(last)
 
 
-def _first_gradient(parameters: list[Tensor]) -> tuple[int, int] | None:
-    grad = next((p.grad for p in parameters if p.grad is not None), None)
-    return None if grad is None else (id(grad), grad._version)
+def _first_gradient(parameters: list[Tensor]) -> Tensor | None:
+    return next((p.grad for p in parameters if p.grad is not None), None)
 
 
 class _Shared:
