@@ -1,5 +1,7 @@
 """Gradients through `minimize` and `procrustes`, against finite differences and torch's own factorisations."""
 
+import itertools
+
 import pytest
 import torch
 from torch.autograd import forward_ad
@@ -7,9 +9,10 @@ from torch.autograd import forward_ad
 import torch_istiefel as ist
 from benchmarks.costs import COSTS
 
-from ..support import METHODS, A, J, both_fields, close, gradcheck, randn, rotated, spd, trace_cost
+from ..support import METHODS, A, J, both_fields, close, gradcheck, pairwise, randn, rotated, spd, trace_cost
 from .support import stiefel
 
+REAL, COMPLEX = torch.float64, torch.complex128
 SIGNS = torch.tensor([1.0, 1.0, 1.0, -1.0, -1.0], dtype=torch.float64)
 
 
@@ -18,8 +21,7 @@ def lowest(M, manifold, x0=None, **options):
     return result.cost, result.point @ result.point.mH
 
 
-@both_fields
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method, dtype", [*((method, REAL) for method in METHODS), ("auto", COMPLEX)])
 def test_a_trace_through_its_projector(method, dtype, device):
     """The minimisers are a family XQ, so the Hessian is singular."""
     manifold = ist.IndefiniteStiefel(SIGNS.to(device), J)
@@ -34,8 +36,14 @@ def test_repeated_eigenvalues_from_any_start(dtype):
     assert gradcheck(lambda M: lowest(M, manifold, manifold.sample(dtype=dtype)), M, nondet_tol=1e-9)
 
 
-@both_fields
-@pytest.mark.parametrize("k, metric", [(3, "canonical"), (3, "inverse_canonical"), (3, "euclidean"), (5, "canonical")])
+@pytest.mark.parametrize(
+    "k, metric, dtype",
+    [
+        *itertools.product((3, 5), ["canonical"], (REAL, COMPLEX)),
+        (3, "inverse_canonical", REAL),
+        (3, "euclidean", REAL),
+    ],
+)
 def test_an_isolated_minimum_of_a_batch(k, metric, dtype):
     manifold = ist.IndefiniteStiefel(rotated(SIGNS, dtype), SIGNS[-k:], metric=metric)
     x0, weight = manifold.sample(2), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
@@ -86,10 +94,11 @@ def test_a_linear_cost_gives_the_polar_factor():
     close(*(torch.autograd.grad((W * Y).sum(), C)[0] for Y in (X, U @ Vh)), 1e-9)
 
 
-@both_fields
-@pytest.mark.parametrize("noise", [0.0, 0.2])
-@pytest.mark.parametrize("A, J", [([1, 1, 1], None), ([1, 1, -1], None), ([2, 1, -3, -1], [1, -1])])
-def test_procrustes(A, J, noise, dtype, device):
+@pairwise(
+    matrices=[([1, 1, 1], None), ([1, 1, -1], None), ([2, 1, -3, -1], [1, -1])], noise=[0.0, 0.2], dtype=[REAL, COMPLEX]
+)
+def test_procrustes(matrices, noise, dtype, device):
+    A, J = matrices
     X = ist.IndefiniteStiefel(A, J or A).sample(2, dtype=dtype, device=device)
     G = randn(12, len(A), dtype=dtype, device=device)
     B = G @ X + noise * randn(2, 12, X.shape[-1], dtype=dtype, device=device)

@@ -74,10 +74,10 @@ def build(metric, retraction, kind, dtype, device):
     )
 
 
-@pytest.mark.parametrize(
-    "metric, retraction, kind, dtype", list(itertools.product(METRICS, RETRACTIONS, KINDS, DTYPES))
-)
+@pytest.mark.parametrize("kind, dtype", list(itertools.product(KINDS, DTYPES)))
+@pytest.mark.parametrize("metric, retraction", list(zip(METRICS, itertools.cycle(RETRACTIONS))))
 def test_contract(metric, retraction, kind, dtype, device):
+    """Each metric and each retraction with every A and dtype. Neither knows of the other."""
     case = build(metric, retraction, kind, dtype, device)
     manifold, A, J, M, tolerance = case.manifold, case.A, case.J, case.M, case.tolerance
     X, Y, Z = case.cast(case.X, case.Y, case.Z)
