@@ -133,7 +133,7 @@ def test_peak_memory_is_near_that_of_torchs_adam(width):
     # Each rule, and each way to store a block. Neither knows of the other.
     [
         ("adam", True, False, "inductor"),
-        ("adam", False, False, "aot_eager"),
+        ("adam", False, True, "aot_eager"),
         ("sgd", True, True, "aot_eager"),
         ("bb", True, False, "aot_eager"),
     ],
