@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import scipy.io
-import scipy.linalg
+import scipy.linalg  # It loads the BLAS that `threadpool_limits` must find.
 import scipy.sparse
 import torch
 import torch.distributed as dist
@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")  # Scalar kernels of the same graph compile much sooner.
-gc.set_threshold(100_000)
+gc.set_threshold(100_000)  # By default, the imports alone spend two seconds in the collector.
 torch.set_num_threads(1)
 threadpool_limits(1)  # An idle thread of NumPy's or SciPy's BLAS spins on the other worker's core.
 

@@ -131,11 +131,13 @@ def test_a_compiled_layer_notices_writes_and_does_no_other_work(direct, backend)
     assert counter.frame_count <= 2
 
 
-@pytest.mark.parametrize("J", [torch.ones(5), ist.signature(4, 1), torch.eye(4).flip(0), [-1]])
-def test_evaluating_a_chart_does_not_recompile_its_training_pass(J):
+@pytest.mark.parametrize(
+    "negative_rows, J", [(0, torch.ones(5)), (2, ist.signature(4, 1)), (2, torch.eye(4).flip(0)), (2, [-1])]
+)
+def test_evaluating_a_chart_does_not_recompile_its_training_pass(negative_rows, J):
     """The constraint is no other test's, so none has converted its constants."""
     torch.compiler.reset()
-    A = 1.25 * (torch.ones(7) if len(J) == 5 and J[-1] > 0 else ist.signature(5, 2))
+    A = 1.25 * ist.signature(7 - negative_rows, negative_rows)
     layer, counter = ist.indefinite_stiefel(nn.Linear(7, len(J)), "weight", A, J).double(), CompileCounter()
     compiled, x = torch.compile(layer, fullgraph=True, backend=counter), torch.randn(2, 7).double()
     for _ in range(2):
