@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from threadpoolctl import threadpool_limits
 
+from . import emulator
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")  # Scalar kernels of the same graph compile much sooner.
 gc.set_threshold(100_000)  # By default, the imports alone spend two seconds in the collector.
@@ -20,15 +22,10 @@ threadpool_limits(1)  # An idle thread of NumPy's or SciPy's BLAS spins on the o
 DATA = Path(os.environ.get("ISTIEFEL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    return request.param
-
-
 @pytest.fixture(autouse=True)
 def seed():
     # `torch.manual_seed` records a traceback for each kind of device that is absent.
-    (torch if torch.cuda.is_available() else torch.default_generator).manual_seed(0)
+    (torch if emulator.kind or torch.cuda.is_available() else torch.default_generator).manual_seed(0)
 
 
 @pytest.fixture
@@ -65,18 +62,10 @@ def mesh(device, tmp_path, monkeypatch):
     dist.destroy_process_group()
 
 
-def pytest_configure(config):
-    if config.getoption("device") == "cuda" and not torch.cuda.is_available():
-        raise pytest.UsageError(f"--device cuda, but torch {torch.__version__} finds no GPU.")
-
-
 def pytest_collection_finish():
     """The collector would go through all of torch and the frameworks again and again."""
     gc.freeze()
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--device", choices=["cpu", "cuda"], default="cpu", help="cuda: fail if there is no GPU to test on"
-    )
     parser.addoption("--long-steps", type=int, default=1000, help="steps of the float32 drift test")
