@@ -58,8 +58,7 @@ class PeakMemory(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         output = function(*args, **(kwargs or {}))
         given = {T.untyped_storage()._cdata for T in tensors([args, kwargs]) if not T.is_sparse}
-        is_new = function.overloadpacket.__name__ != "_lazy_clone"
-        for storage in (T.untyped_storage() for T in tensors(output) if is_new and not T.is_sparse):
+        for storage in (T.untyped_storage() for T in tensors(output) if not T.is_sparse):
             if (key := storage._cdata) not in given and key not in self.live:
                 self.live[key] = storage.nbytes()
                 weakref.finalize(storage, self.live.pop, key)
@@ -94,11 +93,11 @@ class RoundedProducts(TorchDispatchMode):
         return output
 
 
-_FREE = {"_lazy_clone", "detach", "view_as_real", "view_as_complex", "resolve_conj"}
+_FREE = {"detach", "view_as_real", "view_as_complex", "resolve_conj", "clone", "copy_", "empty_strided"}
 
 
 def work(function):
-    """The operators that it runs. Unlike a dispatch mode, the profiler also sees work that is kept out of the pass."""
+    """The operators that it runs, but for copies. The profiler also sees work that is kept out of the pass."""
     with warnings.catch_warnings(action="ignore"), profile(activities=[torch.profiler.ProfilerActivity.CPU]) as run:
         function()
     return {event.name[6:] for event in run.events() if event.name.startswith("aten::")} - _FREE

@@ -29,7 +29,10 @@ def start(device):
     global kind, native
     if "torch" in sys.modules:
         raise RuntimeError("The emulator must start before torch is imported.")
-    if not (version := importlib.metadata.version("torch")).startswith("2.13.") or (TORCH / "lib/libc10_cuda.so").exists():
+    if (
+        not (version := importlib.metadata.version("torch")).startswith("2.13.")
+        or (TORCH / "lib/libc10_cuda.so").exists()
+    ):
         raise RuntimeError(f"The emulator needs the CPU build of torch 2.13, not {version}.")
     ctypes.CDLL(str(TORCH / "lib/libtorch_global_deps.so"), ctypes.RTLD_GLOBAL)
     kind, native = device, ctypes.CDLL(str(_compiled(version)))

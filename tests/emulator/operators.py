@@ -45,7 +45,9 @@ def _declared():
             keys |= keys_of(entries[delegate[1]]) & {"CPU", "CUDA", "MPS"}
         return keys
 
-    return {operator: (keys_of(entry), _traits(operator.partition(".")[0], entry)) for operator, entry in entries.items()}
+    return {
+        operator: (keys_of(entry), _traits(operator.partition(".")[0], entry)) for operator, entry in entries.items()
+    }
 
 
 def _traits(name, entry):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._linalg.inputs import choose
-from .._linalg.modes import forward_order, refuse_transforms
+from .._linalg.modes import refuse_transforms
+from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
 from .convergence import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary

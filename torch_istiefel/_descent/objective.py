@@ -1,5 +1,6 @@
 """A user's cost function and gradient, as an objective for the methods."""
 
+import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -22,6 +23,7 @@ _OTHER_PRECISION = {
     torch.complex64: "complex128",
     torch.complex128: "complex64",
 }
+_DEVICE = re.compile(r"\b(cpu|cuda|mps|xpu)\b")
 _COMPLEX_START = "The cost is complex, but the default start is real. Pass x0=manifold.sample(dtype=torch.complex128)."
 
 
@@ -80,8 +82,8 @@ class FunctionObjective(Objective):
         return _checked_value(value, X), given
 
     def first(self, position: Position, default_start: bool) -> Iterate:
-        """The first evaluation, where a default start of the wrong dtype shows."""
-        dtype = position.X.parts[0].dtype
+        """The first evaluation, where a start on the wrong device, or a default one of the wrong dtype, shows."""
+        dtype, device = position.X.parts[0].dtype, position.X.parts[0].device
         other = _OTHER_PRECISION[dtype]
         advice = (
             f"The cost does not compute in {dtype}, the dtype of the default start. For a {other} start, "
@@ -93,21 +95,34 @@ class FunctionObjective(Objective):
             try:
                 output = cost(X)
             except RuntimeError as error:
+                if "device" in str(error) and len({device.type, *_DEVICE.findall(str(error))}) > 1:
+                    raise RuntimeError(_elsewhere(device, str(error), default_start)) from error
+                if not default_start:
+                    raise
                 if "complex" in str(error).lower() and not dtype.is_complex:
                     raise TypeError(_COMPLEX_START) from error
                 if any(word in str(error).lower() for word in ("double", "float64", "complex128")):
                     raise TypeError(advice) from error
                 raise
             value = output[0] if isinstance(output, tuple | list) else output
-            if isinstance(value, Tensor) and value.dtype is torch.float64 and real_dtype(dtype) is not torch.float64:
+            is_double = isinstance(value, Tensor) and value.dtype is torch.float64
+            if default_start and is_double and real_dtype(dtype) is not torch.float64:
                 raise TypeError(advice)
             return output
 
-        self.cost = checked if default_start else cost
+        self.cost = checked
         try:
             return self(position)
         finally:
             self.cost = cost
+
+
+def _elsewhere(device: torch.device, error: str, default_start: bool) -> str:
+    """Say what to move, given torch's complaint about a cost's operands."""
+    other = next(kind for kind in _DEVICE.findall(error) if kind != device.type)
+    start = "the manifold, and so the start, is" if default_start else "x0 is"
+    remedy = f'Call manifold.to("{other}")' if default_start else f'Pass x0.to("{other}")'
+    return f"The cost uses tensors on {other}, but {start} on {device}. {remedy}, or move the cost's data to {device}."
 
 
 def _checked_value(value: Any, X: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._geometry.constraint import Constraint
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.normalizing import try_normalize, with_axes
+from .._linalg import portable
 from .._linalg.inputs import as_data, as_matrix, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_differentiated, refuse_transforms
@@ -163,7 +164,7 @@ def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
     plain = _turns(constraint, G, B, plain)[0]
     # The least-squares solution nearest to that point, since G may lack full rank.
     root = constraint.magnitude.real_like(G).sqrt()
-    fit, exists = try_normalize(constraint, plain + times(torch.linalg.pinv(G / root.mT), B - times(G, plain)) / root)
+    fit, exists = try_normalize(constraint, plain + times(portable.pinv(G / root.mT), B - times(G, plain)) / root)
     errors = [torch.linalg.matrix_norm(times(G, X) - B) for X in (fit, plain)]
     return _turns(constraint, G, B, torch.where((exists & (errors[0] < errors[1]))[..., None, None], fit, plain))
 
@@ -181,7 +182,7 @@ def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
     for sign in (1, -1):
         own = (constraint.signs == sign).nonzero().squeeze(-1).to(X.device)
         if len(own):
-            U, _, Vh = torch.linalg.svd(gram(times(G, X[..., own]), B[..., own]))
+            U, _, Vh = portable.svd(gram(times(G, X[..., own]), B[..., own]))
             reflected = torch.cat([U[..., :-1], -U[..., -1:]], -1)
             pieces.append([times(X[..., own], times(left, Vh)) for left in (U, reflected)])
             columns.append(own)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
+from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 
 from .._geometry.point import Point
@@ -82,7 +82,7 @@ def _inputs_of_functions(value: Tensor, X: Tensor) -> set[Tensor]:
     """The leaves that enter a `torch.autograd.Function` together with X. Torch's own operators need no check."""
     inputs: set[Tensor] = set()
     for node in _ancestors(value.grad_fn):
-        if isinstance(node, BackwardCFunction):
+        if isinstance(node, FunctionCtx):
             leaves = {source.variable for source in _ancestors(node) if hasattr(source, "variable")}
             if X in leaves:
                 inputs |= leaves - {X}

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .._descent.host import read
 from .._geometry.constraint import no_point
+from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
 from .._linalg.scalars import epsilon
 from .columns import column_dots, gaussian, weighted_squares
@@ -266,7 +267,7 @@ def require_inertia(pencil: Pencil) -> None:
         values = A.diagonal()[:, 0].sign()
     elif A.is_dense:
         scale = pencil.a.rsqrt().nan_to_num(posinf=0.0)
-        values = torch.linalg.eigvalsh(scale * A.dense("A's inertia").entries.to(pencil.prototype) * scale.mT)
+        values = portable.eigvalsh(scale * A.dense("A's inertia").entries.to(pencil.prototype) * scale.mT)
     else:
         return
     noise = _mass_noise(pencil)

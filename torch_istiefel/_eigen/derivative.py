@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._linalg.implicit import attach
-from .._linalg.modes import untransformed
 from .._linalg.precision import full_precision
 from .._linalg.products import add_times, gram, identity_like, squares, sym
 from .._linalg.scalars import epsilon, real_dtype
+from .._torch import without_transforms
 from .check import ACCEPTED, ZERO, name_pair, phase_weights, value_noise
 from .columns import weighted_squares
 from .pencil import Pencil
@@ -101,7 +101,7 @@ def _adjoint(
             "depends on which basis of the cluster was chosen. Treat its vectors alike, as X @ X.mH does."
         )
     F = K * torch.where(tied | (size <= ZERO * eps), 0.0, 1 / gaps)
-    with untransformed():
+    with without_transforms():
         Y = solution.solve(X_grad, values)
     V = add_times(V, X, F) - Y
     return V, add_times(V * values, X, H, -0.5, -1)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._descent.progress import Progress
+from .._linalg import portable
 from .._linalg.products import gram, sym, times
 from .._linalg.scalars import epsilon
 from .check import ACCEPTED, ZERO
@@ -42,7 +43,7 @@ class Diagonalization:
 
     def __init__(self, L: Tensor, A: Tensor, shift: Shift) -> None:
         C = torch.linalg.solve_triangular(L, A, upper=False)
-        mu, self._Q = torch.linalg.eigh(torch.linalg.solve_triangular(L, C.mH, upper=False), "U")
+        mu, self._Q = portable.eigh(torch.linalg.solve_triangular(L, C.mH, upper=False), "U")
         self._L, self.shift, self.mass = L, shift, mu[:, None]
         self.stiffness = 1 + shift.sigma * self.mass
         self._V: Tensor | None = None

@@ -14,9 +14,10 @@ from .._descent.descent import METHODS, starting_position
 from .._descent.result import Result
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
-from .._linalg.modes import is_traced, untransformed
+from .._linalg.modes import is_traced
 from .._linalg.precision import full_precision
 from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
+from .._torch import without_transforms
 from .check import OutOfIterations, Unconverged, require_inertia
 from .derivative import differentiable
 from .direct import direct
@@ -100,7 +101,7 @@ def eigenpairs(
     (first, first_source), (second, second_source) = split(M, "M", small), split(A, "A", small)
     sources = first_source, second_source
     no_graph = torch.no_grad() if is_traced() else torch.inference_mode()  # Which saves a tenth of a small solve.
-    with no_graph, untransformed():
+    with no_graph, without_transforms():
         dtype = _dtype((M, A), (first, second))
         given = (
             None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
@@ -118,9 +119,10 @@ def eigenpairs(
 
 
 def _dtype(given: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
-    """Integers are exact, so a pencil of them gets double precision."""
+    """Integers are exact, so a pencil of them gets double precision where the device has it."""
     dtype = working_dtype(torch.promote_types(matrices[0].dtype, matrices[1].dtype))
-    return double_dtype(dtype) if all(map(is_integer, given)) else dtype
+    has_double = all(matrix.device.type != "mps" for matrix in matrices)
+    return double_dtype(dtype) if has_double and all(map(is_integer, given)) else dtype
 
 
 def _pencil(

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.linear_maps import Linear, on_columns
 from .._linalg.matrices import Matrix
 from .pencil import Pencil
@@ -78,7 +79,7 @@ class DenseFactorizer:
     def pivoted(self, shift: Shift) -> Linear:
         n = self._pencil.n
         LU, pivots, _ = torch.linalg.lu_factor_ex(self._shifted(shift).reshape(*self._pencil.batch, n, n))
-        return partial(torch.linalg.lu_solve, LU, pivots)
+        return partial(portable.lu_solve, LU, pivots)
 
     def _shifted(self, shift: Shift) -> Tensor:
         M, A, m, _ = self._pencil.stacks()

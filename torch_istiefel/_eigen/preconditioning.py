@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.equilibration import SLACK
 from .._linalg.linear_maps import Linear
 from .._linalg.products import gram, sym
@@ -217,7 +218,7 @@ def for_descent(pencil: Pencil, start: Tensor) -> Linear:
     root = pencil.m.sqrt()
     Z = gaussian(pencil.n, min(pencil.k + 1, pencil.n), pencil.prototype).expand(*pencil.batch, -1, -1)
     Z = torch.linalg.qr(root * inverse(root * Z)).Q
-    least = torch.linalg.eigvalsh(sym(gram(Z, root * inverse(root * Z))))[..., :1, None]
+    least = portable.eigvalsh(sym(gram(Z, root * inverse(root * Z))))[..., :1, None]
     return factors.at(Shift(shift.sigma, shift.delta + _SOFTENING / least.clamp(min=_SOFTENING))) or inverse
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
 from .._linalg.products import add_times, squares, times
 from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
@@ -92,7 +93,7 @@ def _null_first(pencil: Pencil, Z: Tensor) -> tuple[Tensor, Tensor]:
     """A basis of Z's span that begins with the shared null vectors, and a row of flags for them."""
     m, a = row_weights(pencil)
     images = [pencil.M(Z) * m.rsqrt(), pencil.A(Z) * a.rsqrt() * pencil.typical.sqrt()]
-    Z = times(Z, torch.linalg.svd(torch.cat(images, -2), full_matrices=False).Vh.mH)
+    Z = times(Z, portable.svd(torch.cat(images, -2), full_matrices=False).Vh.mH)
     is_null = is_shared_null(pencil, Z, pencil.M(Z), pencil.A(Z))
     order = is_null.argsort(dim=-1, descending=True, stable=True)
     return Z.take_along_dim(order, -1), is_null.take_along_dim(order, -1)

@@ -12,11 +12,11 @@ from torch.autograd import forward_ad
 from .._linalg.inputs import as_matrix
 from .._linalg.linear_maps import returned_tensor
 from .._linalg.matrices import Matrix
-from .._linalg.modes import forward_order, untransformed
 from .._linalg.operators import Operator
 from .._linalg.precision import full_precision
 from .._linalg.products import sym, times
 from .._linalg.scalars import as_real
+from .._torch import forward_order, unwrapped, without_transforms
 from .columns import gaussian
 
 
@@ -30,7 +30,7 @@ class Source(Protocol):
 
 def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
     """The source is None if no derivative can flow. Up to n = `small`, a sparse matrix becomes dense."""
-    if isinstance(value, Tensor) and _is_mapped(value):
+    if isinstance(value, Tensor) and unwrapped(value).ndim > value.ndim:
         raise NotImplementedError(f"eigenpairs does not run under vmap. Give {name} batch dimensions instead.")
     if isinstance(value, Operator):
         constant = copy.copy(value)
@@ -39,7 +39,7 @@ def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
         depends = (torch.is_grad_enabled() or forward_order()) and _is_tracked(closure.attach(closure.probe))
         return as_matrix(constant, name), closure if depends else None
     entries = value.detach() if isinstance(value, Tensor) else value
-    with untransformed():
+    with without_transforms():
         matrix = as_matrix(entries, name, small)
     if not (isinstance(value, Tensor) and _is_tracked(value)):
         return matrix, None
@@ -48,13 +48,6 @@ def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
     if value.ndim != 2 or value.dense_dim():
         return matrix, _Entries(value.to_dense())
     return matrix, _Nonzeros(value if value.layout == torch.sparse_csr else value.to_sparse_coo().coalesce())
-
-
-def _is_mapped(tensor: Tensor) -> bool:
-    functorch = torch._C._functorch
-    while functorch.is_gradtrackingtensor(tensor):
-        tensor = functorch.get_unwrapped(tensor)
-    return functorch.is_batchedtensor(tensor)
 
 
 def _is_tracked(tensor: Tensor) -> bool:

@@ -6,6 +6,7 @@ Neither M nor A need be definite, so neither can serve as the inner product that
 import torch
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.products import gram, sym, times
 from .._linalg.scalars import epsilon
 from .direct import Diagonalization, Tolerances, diagonalize
@@ -62,7 +63,7 @@ class Subspace:
                 raise ValueError("The preconditioner, M or A returns NaN or inf.")
             scale = lengths.rsqrt().nan_to_num_(posinf=0.0)
             inside = products[:old] * scale
-            shares, U = torch.linalg.eigh(scale[:, None] * products[old:] * scale - gram(inside, inside))
+            shares, U = portable.eigh(scale[:, None] * products[old:] * scale - gram(inside, inside))
             # A share that is lost in rounding may yet be real: magnify it, and look again.
             floor = 16 * eps + self._skew
             lost = int((shares <= floor).sum()) if attempt >= _PASSES - 2 else 0

@@ -15,6 +15,7 @@ from .._descent.objective import FunctionObjective
 from .._descent.progress import Progress
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.sampling import SEARCH_STEPS
+from .._linalg import portable
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
@@ -83,8 +84,8 @@ def _rotated(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor) -> tuple[Tensor,
     """Rotate X into Ritz vectors, with their products and values. At a minimum XᵀMX has one block for each type."""
     B, p = sym(gram(X, MX)).nan_to_num(0.0, 0.0, 0.0), pencil.positive
     U = torch.zeros_like(B)
-    above, U[..., :p, :p] = torch.linalg.eigh(B[..., :p, :p])
-    below, U[..., p:, p:] = torch.linalg.eigh(B[..., p:, p:])
+    above, U[..., :p, :p] = portable.eigh(B[..., :p, :p])
+    below, U[..., p:, p:] = portable.eigh(B[..., p:, p:])
     return times(X, U), times(MX, U), times(AX, U), torch.cat([above, -below], -1).unsqueeze(-2)
 
 

@@ -4,6 +4,7 @@ import torch
 from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.inverses import inverse
 from .._linalg.modes import has_values
 from .._linalg.products import gram, identity_like, norm, spread, sym, times
@@ -63,13 +64,13 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
     eye = identity_like(B)
     sizes = column_sizes(point).clamp(min=torch.finfo(B.dtype).tiny ** 0.5)
     balanced = B / sizes / sizes.mT
-    values = torch.linalg.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
+    values = portable.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
     exists = (values > 0).sum(-1) == constraint.inertia[0]
     exists &= values.abs().amin(-1) > 16 * constraint.k * epsilon(B.dtype)
     far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
     if far.any():
         distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
-        values, vectors = torch.linalg.eigh(torch.where(spread(far, B), balanced, distinct))
+        values, vectors = portable.eigh(torch.where(spread(far, B), balanced, distinct))
         vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sgn().conj()
         order = constraint.signs.argsort(stable=True).argsort().to(B.device)
         T = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]

@@ -53,15 +53,21 @@ def require(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor
     return X
 
 
+def is_within(point: Point, stored: torch.dtype, slack: float) -> Tensor:
+    """Return for each matrix whether it is feasible at the precision `stored`, or within `slack` of a point."""
+    error = relative_residual(point)
+    # A large X has a small relative residual even where it is far from any point.
+    is_near = (error <= slack) & (residual(point).abs().amax((-2, -1)) < 0.5)
+    return is_near | (error <= tolerance(point.constraint, stored))
+
+
 def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
     """X if it is feasible at the precision `stored`; X normalized if it is within `slack`; else raise."""
-    error = relative_residual(point)
-    feasible = error <= tolerance(point.constraint, stored)
+    feasible = is_feasible(point, stored=stored)
     if feasible.all():
         return point.X
-    E = residual(point)
-    # A large X has a small relative residual even where it is far from any point.
-    if not (feasible | (error <= slack) & (E.abs().amax((-2, -1)) < 0.5)).all():
+    if not is_within(point, stored, slack).all():
+        E, error = residual(point), relative_residual(point)
         raise InManifoldError(
             f"{name} is not on the manifold: the residual ‖XᵀAX − J‖ is {torch.linalg.matrix_norm(E).max():.3g}, "
             f"or {error.max():.3g} relative to X's columns, where the tolerance is {slack:.3g}. {advice}"

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import forward_order
+from .._torch import forward_order
+from . import portable
 from .precision import full_precision
 from .products import blocks
 from .scalars import epsilon
@@ -24,9 +25,9 @@ def matrix_exp(B: Tensor) -> Tensor:
 def _padded(B: Tensor) -> Tensor:
     with full_precision(B):
         if B.shape[:-2].numel() != 1:
-            return torch.linalg.matrix_exp(B.contiguous())
+            return portable.matrix_exp(B.contiguous())
         # For a lone matrix of small norm torch picks too low a degree; for a batch it never does.
-        return torch.linalg.matrix_exp(torch.stack([B, torch.zeros_like(B)]))[0].clone()
+        return portable.matrix_exp(torch.stack([B, torch.zeros_like(B)]))[0].clone()
 
 
 class _Exponential(torch.autograd.Function):

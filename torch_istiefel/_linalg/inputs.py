@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._torch import forward_order
 from .matrices import Dense, Diagonal, Matrix, Sparse, coalesced
-from .modes import forward_order, is_traced
+from .modes import is_traced
 from .operators import SKEW_HINT, Function, Operator
 from .scalars import complex_if, doubled, epsilon, is_inexact, widened, working_dtype
 

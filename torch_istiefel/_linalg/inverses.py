@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import forward_order, is_differentiated
+from .._torch import forward_order
+from . import portable
+from .modes import is_differentiated
 from .precision import is_exposed
 from .products import add_times, blocks, identity_like, symmetric_gram, times
 from .scalars import epsilon
@@ -36,8 +38,8 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
 def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
     """NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N is a temporary that may be lost."""
     if N.shape[-2] <= _TALL * N.shape[-1]:
-        return torch.linalg.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
-    return times(N, torch.linalg.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
+        return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
+    return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
 
 
 class _Inverse(torch.autograd.Function):

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import forward_order, is_differentiated
+from .._torch import forward_order
+from . import portable
+from .modes import is_differentiated
 from .products import gram, identity_like, sym, times
 
 
@@ -25,7 +27,7 @@ class _Lyapunov(torch.autograd.Function):
     def forward(K: Tensor, B: Tensor) -> Tensor:
         # eigh raises on NaN, and one failed item must not stop a batch.
         finite = K.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        values, V = torch.linalg.eigh(torch.where(finite, K, identity_like(K)))
+        values, V = portable.eigh(torch.where(finite, K, identity_like(K)))
         U = gram(V, times(B, V)) / (values.unsqueeze(-1) + values.unsqueeze(-2))
         return torch.where(finite, sym(times(times(V, U), V.mH)), torch.nan)
 

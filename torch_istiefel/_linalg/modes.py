@@ -1,18 +1,16 @@
 """What torch is doing with a tensor: tracing it, differentiating it, or only pretending that it has values."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch._functorch import eager_transforms, pyfunctorch
-from torch._subclasses.fake_tensor import is_fake
-from torch.autograd import forward_ad
+from torch import Tensor, nn
 from torch.compiler import is_compiling
-from torch.utils._python_dispatch import _disable_current_modes
 
-is_transformed, _is_jit_tracing = torch._C._are_functorch_transforms_active, torch._C._is_tracing
+from .._torch import forward_order, is_transformed, without_dispatch_modes, without_transforms
+
+PLAIN_TYPES = (nn.Parameter, Tensor)
 
 
 def is_traced() -> bool:
@@ -22,7 +20,7 @@ def is_traced() -> bool:
 
 def is_recording(tensor: Tensor) -> bool:
     """Whether work on it is traced, or goes into a TorchScript or CUDA graph."""
-    return is_compiling() or is_transformed() or _is_jit_tracing() or (tensor.is_cuda and is_capturing())
+    return is_compiling() or is_transformed() or torch.jit.is_tracing() or (tensor.is_cuda and is_capturing())
 
 
 def refuse_transforms(solver: str) -> None:
@@ -33,9 +31,16 @@ def refuse_transforms(solver: str) -> None:
         )
 
 
-def untransformed() -> AbstractContextManager[Any]:
-    """Steps outside `torch.func`, whose wrappers the host cannot read. No derivative flows through the work within."""
-    return pyfunctorch.temporarily_clear_interpreter_stack()
+def is_fake(tensor: Tensor) -> bool:
+    """Whether it claims a real device, though its memory is on the meta device."""
+    if type(tensor) in PLAIN_TYPES or tensor.is_meta or tensor.layout != torch.strided:
+        return False
+    return tensor.untyped_storage().device.type == "meta"
+
+
+def call_with_plain_tensors(function: Any, arguments: Any, keywords: Any) -> Any:
+    """Call a torch function from a tensor subclass's `__torch_function__`, so that its results are plain tensors."""
+    return Tensor.__torch_function__(function, (), arguments, keywords)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -52,15 +57,8 @@ def is_capturing() -> bool:
 def outside_the_pass(writes_to: Tensor | None = None) -> Iterator[None]:
     """For one-time work. Activation checkpointing repeats a pass, and needs the same operators in it both times."""
     is_inference = writes_to is not None and writes_to.is_inference()  # What is kept must else suit autograd.
-    with _disable_current_modes(), untransformed(), torch.inference_mode(is_inference), torch.no_grad():
+    with without_dispatch_modes(), without_transforms(), torch.inference_mode(is_inference), torch.no_grad():
         yield
-
-
-def forward_order() -> int:
-    """How many forward-mode derivatives are being taken. A custom `jvp` is right only for the first."""
-    if is_compiling() or forward_ad._current_level < 0:
-        return 0
-    return max(1, eager_transforms.JVP_NESTING)
 
 
 def is_differentiated(*tensors: Tensor) -> bool:

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import forward_order, is_differentiated
+from .._torch import assume_constant_result, forward_order
+from .modes import is_differentiated
 
-_HAS_BACKEND_FLAGS = hasattr(torch._C, "_get_fp32_precision_getter")  # From torch 2.9.
-_NAMES = ("cuda", "mkldnn") if _HAS_BACKEND_FLAGS else ()
-_BACKENDS = {"cuda": "cuda", "cpu": "mkldnn", "xpu": "mkldnn"}
+# From torch 2.9 on, each backend has a flag of its own.
+_BACKENDS: dict[str, Any] = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn, "xpu": torch.backends.mkldnn}
+_HAS_BACKEND_FLAGS = hasattr(torch.backends.mkldnn, "matmul")
+_FLAGS = {device: backend.matmul for device, backend in _BACKENDS.items()} if _HAS_BACKEND_FLAGS else {}
 _SINGLE = (torch.float32, torch.complex64)
 _NOTHING = nullcontext()
 
@@ -28,16 +30,16 @@ class _Flags:
     def __init__(self) -> None:
         self.users = 0
         self._lock = threading.Lock()
-        self._saved: dict[str, str] = {}
+        self._saved: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             self.users += 1
             if self.users > 1:
                 return
-            self._saved = {name: torch._C._get_fp32_precision_getter(name, "matmul") for name in _NAMES}
-            for name in _NAMES:  # torch reads its older flag only if the newer ones agree with it, or are off.
-                torch._C._set_fp32_precision_setter(name, "matmul", "ieee")
+            self._saved = [(flags, flags.fp32_precision) for flags in _FLAGS.values()]
+            for flags, _ in self._saved:  # torch reads its older flag only if the newer ones agree with it, or are off.
+                flags.fp32_precision = "ieee"
             self._older = torch.get_float32_matmul_precision()
             torch.set_float32_matmul_precision("highest")
 
@@ -45,29 +47,26 @@ class _Flags:
         with self._lock:
             if self.users == 1:
                 torch.set_float32_matmul_precision(self._older)
-                for name, value in self._saved.items():
-                    torch._C._set_fp32_precision_setter(name, "matmul", "none")  # It may have been inherited.
-                    if torch._C._get_fp32_precision_getter(name, "matmul") != value:
-                        torch._C._set_fp32_precision_setter(name, "matmul", value)
+                for flags, value in self._saved:
+                    flags.fp32_precision = "none"  # It may have been inherited.
+                    if flags.fp32_precision != value:
+                        flags.fp32_precision = value
             self.users -= 1
 
 
 _flags = _Flags()
 
 
+@assume_constant_result
 def _is_reduced(device: str) -> bool:
     """Whether the user lets float32 products on this kind of device run in TF32 or bfloat16."""
     if device not in _BACKENDS:
         return False
     if _HAS_BACKEND_FLAGS:
-        reduced = torch._C._get_fp32_precision_getter(_BACKENDS[device], "matmul") not in ("none", "ieee")
+        reduced = _FLAGS[device].fp32_precision not in ("none", "ieee")
     else:
         reduced = torch.get_float32_matmul_precision() != "highest"
     return reduced or _flags.users > 0
-
-
-# torch.compiler.assume_constant_result, without its import of the whole compiler.
-_is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def is_exposed(X: Tensor) -> bool:

@@ -12,6 +12,7 @@ from .._geometry.point import Point
 from .._linalg.modes import is_capturing
 from .._linalg.products import spread
 from .._linalg.vector import Vector
+from .._torch import foreach
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.weight_blocks import WeightBlock
@@ -72,26 +73,26 @@ class Adam(NamedTuple):
         (X, G, on, each), is_finite = block.guarded()
         mean, variance, *peak = state = [block.pieces(tensors) for tensors in state]
         if self.maximize:
-            torch._foreach_neg_(G)
+            foreach.neg_(G)
         if self.weight_decay and self.decoupled_weight_decay:
-            torch._foreach_addcmul_(X, X, torch._foreach_mul(on, -self.lr * self.weight_decay))
+            foreach.addcmul_(X, X, foreach.mul(on, -self.lr * self.weight_decay))
         elif self.weight_decay:
-            torch._foreach_addcmul_(G, X, on, self.weight_decay)
-        torch._foreach_addcmul_(mean, mean, on, self.beta1 - 1)
-        torch._foreach_add_(mean, G, alpha=1 - self.beta1)
-        torch._foreach_addcmul_(variance, variance, on, self.beta2 - 1)
-        torch._foreach_addcmul_(variance, G, G, 1 - self.beta2)
+            foreach.addcmul_(G, X, on, value=self.weight_decay)
+        foreach.addcmul_(mean, mean, on, value=self.beta1 - 1)
+        foreach.add_(mean, G, alpha=1 - self.beta1)
+        foreach.addcmul_(variance, variance, on, value=self.beta2 - 1)
+        foreach.addcmul_(variance, G, G, value=1 - self.beta2)
         if peak:
-            torch._foreach_maximum_(peak[0], variance)
+            foreach.maximum_(peak[0], variance)
         denominator = G  # Its memory is free again.
-        torch._foreach_copy_(denominator, state[-1])
-        torch._foreach_sqrt_(denominator)
+        foreach.copy_(denominator, state[-1])
+        foreach.sqrt_(denominator)
         factor, eps = self.corrections(self.step)
-        torch._foreach_add_(denominator, each(eps) if isinstance(eps, Tensor) else eps)
-        torch._foreach_div_(denominator, on)
+        foreach.add_(denominator, each(eps) if isinstance(eps, Tensor) else eps)
+        foreach.div_(denominator, on)
         if isinstance(factor, Tensor):
-            torch._foreach_div_(denominator, each(factor) if factor.ndim else factor)
-        torch._foreach_addcdiv_(X, mean, denominator, 1 if isinstance(factor, Tensor) else factor)
+            foreach.div_(denominator, each(factor) if factor.ndim else factor)
+        foreach.addcdiv_(X, mean, denominator, value=1 if isinstance(factor, Tensor) else factor)
         return is_finite
 
 

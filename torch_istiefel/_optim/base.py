@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from torch.utils._pytree import tree_map_only
 
 from .._weights.block import Block
 from .._weights.record import VERSION
 from .._weights.shards import is_sharded
 from .monitor import Monitor
-from .plan import Group, Planner
+from .plan import Group, Planner, map_tensors
 
 _NEW_OPTIONS = {"capturable": False}  # Since format 1.
 _NOT_OPTIONS = ("manifold", "format_version", "differentiable")  # torch adds the last to a loaded optimizer.
@@ -23,6 +22,8 @@ Closure = Callable[[], Any]
 
 class RiemannianOptimizer(torch.optim.Optimizer):
     """A step plans the blocks, moves each of them, and finishes."""
+
+    _riemannian_weights = "all"  # The constrained weights that its step reports to.
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._forget()
@@ -133,4 +134,4 @@ def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Ite
 
 
 def copy_to(device: torch.device, state: dict[str, Any]) -> dict[str, Any]:
-    return tree_map_only(Tensor, lambda T: T.clone() if is_sharded(T) else T.to(device, copy=True), state)
+    return map_tensors(lambda T: T.clone() if is_sharded(T) else T.to(device, copy=True), state)

@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 from .._descent.barzilai_borwein import BarzilaiBorwein, Previous
 from .._descent.iterate import Iterate
 from .._linalg.vector import Vector
+from .._torch import foreach
 from .._weights.block import Block, Outcome
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1
@@ -127,7 +128,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
             self._supply_state(block)
             block.write(block.entries("point"), point)
             block.write(block.entries("gradient"), gradient)
-            torch._foreach_copy_(block.entries("gamma"), [gamma] * len(block.parameters))
+            foreach.copy_(block.entries("gamma"), [gamma] * len(block.parameters))
             for state in block.states:
                 state.update(count=j, reference=float(c), weight=q)
 

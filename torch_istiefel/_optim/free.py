@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._linalg.scalars import as_real, widened
+from .._torch import concatenated, flatten_dense_tensors, foreach, split_like, unflatten_dense_tensors
 from .._weights.block import Block
 from .._weights.shards import (
     all_reduce,
@@ -66,24 +67,23 @@ class FreeBlock(Block):
         if is_apart:
             scratch = G = [widened(grad).clone() for grad in grads]
         else:
-            scratch = [widened(torch.cat([grad.flatten() for grad in grads]) if self.is_sharded else _flattened(grads))]
+            scratch = [widened(concatenated(grads) if self.is_sharded else _flattened(grads))]
             G = self._views(scratch[0], X)
-        sizes = torch.stack(torch._foreach_norm(G))
+        sizes = torch.stack(foreach.norm(G))
         for group in groups_of(self.parameters[0]):
             all_reduce(sizes, group)
         is_finite = sizes < torch.inf
         on = each(is_finite.to(sizes.dtype))
         for tensor in scratch:
             tensor.nan_to_num_()
-        torch._foreach_mul_(G, on)
+        foreach.mul_(G, on)
         return Free(X, G, on, each), is_finite
 
     def _views(self, flat: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
         if self.is_sharded or torch.compiler.is_compiling():  # torch's helper loses the shape of an empty shard.
-            parts = flat.split([piece.numel() for piece in pieces])
-            return [part.view_as(piece) for part, piece in zip(parts, pieces, strict=True)]
+            return split_like(flat, pieces)
         with torch.inference_mode():
-            return list(torch._utils._unflatten_dense_tensors(flat, pieces))
+            return list(unflatten_dense_tensors(flat, pieces))
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         if self.group is None and not self.is_sharded:
@@ -92,7 +92,7 @@ class FreeBlock(Block):
 
     def write(self, tensors: Sequence[Tensor], value: Tensor) -> None:
         if self.group is None and not self.is_sharded:
-            torch._foreach_copy_(pieces := _real(tensors), self._views(value, pieces))
+            foreach.copy_(pieces := _real(tensors), self._views(value, pieces))
         else:
             self._write_columns(tensors, value[None])
 
@@ -167,9 +167,9 @@ def _real_shape(parameter: Tensor) -> tuple[int, ...]:
 
 def _flattened(pieces: Sequence[Tensor]) -> Tensor:
     if torch.compiler.is_compiling():
-        return torch.cat([piece.flatten() for piece in pieces])
+        return concatenated(pieces)
     with torch.inference_mode():  # There it is one operator, however many the pieces.
-        return torch._utils._flatten_dense_tensors(pieces)
+        return flatten_dense_tensors(pieces)
 
 
 @lru_cache(64)

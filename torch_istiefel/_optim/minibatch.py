@@ -18,6 +18,7 @@ from .._geometry.point import Point
 from .._linalg.precision import full_precision
 from .._linalg.scalars import widened
 from .._linalg.vector import Vector
+from .._torch import foreach
 from .._weights.block import Shape
 from .._weights.shards import all_reduce, groups_of, local
 from .._weights.weight_blocks import WeightBlock
@@ -107,7 +108,7 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max
     gamma = torch.minimum(positive_or(squares / curvature.abs(), last), _GROWTH * last)
     gamma = method.clamped(torch.maximum(gamma, first))
     gammas = [own for rule in rules for own in rule.gammas]
-    torch._foreach_copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
+    foreach.copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
     t = torch.where(is_finite, torch.fmin(gamma, unit * max_length), torch.nan)
     rules = [GradientStep(rule.lr, rule.points, rule.gradients, rule.gammas, t) for rule in rules]
     return [(block, rule, state) for (block, _, state), rule in zip(tasks, rules, strict=True)]
@@ -118,7 +119,7 @@ def _are_finite(tasks: list[Task]) -> Tensor:
     sizes = []
     for block, _, _ in tasks:
         with block.fastest_mode():
-            sizes.append(torch.stack(torch._foreach_norm([widened(local(grad)) for grad in block.grads()])).sum())
+            sizes.append(torch.stack(foreach.norm([widened(local(grad)) for grad in block.grads()])).sum())
             for group in dict.fromkeys(sum(map(groups_of, block.parameters), ())) if block.is_sharded else ():
                 all_reduce(sizes[-1], group)
     return reduce(torch.add, sizes) < torch.inf

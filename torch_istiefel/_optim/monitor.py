@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._linalg.modes import has_values, is_capturing
+from .._torch import flattened_names
 from .._weights import copies, registry
 from .._weights.block import Block, Outcome
 from .._weights.chart import ChartedWeight
@@ -43,10 +44,7 @@ class Monitor:
     def meet(self, parameter: Tensor, is_late: bool) -> None:
         """It has been given a parameter of no constrained layer: `is_late` if it was slipped into a group."""
         self._has_strangers |= is_late
-        if (
-            any(name.endswith(".original") for name in getattr(parameter, "_fqns", ()))
-            and registry.has_hidden_weights()
-        ):
+        if any(name.endswith(".original") for name in flattened_names(parameter)) and registry.has_hidden_weights():
             self._warn_of_wrapper()
 
     def _warn_of_wrapper(self) -> None:
@@ -80,8 +78,8 @@ class Monitor:
             weight.lineage.warn_once = self.warn_once
         if self._steps == 2 and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             wrapper = registry.wrapper_of([parameter for block in blocks for parameter in block.parameters])
-            weights = registry.weights()
-            others = [weights.get(id(p)) for p in wrapper.parameters() if p.requires_grad] if wrapper and charts else []
+            trained = [p for p in wrapper.parameters() if p.requires_grad] if wrapper and charts else []
+            others = map(registry.weight_of, trained)
             if any(isinstance(weight, ChartedWeight) and weight not in _held for weight in others):
                 finding = "This rank's optimizer holds only some of the model's constrained layers, as under ZeRO."
                 self.warn_once("copies", f"{finding} {copies.ADVICE}")
@@ -98,6 +96,9 @@ class Monitor:
             return torch.stack([torch.stack(own).any() for own in flags])
 
         skipped, cut = torch.stack(list(map(summary, steps))).sum(0).tolist()
+        for block in blocks if skipped else ():  # The cause may be a write that nothing has noticed.
+            for weight in getattr(block, "weights", ()):
+                Weight.forget(weight)
         if cut > len(steps) / 2:
             self.warn_once(
                 "cuts",

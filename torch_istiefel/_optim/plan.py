@@ -8,7 +8,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch.utils._pytree import tree_map_only
 
 from .._geometry import feasible, restoring
 from .._linalg.modes import has_values
@@ -48,7 +47,6 @@ class Planner:
         self._monitor, self._manifold, self._only_direct = monitor, manifold, only_direct
         self._entries: dict[int, _Entry] = {}
         self._kinds: dict[Hashable, int] = {}
-        self._layers: dict[int, Weight] = {}
         self._generation = -1
 
     def check(self, group: Group) -> None:
@@ -56,21 +54,21 @@ class Planner:
         bare = group.get("manifold", self._manifold)
         if not (bare is None or isinstance(bare, IndefiniteStiefel)):
             raise TypeError(f"manifold must be an IndefiniteStiefel or None, not {type(bare).__name__}.")
-        self._look_for_layers(again=True)
         for parameter in group["params"]:
-            if not is_lazy(parameter) and (parameter.numel() or id(parameter) in self._layers):
+            if not is_lazy(parameter) and (parameter.numel() or registry.weight_of(parameter)):
                 self._enrol(parameter, bare, None).kind = -1  # The step looks at its state too.
 
-    def _look_for_layers(self, again: bool = False) -> None:
-        if again or self._generation != registry.generation:
-            self._generation, before, self._layers = registry.generation, self._layers, registry.weights()
-            for key in (before.keys() | self._layers.keys()) & self._entries.keys():
-                self._entries[key].kind = -1
+    def _look_for_layers(self) -> None:
+        if self._generation != registry.generation:
+            self._generation = registry.generation
+            for entry in self._entries.values():
+                if entry.weight is not None or registry.weight_of(entry.parameter) is not None:
+                    entry.kind = -1
 
     @torch.no_grad()
     def _enrol(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
         """It also lets the state follow the parameter to a new dtype or device."""
-        weight = self._layers.get(id(parameter))
+        weight = registry.weight_of(parameter)
         if weight is not None and self._only_direct and weight.chart != DIRECT:
             weight = None
         elif weight is not None:
@@ -100,7 +98,7 @@ class Planner:
         numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # They are quick to hash.
         if state:
             tensors = {key: value for key, value in state.items() if key != "step"}
-            state.update(tree_map_only(Tensor, lambda tensor: _beside(parameter, tensor), tensors))
+            state.update(map_tensors(lambda tensor: _beside(parameter, tensor), tensors))
         entry = self._entries[id(parameter)] = _Entry(
             parameter, weight, bare, weight is not None and weight.has_rows, parameter.dtype, parameter.device, *numbers
         )
@@ -222,6 +220,15 @@ def _block(
     elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.has_rows:
         gather = Rows(P.grad)
     return (WeightBlock if first.weight.chart == DIRECT else ChartBlock)(*common, weights=weights, gather=gather)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
+    """Return a copy of an optimizer's nested state, with the function applied to every tensor in it."""
+    if isinstance(state, dict):
+        return {key: map_tensors(function, value) for key, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map_tensors(function, value) for value in state)
+    return function(state) if isinstance(state, Tensor) else state
 
 
 def _beside(parameter: Tensor, state: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """`riemannian`: any torch optimizer, kept on the manifolds by its step hooks."""
 
-import inspect
-import traceback
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,9 +9,9 @@ from torch.optim import Optimizer
 
 from .._geometry.point import Point
 from .._geometry.projection import Projection
-from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, spread
+from .._torch import eagerly, version
 from .._weights.block import Outcome
 from .._weights.gather import Single
 from .._weights.parametrization import IndefiniteStiefel
@@ -24,7 +22,6 @@ from .plan import Planner
 from .stand_ins import StandIns, masters_of
 
 _Optimizer = TypeVar("_Optimizer", bound=Optimizer)
-_HOOKED_STEP = Optimizer.profile_hook_step(print).__code__
 _SEARCHES = "Its search leaves the manifold: use RiemannianLBFGS or RiemannianBBGD, or a chart, without direct=True."
 
 
@@ -52,7 +49,7 @@ def riemannian(
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"riemannian needs a torch.optim.Optimizer, not {type(optimizer).__name__}.")
     inner: Any = optimizer
-    while isinstance(getattr(inner, "optimizer", None), Optimizer) and not hasattr(inner, "_optimizer_step_pre_hooks"):
+    while isinstance(getattr(inner, "optimizer", None), Optimizer) and not takes_hooks(inner):
         inner = inner.optimizer  # Accelerate's and Lightning's wrappers pass the step on.
     if isinstance(inner, torch.optim.LBFGS):
         raise TypeError(f"LBFGS calls its closure more than once a step. {_SEARCHES}")
@@ -75,6 +72,8 @@ class Hooks:
         self._stand_ins = StandIns()
         self._started: list[tuple[WeightBlock, Tensor, Tensor]] | None = None  # With X, and where G was finite.
         self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
+        self._closure: Any = None  # What the optimizer was given in place of the user's.
+        self._gradient: Any = None  # A parameter, its tangent gradient, and the version of that.
         self._last: Projection | None = None  # That of the last block, which is the first to need it again.
 
     def install(self, optimizer: Any) -> None:
@@ -83,7 +82,8 @@ class Hooks:
         for handle in getattr(optimizer, "_riemannian", ()):
             handle.remove()
         after = optimizer.register_step_post_hook(self._after_step)
-        optimizer._optimizer_step_post_hooks.move_to_end(after.id, last=False)  # Other hooks get a feasible weight.
+        after.hooks_dict_ref().move_to_end(after.id, last=False)  # Other hooks get a feasible weight.
+        optimizer._riemannian_weights = "direct"
         optimizer._riemannian = [
             optimizer.register_step_pre_hook(self._before_step),
             after,
@@ -96,21 +96,35 @@ class Hooks:
         state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(own)}
         return _copy, (type(optimizer), state, self.manifold, self.max_length)
 
-    @torch._disable_dynamo
+    @eagerly
     def _before_step(self, optimizer: Optimizer, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        self._depth = _depth_of_step(optimizer) if self._depth else 1
-        if self._depth > 1:
+        closure = arguments[1] if len(arguments) > 1 else keywords.get("closure")
+        if self._is_nested(optimizer, closure):
+            self._depth += 1
             return None
         self._stand_ins.swap_back(optimizer)  # In case the last step has raised.
-        self._started = None
-        closure = arguments[1] if len(arguments) > 1 else keywords.get("closure")
+        self._depth, self._started, self._closure = 1, None, None
         if not callable(closure):
             return self._start(optimizer)
-        if len(arguments) > 1:
-            return (arguments[0], partial(self._call, optimizer, closure), *arguments[2:]), keywords
-        return arguments, {**keywords, "closure": partial(self._call, optimizer, closure)}
 
-    @torch._disable_dynamo
+        def own_closure() -> Any:
+            return self._call(optimizer, closure) if self._closure is own_closure else closure()
+
+        self._closure = own_closure
+        if len(arguments) > 1:
+            return (arguments[0], own_closure, *arguments[2:]), keywords
+        return arguments, {**keywords, "closure": own_closure}
+
+    def _is_nested(self, optimizer: Optimizer, closure: Any) -> bool:
+        """Tell a call of the parent's step from a new step after one that has raised, and so never finished."""
+        if not 0 < self._depth < sum("step" in vars(kind) for kind in type(optimizer).__mro__ if kind is not Optimizer):
+            return False
+        if self._started is None or self._gradient is None:
+            return closure is not None and closure is self._closure
+        P, grad, count = self._gradient
+        return P.grad is grad and version(grad) == count
+
+    @eagerly
     def _call(self, optimizer: Optimizer, closure: Closure) -> Any:
         if self._started is not None:
             self._stand_ins.swap_back(optimizer)
@@ -127,16 +141,19 @@ class Hooks:
         groups = [(None, group) for group in optimizer.param_groups]
         by_rows = isinstance(optimizer, torch.optim.SparseAdam)  # Any other may move rows that have no gradient.
         blocks: list[Any] = self._planner.blocks(groups, masters_of(optimizer), has_gradient, by_rows=by_rows)
-        is_captured = is_capturing() or any(group.get("capturable") for group in optimizer.param_groups)
         for block in blocks:
-            block.start(is_captured)
+            block.start()
         self._started = [(block, *self._make_tangent(block)) for block in blocks]
         self._stand_ins.swap_in(optimizer, blocks)
+        for P in blocks[0].sources[:1] if blocks else ():
+            self._gradient = P, P.grad, version(P.grad)
 
     def _make_tangent(self, block: WeightBlock) -> tuple[Tensor, Tensor]:
         with block.fastest_mode():
             point = block.point()
-            if isinstance(block.gather, Single):  # The optimizer is about to write there.
+            if block.sources is not block.parameters:
+                block.write(block.sources, block.layout.to_weight(point.X))
+            elif isinstance(block.gather, Single):  # The optimizer is about to write there.
                 point = Point(point.constraint, point.X.clone())
             with step_precision(point.X, block.geometry.tolerates_tf32):
                 self._last = Projection(point)
@@ -146,14 +163,14 @@ class Hooks:
         block.write_gradient(Z)
         return point.X, is_finite
 
-    @torch._disable_dynamo
+    @eagerly
     @torch.no_grad()
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
         self._depth -= 1
         if self._depth:
             return
         self._stand_ins.swap_back(optimizer)
-        started, self._started = self._started, None
+        started, self._started, self._closure, self._gradient = self._started, None, None, None
         if started is None:
             raise TypeError(f"{type(optimizer).__name__} has not called its closure. Call it yourself, before step().")
         outcomes, blocks = [self._advance(*own) for own in reversed(started)], [own[0] for own in started]
@@ -171,10 +188,13 @@ class Hooks:
         return Outcome(is_sound & is_finite, is_cut)
 
 
-def _depth_of_step(optimizer: Optimizer) -> int:
-    """How many calls of its `step` are running. One that has raised never ran the hook after it."""
-    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if frame.f_code is _HOOKED_STEP]
-    return max(sum(frame.f_locals.get("self") is optimizer for frame in frames), 1)
+def takes_hooks(optimizer: Optimizer) -> bool:
+    """Return whether it was initialised as torch's optimizers are, unlike some wrappers."""
+    try:
+        optimizer.register_step_pre_hook(print).remove()
+    except AttributeError:
+        return False
+    return True
 
 
 def _copy(

@@ -18,6 +18,7 @@ from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate
 from .._descent.product import ProductPosition
 from .._geometry.point import Point
 from .._linalg.precision import full_precision
+from .._torch import version
 from .._weights import registry
 from .._weights.block import Block
 from .._weights.shards import local, ranks_of
@@ -60,6 +61,7 @@ class SearchingOptimizer(RiemannianOptimizer):
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         super().__init__(params, defaults)
         self.process_group = process_group
+        registry.watch_modules()  # For DDP.
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "process_group": _Shared(self.process_group)}
@@ -111,7 +113,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 position = joint_position(blocks, Xs, rates, self._is_steady(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         if (grad := _first_gradient(parameters)) is not None:
-            setattr(grad, _LEFT, grad._version)
+            setattr(grad, _LEFT, version(grad))
         self._monitor.after_step(self.param_groups, blocks)
         return loss
 
@@ -193,7 +195,7 @@ class SearchingOptimizer(RiemannianOptimizer):
     def _foreign_gradient(self, parameters: list[Tensor]) -> Tensor | None:
         """The size of a gradient that is waiting in `.grad`, unless the last step left it there."""
         grad = _first_gradient(parameters)
-        if grad is None or getattr(grad, _LEFT, None) == grad._version:
+        if grad is None or getattr(grad, _LEFT, -1) == version(grad):
             return None
         return local(grad).abs().sum()
 

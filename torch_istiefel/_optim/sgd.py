@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._geometry.point import Point
 from .._linalg.vector import Vector
+from .._torch import foreach
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.weight_blocks import WeightBlock
@@ -44,18 +44,18 @@ class SGD(NamedTuple):
         """`torch.optim.SGD`, with every change multiplied by `on`."""
         (X, G, on, _), is_finite = block.guarded()
         if self.maximize:
-            torch._foreach_neg_(G)
+            foreach.neg_(G)
         if self.weight_decay:
-            torch._foreach_addcmul_(G, X, on, self.weight_decay)
+            foreach.addcmul_(G, X, on, value=self.weight_decay)
         for velocity in map(block.pieces, state):
-            torch._foreach_addcmul_(velocity, velocity, on, self.momentum - 1)
-            torch._foreach_add_(velocity, G, alpha=self.share)
+            foreach.addcmul_(velocity, velocity, on, value=self.momentum - 1)
+            foreach.add_(velocity, G, alpha=self.share)
             if not self.nesterov:
-                torch._foreach_zero_(G)
-            torch._foreach_addcmul_(G, velocity, on, self.momentum if self.nesterov else 1)
+                foreach.zero_(G)
+            foreach.addcmul_(G, velocity, on, value=self.momentum if self.nesterov else 1)
         if isinstance(self.lr, Tensor):
-            torch._foreach_mul_(G, self.lr)
-        torch._foreach_sub_(X, G, alpha=1 if isinstance(self.lr, Tensor) else self.lr)
+            foreach.mul_(G, self.lr)
+        foreach.sub_(X, G, alpha=1 if isinstance(self.lr, Tensor) else self.lr)
         return is_finite
 
 

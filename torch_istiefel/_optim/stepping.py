@@ -17,6 +17,7 @@ from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
 from .._linalg.scalars import working_dtype
 from .._linalg.vector import Vector
+from .._torch import eagerly, foreach
 from .._weights.block import Block, Outcome, Shape
 from .._weights.gather import Gather
 from .._weights.weight_blocks import WeightBlock
@@ -64,9 +65,9 @@ class SteppingOptimizer(RiemannianOptimizer):
         return loss
 
     def _step_from_gradients(self) -> None:
-        tasks = eagerly(self._plan, True) if torch.compiler.is_compiling() else self._plan(False)
+        tasks = _call_eagerly(self._plan, True) if torch.compiler.is_compiling() else self._plan(False)
         outcomes = self._run(tasks)
-        eagerly(self._finish, tasks, outcomes) if torch.compiler.is_compiling() else self._finish(tasks, outcomes)
+        _call_eagerly(self._finish, tasks, outcomes) if torch.compiler.is_compiling() else self._finish(tasks, outcomes)
 
     def _rule(self, block: Block, lr: Number, is_compiled: bool) -> Rule:
         """The step has been counted."""
@@ -80,7 +81,7 @@ class SteppingOptimizer(RiemannianOptimizer):
         self._check_step(blocks)
         is_captured = is_capturing()
         for block in blocks:
-            block.start(block.options.get("capturable", False) or is_captured)
+            block.start()
         for block in blocks:
             _count(block)
             if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
@@ -133,12 +134,12 @@ def _count(block: Block) -> None:
         for state in block.states:
             state["step"] = int(state["step"]) if is_on_device else block.scalar(state.get("step", 0))
     if belongs_there:
-        torch._foreach_add_(block.entries("step"), 1)
+        foreach.add_(block.entries("step"), 1)
     else:
         count_step(block)
 
 
-@torch._disable_dynamo
-def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
+@eagerly
+def _call_eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
     """Keep bookkeeping out of a compiled graph."""
     return function(*arguments)

@@ -73,11 +73,8 @@ class Block:
         """For each of a rule's tensors, those of all the parameters. What is missing starts as zeros."""
         return [self.entries(key, self.zeros) for key in shapes]
 
-    def start(self, is_captured: bool = False) -> None:
-        """Before a step, bring back weights that something else has written to, such as an average; or raise.
-
-        `is_captured` says that the step may be recorded in a CUDA graph.
-        """
+    def start(self) -> None:
+        """Before a step, bring back weights that something else has written to, such as an average; or raise."""
 
     def finish(self) -> None:
         """Note that a step has left the weights feasible."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._geometry.constraint import Constraint
 from .._geometry.point import Point
@@ -14,11 +14,12 @@ from .._geometry.retractions import Cayley, RepeatedCayley
 from .._linalg.modes import has_values, is_differentiated, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
 from .._linalg.scalars import real_dtype, widened, working_dtype
+from .._torch import version
 from . import tracing
 from .copies import Lineage
 from .layout import Layout
 from .shards import is_sharded, whole
-from .stamps import last_stamp, lazy_copy, stamp
+from .stamps import checksum, is_stamped_whole, stamp
 from .weight import Weight
 
 if TYPE_CHECKING:
@@ -38,6 +39,15 @@ def through_chart(chart: int, base: Point, displacement: Tensor) -> Tensor:
     return CHARTS[chart](base, base.split(displacement))(base.X.new_ones((), dtype=real_dtype(base.X.dtype)))
 
 
+class _CachedValue(NamedTuple):
+    """The chart's value, with the stamps and the checksum of the P and `base` that it was computed from."""
+
+    stamps: Hashable
+    sums: Tensor
+    weight: Tensor
+    version: int | None  # Of `weight`.
+
+
 class ChartedWeight(Weight):
     """`base` is its anchor, and is watched like a direct weight. A Riemannian step leaves it *centred*: P = base."""
 
@@ -51,7 +61,8 @@ class ChartedWeight(Weight):
         self.is_replicated = False  # By DDP, which rewrites every buffer before a training pass.
         self.is_trained = False  # Whether P has been on the way to a gradient, unlike that of a moving average.
         self._centred: Hashable = None  # The stamp of P, if it is equal to the base that was last examined.
-        self._cached: tuple[Hashable, Tensor] | None = None
+        self._cached: _CachedValue | None = None
+        self._has_moved_base = False  # Whether a Riemannian step was the last that is known to have written to P.
         self._copied = 0, 0.0  # The steps of its lineage, and ‖P − base‖, when it was last known to be right.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,17 +80,17 @@ class ChartedWeight(Weight):
             if is_differentiated(P):
                 return self._formula(P, base, tracing.looked_up(self, base))
             return tracing.looked_up(self, P, base)
-        is_constant = type(P) is nn.Parameter and not (P.requires_grad and torch.is_grad_enabled())
-        if is_constant and (cached := self._cached) and cached[0] == (last_stamp(P), last_stamp(base), P.dtype):
-            return lazy_copy(cached[1])
         if not self.is_own(P):
-            return self._formula(whole(P), base, base if self.vouches_for(base) else self.normalized(base))
+            return self._formula(whole(P), base, base if self.is_cached_feasible(base) else self.normalized(base))
         self.receive()
+        is_inside = self.is_in_forward()
         if self.is_searched:
-            return whole(P)
-        if is_differentiated(P) or self.is_captured:
+            weight = whole(P)
+        elif is_differentiated(P):
             return self._formula(whole(P), base, self._centre_for_training(base))
-        return lazy_copy(self._constant(P, base))
+        else:
+            weight = self._constant(P, base, verify=not is_inside)
+        return weight if is_inside else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
         self.receive()
@@ -97,49 +108,67 @@ class ChartedWeight(Weight):
     def _centre_for_training(self, base: Tensor) -> Tensor:
         self.is_trained, self._cached = self.is_trained or self.manifold.training, None
         centre = base if self._is_as_ddp_left_it() else self._centre(base)
-        if not self.is_trained:
-            self._check_copy()
+        self._check_base_follows()
         return centre
 
     def _is_as_ddp_left_it(self) -> bool:
-        finding = self._finding
-        return self.is_replicated and self.manifold.training and finding.point is None and finding.dtype is not None
+        check = self._check
+        return self.is_replicated and self.manifold.training and check.point is None and check.dtype is not None
 
-    def _centre(self, base: Tensor) -> Tensor:
-        """`base`, normalized if it is an average of several."""
-        if self.vouches_for(base):
-            return base
-        known, finding = self._finding, self.examine(base, base)
-        if finding is not known:
+    def _centre(self, base: Tensor, verify: bool = False) -> Tensor:
+        """Return `base`, normalized if it is an average of several."""
+        known, check = self._check, self.examine(base, base, verify=verify)
+        if check is not known:
             self._centred = None
-        return base if finding.point is None else finding.point
+        return base if check.point is None else check.point
 
-    def _constant(self, P: Tensor, base: Tensor) -> Tensor:
-        """The weight with no gradient, computed once for each write."""
-        weight, cached = whole(P), self._cached
-        if cached is None or cached[0] != (stamp(P), stamp(base), P.dtype):
-            with outside_the_pass():
-                self._check_copy()
-                cached = (stamp(P), stamp(base), P.dtype), self._formula(weight, base, self._centre(base))
-                stamp(cached[1])
-            self._cached = None if self.is_captured else cached
-        return cached[1]
+    def _constant(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
+        """Return the weight with no gradient, computed once for each write. See `examine` for `verify`."""
+        whole_P, cached, stamps = whole(P), self._cached, (stamp(P), stamp(base), P.dtype)
+        is_same = cached is not None and cached.stamps == stamps and cached.version == version(cached.weight)
+        verify = (verify or self.is_being_stepped or not P.is_cpu) and not is_stamped_whole(P)
+        if cached is not None and is_same and not verify:
+            return cached.weight
+        with outside_the_pass():
+            sums = checksum(whole_P, base)
+            if cached is not None and is_same and torch.equal(sums, cached.sums):
+                return cached.weight
+            self._centred = None if is_same else self._centred
+            weight = self._formula(whole_P, base, self._centre(base, verify=is_same))
+            self._check_base_follows()
+        self._cached = _CachedValue(stamps, sums, weight, version(weight))
+        return weight
 
     def _gap(self, P: Tensor) -> float:
         return float(torch.linalg.vector_norm(widened(P.detach() - self.manifold.base)))
 
-    def _check_copy(self) -> None:
-        """A snapshot is right, and so is an average of P and `base` alike. One whose P has gone on alone is not."""
+    def _check_base_follows(self) -> None:
+        """Warn if P was copied or averaged without `base`, which a Riemannian optimizer has moved meanwhile."""
         P, (steps, gap) = self.parameter, self._copied
-        if self.lineage.steps > steps and not self.is_trained and P is not None and not is_sharded(P):
-            with outside_the_pass():
-                if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(widened(P).norm()):
-                    self.lineage.warn("The parameter of a copy of a constrained layer has changed, but not its base.")
+        if P is None or is_sharded(P):
+            return
+        if self._has_moved_base and not self.is_centred(P):
+            self._has_moved_base, gap, whose = False, 0.0, "a constrained layer"
+        elif self.lineage.steps > steps and not (self.is_trained or self._has_moved_base):
+            whose = "a copy of a constrained layer"
+        else:
+            return
+        with outside_the_pass():  # A snapshot is right, and so is an average of P and `base` alike.
+            if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(widened(P).norm()):
+                self.lineage.warn(f"The parameter of {whose} has changed, but not its base.")
+
+    def _is_due(self, tensor: Tensor) -> bool:
+        """No optimizer holds `base`."""
+        return not tensor.is_cpu and self._schedule.is_due(self.manifold.training)
+
+    def forget(self) -> None:
+        self._centred, self._cached, self._has_moved_base = None, None, False
 
     def refresh(self, P: Tensor) -> None:
         super().refresh(P)
         self._cached, self._copied = None, (self.lineage.steps, self._gap(P))
         self._centred = stamp(P) if self._copied[1] == 0 else None
+        self._has_moved_base &= self._centred is not None
 
     def rebase(self, weight: Tensor) -> None:
         self.manifold.base.copy_(weight)
@@ -152,7 +181,7 @@ class ChartedWeight(Weight):
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
         if self._is_as_ddp_left_it():
-            return master is None or self._finding.master is master
+            return master is None or self._check.master is master
         return super().is_current(P, master)
 
     def is_centred(self, P: Tensor) -> bool:
@@ -162,3 +191,7 @@ class ChartedWeight(Weight):
     def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
         super().wrote(P, master)
         self._centred, self._cached = stamp(P), None
+
+    def stepped(self, P: Tensor, master: Tensor | None) -> None:
+        super().stepped(P, master)
+        self._has_moved_base = True

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._linalg.modes import has_values
 from .._linalg.products import spread
+from .._torch import foreach
 from .shards import chunk_size, local, sendable, shard_dim
 
 
@@ -40,7 +41,7 @@ class Single(Gather):
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
         # Not `copy_`: torch.compile silently drops that for a 0-d float64 tensor.
-        torch._foreach_copy_([local(tensors[0])], [stack])
+        foreach.copy_([local(tensors[0])], [stack])
 
 
 class Stack(Gather):
@@ -59,7 +60,7 @@ class Stack(Gather):
         if own[0].ndim and not torch.compiler.is_compiling():
             torch.split_with_sizes_copy(stack.flatten(0, 1), [own[0].shape[0]] * len(own), out=own)
         else:
-            torch._foreach_copy_(own, stack.unbind())
+            foreach.copy_(own, stack.unbind())
 
     def resident(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
         """State that lies side by side in memory is a stack already. State with memory of its own is moved there."""
@@ -130,7 +131,7 @@ class Deal(Gather):
             else:
                 sent = own.split([shape[dim] for shape in self._shard_shapes(tensors[0], dim)], dim + 1)
             received = self._trade(sent, [(len(share), *targets[0].shape) for share in shares])
-            torch._foreach_copy_(targets, torch.cat(received).unbind())
+            foreach.copy_(targets, torch.cat(received).unbind())
 
     def _by_sharding(self, tensors: Sequence[Tensor]) -> Iterator[tuple[int | None, list[list[int]]]]:
         """Each dimension along which some are sharded, or None, with those tensors in each rank's share."""

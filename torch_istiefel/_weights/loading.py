@@ -1,7 +1,8 @@
 """Giving a layer's weight its values: at registration, by assignment, or after a tool has put tensors in place."""
 
+import warnings
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -11,30 +12,45 @@ from .._geometry import feasible, normalizing, restoring
 from .._geometry.point import Point
 from .._linalg.inputs import as_tensor
 from .._linalg.modes import has_values
-from .._linalg.products import gram
+from .._linalg.products import gram, spread
 from .._linalg.scalars import working_dtype
 from . import checkpoint
 from .chart import ChartedWeight
 from .copies import checksums
 from .shards import all_reduce, groups_of, is_sharded, sharded_like, whole
-from .stamps import is_borrowed, stamp
+from .stamps import stamp
 from .weight import DIRECT, Weight
 
 _SEEDS = "If FSDP sharded it, build the model with the same seed on every rank."
 
 
+class Load(NamedTuple):
+    """What is known about a loader that has supplied a layer's parameter."""
+
+    base_stamp: Hashable  # That of `base` before the loader came.
+    is_state_dict: bool = False  # Then the values are a checkpoint's, and not uninitialised memory.
+
+
 def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
-    """A feasible weight in place of the given one; see `IndefiniteStiefel` for `init`."""
+    """Return a feasible weight in place of the given one; see `IndefiniteStiefel` for `init`."""
     if not has_values(given):
         return given.clone()
-    point, X = weight.point(given), None
-    if init == "keep" or (init == "auto" and _has_feasible_columns(point)):
-        try:
-            X = restoring.accept(point, given.dtype, feasible.NEARLY_FEASIBLE, "The weight", "")
-        except normalizing.InManifoldError:
-            X = _on_one_sheet(weight, normalizing.normalize(point.constraint, point.X)) if init == "keep" else None
-    if X is None:
-        X = weight.manifold.sample(*point.X.shape[:-2], dtype=given.dtype, device=given.device)
+    point = weight.point(given)
+    kept = _is_nearly_feasible(point, given.dtype) & (init != "sample")
+    X = point.X
+    if kept.any():
+        is_exact = feasible.is_feasible(point, stored=given.dtype)
+        if (kept & ~is_exact).any():
+            X = torch.where(spread(is_exact, X), X, restoring.restore(point, given.dtype))
+            kept &= X.isfinite().all(-1).all(-1)
+    if not kept.all():
+        if init == "keep":
+            others = normalizing.normalize(point.constraint, point.X)
+        else:
+            others = weight.manifold.sample(*X.shape[:-2], dtype=given.dtype, device=given.device)
+        X = torch.where(spread(kept, X), X, others)
+        is_left_alone = kept & (2 * kept.sum() > kept.numel())
+        X = torch.where(spread(is_left_alone, X), X, _on_one_sheet(weight, X))
     return _as_weight(weight, X, given)
 
 
@@ -47,11 +63,12 @@ def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
     return X * sides * (sides.sum() + 0.5).sign()
 
 
-def _has_feasible_columns(point: Point) -> bool:
-    """The diagonal of XᵀAX tells most weights from a nearly feasible one, without a product."""
+def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
+    """Return that for each matrix. The diagonal of XᵀAX tells most weights from such a one, without a product."""
     J = point.constraint.J(point.constraint.identity.like(point.X))
     errors = (point.X.conj() * point.AX).sum(-2) - J.diagonal()
-    return bool((errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all())
+    is_near = (errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all(-1)
+    return is_near & restoring.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
 
 
 def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
@@ -89,38 +106,60 @@ def stamp_of_base(weight: Weight) -> Hashable:
     return stamp(base) if base is not None and has_values(base) else None
 
 
-def read(weight: Weight, P: Tensor, is_blank: bool, is_own: bool, base_stamp: Hashable) -> bool:
+def mark_empty(weight: Weight, P: Tensor) -> None:
+    """Fill the memory of `to_empty` with NaN, which no checkpoint holds. A freed weight may have left values there."""
+    for tensor in P, weight.anchor(P):
+        tensor.fill_(torch.nan)
+
+
+def read(weight: Weight, P: Tensor, load: Load | None) -> bool:
     """Make sense of a new P and the buffers beside it, or raise. Returns whether P had to be given other values.
 
-    `is_blank` says that the layer was built without values, and `base_stamp` is that of `base` before the load.
+    With no `load`, the tensors may only be lent, as by `functional_call`, and their rounding is not corrected.
     """
     assert weight.record is not None
     chart = checkpoint.saved_chart(weight.manifold.format, weight.record, "The loaded weight")
     is_direct, init = weight.chart == DIRECT, None
+    is_saved = chart is not None or (load is not None and load.is_state_dict)
     if chart is not None and (chart == DIRECT) != is_direct:
         if is_direct and not weight.is_feasible(P):
             raise ValueError("A direct layer got a chart's parameter without its base. Load it with load_state_dict.")
         init = None if is_direct else "keep"
-    elif (chart is None or is_blank) and not _is_usable(weight, P):
-        init = "auto"  # No checkpoint has supplied values.
+    elif not is_saved and not _is_usable(weight, P):
+        init = "auto"
+        _warn_of_discarding(weight, P)
+    elif not (is_direct or weight.manifold.base.isfinite().all()):
+        if not feasible.is_rounded(weight.point(P.detach()), P.dtype).all():
+            raise ValueError("A chart's parameter was loaded without its base, into a layer that has none of its own.")
+        init = "keep"
     elif chart is not None:
         weight.chart = chart
     if init is not None:
         initialise(weight, P, init)
-    elif base_stamp is not None and base_stamp == stamp_of_base(weight) and not is_direct:
+    elif load is not None and not is_direct and load.base_stamp == stamp_of_base(weight):
         _follow_trained_parameter(weight, P)
     weight.record[1] = weight.chart
-    weight.manifold.format.copy_(weight.record)
+    if chart != weight.chart or load is not None:
+        weight.manifold.format.copy_(weight.record)
     if is_direct and not is_sharded(P):
         restoring.require(weight.point(P.detach()), P.dtype, "The weight", "")
-    if is_own and isinstance(weight, ChartedWeight):
-        weight.join_lineage()
-    if is_own:
-        for tensor in P, weight.anchor(P):
-            if is_borrowed(tensor):  # Such memory could not be stamped.
-                tensor.data = tensor.data.clone()
+    if load is not None or init is not None:
+        if isinstance(weight, ChartedWeight):
+            weight.join_lineage()
         settle(weight, P)
     return init is not None
+
+
+def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
+    """Values that came with no record are mostly uninitialised memory. These are of the size of a weight."""
+    point = weight.point(P.detach())
+    sizes = feasible.column_sizes(point)
+    if ((sizes > 0.5) & (sizes < 1e3)).all() and not _is_nearly_feasible(point, P.dtype).all():
+        warnings.warn(
+            "A constrained weight got values that are far from its manifold, with no `format` entry beside them, and "
+            "is sampled afresh. If they were trained, load them with load_state_dict.",
+            stacklevel=2,
+        )
 
 
 def _is_usable(weight: Weight, P: Tensor) -> bool:

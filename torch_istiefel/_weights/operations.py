@@ -13,7 +13,7 @@ from .._geometry.metrics import METRICS, Metric
 from .._geometry.point import Point
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.inputs import as_tensor, choose
-from .._linalg.modes import has_values
+from .._linalg.modes import call_with_plain_tensors, has_values
 from .._linalg.scalars import complex_if, is_inexact, real_dtype, widened
 from .layout import Layout
 from .shards import whole
@@ -22,8 +22,9 @@ from .shards import whole
 class Verdicts(Tensor):
     """A boolean tensor that can stand in an `if`, as the result of geotorch's `in_manifold` can."""
 
-    # Operations on it give plain tensors.
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return call_with_plain_tensors(func, args, kwargs)
 
     def __bool__(self) -> bool:
         return bool(self.all())

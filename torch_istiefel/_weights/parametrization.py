@@ -20,6 +20,7 @@ from .shards import is_sharded, sharded_like, whole
 from .weight import Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)
+_CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
 Blocks = int | tuple[int, int] | None
 
 
@@ -34,9 +35,9 @@ class IndefiniteStiefel(Operations):
         J: signs (1-D), or any symmetric or Hermitian matrix with J² = I.
         metric: "canonical", "inverse_canonical", "euclidean", or a metric object.
         retraction: "cayley" or "quasi_geodesic".
-        init: what becomes of a weight at registration. "auto" keeps a feasible one, normalizes a
-            nearly feasible one and replaces any other by a sample; "keep" normalizes or raises;
-            "sample" always samples.
+        init: what becomes of a weight at registration. "auto" keeps each feasible block,
+            normalizes a nearly feasible one and replaces any other by a sample; "keep" normalizes
+            or raises; "sample" always samples.
         transpose: whether the weight is Xᵀ. By default its shape decides, and a square one is X.
         direct: let the parameter be the weight itself, which costs next to nothing and is made for
             `riemannian` and the Riemannian optimizers. By default it passes through a chart.
@@ -71,6 +72,11 @@ class IndefiniteStiefel(Operations):
         self._transpose, self.direct, self.blocks = transpose, bool(direct), as_blocks(blocks)
         self._weight: Weight | None = None
         self.release()
+        registry.watch_modules()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        registry.watch_modules()
 
     def release(self) -> None:
         """It is about to be given a weight."""
@@ -111,12 +117,10 @@ class IndefiniteStiefel(Operations):
             like = X if self._weight.parameter is None else self._weight.parameter
             P = sharded_like(loading.assigned(self._weight, X, like), like)
         self._weight.rebase(whole(P))
-        if has_values(P):
-            self._weight.wrote(P)  # The parameter takes over P's memory, and with it the stamp.
         return P
 
     def _new_weight(self, X: Tensor) -> tuple[Weight, Tensor]:
-        if id(X) in registry.weights():
+        if registry.weight_of(X) is not None:
             raise ValueError(
                 "This parameter is already constrained through another layer, and cannot lie on two manifolds. "
                 "To tie weights, constrain one layer and let the other read its `.weight`."
@@ -190,24 +194,7 @@ def indefinite_stiefel(
             )
     # torch's check of the result's shape and dtype would compute the chart.
     parametrize.register_parametrization(module, tensor_name, manifold, unsafe=True)
-    _shorten_property(type(module), tensor_name)
     return module
-
-
-def _shorten_property(kind: type, name: str) -> None:
-    """torch's way from `layer.weight` to the manifold takes microseconds, which tell on one token."""
-    general = getattr(kind, name)
-
-    def weight(layer: Any) -> Tensor:
-        chain = layer._modules["parametrizations"]._modules[name]
-        manifold, P = chain._modules["0"], chain._parameters.get("original")
-        is_hooked = chain._forward_pre_hooks or chain._forward_hooks or "forward" in chain.__dict__
-        is_hooked = is_hooked or manifold._forward_pre_hooks or manifold._forward_hooks
-        if is_hooked or P is None or len(chain._modules) > 1 or parametrize._cache_enabled:
-            return general.fget(layer)
-        return manifold.forward(P)
-
-    setattr(kind, name, property(weight, general.fset))
 
 
 def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> _Module:
@@ -231,5 +218,5 @@ def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> 
     if weight.ndim < 2:
         raise ValueError(f"An orthogonal weight needs two dimensions or more, not the shape {tuple(weight.shape)}.")
     shape = block_shape(tuple(weight.shape), as_blocks(options.get("blocks")))
-    k, n = sorted((shape[0], math.prod(shape[1:])) if isinstance(module, nn.modules.conv._ConvNd) else shape[-2:])
+    k, n = sorted((shape[0], math.prod(shape[1:])) if isinstance(module, _CONVOLUTIONS) else shape[-2:])
     return indefinite_stiefel(module, tensor_name, signature(n, 0), signature(k, 0), **options)

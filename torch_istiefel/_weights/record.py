@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._geometry.constraint import Constraint
 from .._linalg.matrices import Matrix
+from .._linalg.modes import call_with_plain_tensors
 from .._linalg.scalars import as_real, double_dtype
 from .weight import DIRECT
 
@@ -30,8 +31,7 @@ class _Guarded(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
-            return (torch.zeros_like if func is torch.empty_like else func)(*args, **(kwargs or {}))
+        return call_with_plain_tensors(torch.zeros_like if func is torch.empty_like else func, args, kwargs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return guarded(self.clone())

@@ -1,17 +1,20 @@
-"""Which parameter each `Weight` owns, and which models DDP keeps in step.
+"""Which `Weight` a parameter belongs to, and which models DDP keeps in step.
 
-A parametrization is never told its owner, and attributes of a parameter do not survive `deepcopy` or
-`load_state_dict(assign=True)`. So two global torch hooks watch modules being put together. They keep weak references,
-and do nothing unless one of the modules is ours.
+A parametrization is never told its layer, and attributes of a parameter do not survive `deepcopy` or
+`load_state_dict(assign=True)`. So torch's global hooks watch modules being put together, and optimizers stepping.
+They are installed when they are first needed, and keep only weak references.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
-from weakref import WeakSet, ref
+import gc
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, Self
+from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary, ref
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.module import (
     register_module_module_registration_hook,
@@ -19,40 +22,53 @@ from torch.nn.modules.module import (
 )
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
+from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from .._linalg.modes import has_values, outside_the_pass
-from . import checkpoint, loading, record
+from .._torch import eagerly, is_replica
+from . import checkpoint, loading, own_forward, record
 from .operations import Operations
 from .shards import is_sharded, whole
-from .stamps import is_gathered, note_gathered
+from .stamps import Schedule, is_gathered, note_gathered
+from .weight import DIRECT, Weight
 
-if TYPE_CHECKING:
-    from .weight import Weight
-
-_owners: WeakSet[Parametrizations] = WeakSet()
+_links: WeakValueDictionary[int, Weight] = WeakValueDictionary()  # By the id of a parameter that it has or had.
+_layers: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()  # By their `parametrizations`.
 _wrappers: WeakSet[DistributedDataParallel] = WeakSet()
-_known: set[int] = set()  # The ids of the parameters that `weights` last gave.
 generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
 
 class Parametrizations(ParametrizationList):
     """torch's `layer.parametrizations.weight`, which holds P. This one tells the `Weight` what tools do to it."""
 
-    _layer: Any = None  # A weak reference to `layer.parametrizations`.
+    layer: Any = None  # A weak reference to `layer.parametrizations`.
     _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
-    _read: int | None = None  # The id of P, once it has been read.
+    _read: int | None = (
+        None  # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
+    )
     _ranks_agree = False  # Whether that has been checked, for a sharded P.
-    _is_blank = False  # Whether P has been on the meta device, and not been read since.
-    _is_loaded = False  # Whether a loader has supplied P, which is then the layer's own to correct.
-    _base_stamp: Any = None  # That of `base` before the loader came.
+    _load: loading.Load | None = None  # If a loader has supplied P, which has not been read yet.
 
     def attach(self, layer: nn.Module) -> None:
-        self._layer = ref(layer)
-        self._weight.owner = ref(self)
-        _owners.add(self)
+        _watch_optimizers()
+        self.layer, self._weight.owner = ref(layer), ref(self)
+        self._link()
+
+    def _link(self) -> None:
+        """Let `weight_of` find this weight, unless another layer has only lent it the parameter."""
+        if (P := self._held if self._shard is None else self._shard) is not None and weight_of(P) is None:
+            _links[id(P)] = self._weight
         changed()
-        if (P := self._held) is not None:
-            self._is_blank, self._read = P.is_meta, None if P.is_meta else id(P)
+
+    def note_assigned(self) -> None:
+        """Note that torch has put the result of the manifold's `right_inverse` in P."""
+        if (P := self._held) is not None and has_values(P):
+            self._read = id(P)
+            self._weight.wrote(P)
+
+    def right_inverse(self, value: Tensor) -> None:
+        super().right_inverse(value)
+        self.note_assigned()
 
     @property
     def _weight(self) -> Weight:
@@ -65,7 +81,7 @@ class Parametrizations(ParametrizationList):
 
     @property
     def is_registered(self) -> bool:
-        layer = self._layer()
+        layer = self.layer()
         return layer is None or any(module is self for module in layer._modules.values())
 
     @property
@@ -84,17 +100,15 @@ class Parametrizations(ParametrizationList):
         vars(self).update(_shard=P if is_unsharding else None)  # An assignment would register it as a parameter.
         if P is not None and is_unsharding:
             note_gathered(value, P)
-            self._weight.was_gathered = True
         elif value is not P:
-            self._expect_load()
-            return super().__setattr__(name, value)
+            super().__setattr__(name, value)
+            return self._expect_load(is_state_dict=False)
         self._parameters[name] = value
 
-    def _expect_load(self) -> None:
-        if not self._is_loaded:
-            self._is_loaded, self._base_stamp = True, loading.stamp_of_base(self._weight)
-        self._read = None
-        changed()
+    def _expect_load(self, is_state_dict: bool) -> None:
+        load = self._load or loading.Load(loading.stamp_of_base(self._weight))
+        self._load, self._read = load._replace(is_state_dict=load.is_state_dict or is_state_dict), None
+        self._link()
 
     def receive(self) -> None:
         """Read P if it is new."""
@@ -104,13 +118,11 @@ class Parametrizations(ParametrizationList):
         P = given if self._shard is None else self._shard
         if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
             with outside_the_pass(writes_to=P):
-                is_own = self._is_loaded or self._is_blank
-                if loading.read(weight, P, self._is_blank, is_own, self._base_stamp) and is_gathered(given):
+                if loading.read(weight, P, self._load) and is_gathered(given):
                     given.data.copy_(whole(P))
                     note_gathered(given, P)
-            self._read, self._is_blank, self._is_loaded, self._base_stamp = id(P), False, False, None
-            self._ranks_agree = False
-            changed()
+            self._read, self._load, self._ranks_agree = id(P), None, False
+            self._link()
         if self._shard is not None and not self._ranks_agree:  # Not before a pass: a checkpoint may yet be loaded.
             with outside_the_pass():
                 loading.check_ranks(weight, P, given)
@@ -124,31 +136,41 @@ class Parametrizations(ParametrizationList):
         """It refuses a checkpoint before any of the weight is overwritten."""
         if (P := self._held) is not None and f"{prefix}original" in state:
             checkpoint.adapt(state, prefix, self._weight, P)
-            self._expect_load()
+            self._expect_load(is_state_dict=bool(prefix))  # Some loaders pass each tensor so, even an empty one.
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()` and `to_empty`."""
-        was_read = self._read == id(self._held)
+        weight, was_read = self._weight, self._read == id(self._held)
+        was_filled = weight.manifold.format.is_meta or self._is_recorded()
         super()._apply(fn, recurse)
-        saved, P = self._weight.manifold.format, self._held
-        can_read = P is not None and has_values(P) and has_values(saved)
-        self._read = id(P) if was_read and (not can_read or record.whole_numbers(saved) is not None) else None
-        if P is not None and can_read and self._read is not None:
+        self._link()
+        if (P := self._held) is None:
+            return self
+        can_read = has_values(P) and has_values(weight.manifold.format)
+        self._read = id(P) if was_read and (not can_read or self._is_recorded()) else None
+        if can_read:
             with outside_the_pass(writes_to=P):
-                loading.settle(self._weight, P)
+                if self._read is not None:
+                    loading.settle(weight, P)
+                elif was_filled and not self._is_recorded():
+                    loading.mark_empty(weight, P)
         return self
 
+    def _is_recorded(self) -> bool:
+        saved = self._weight.manifold.format
+        return has_values(saved) and record.whole_numbers(saved) is not None
+
     def __getstate__(self) -> dict[str, Any]:
-        was_read = self._read == id(self._held)
-        return {**super().__getstate__(), "_layer": self._layer(), "_base_stamp": None, "_read": was_read}
+        load = self._load and self._load._replace(base_stamp=None)
+        return {**super().__getstate__(), "layer": self.layer(), "_load": load, "_read": self._read == id(self._held)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.attach(nn.Module() if state["_layer"] is None else state["_layer"])
-        if not state["_read"]:
-            self._read, self._is_blank = None, state["_is_blank"]
-        elif (P := self._held) is not None and has_values(P) and not is_sharded(P):
+        self.attach(nn.Module() if state["layer"] is None else state["layer"])
+        P = self._held
+        self._read = id(P) if state["_read"] and P is not None and not P.is_meta else None
+        if P is not None and self._read is not None and has_values(P) and not is_sharded(P):
             with outside_the_pass():
                 self._weight.refresh(P)
 
@@ -158,17 +180,16 @@ def changed() -> None:
     generation += 1
 
 
-def weights() -> dict[int, Weight]:
-    """By the id of the parameter."""
-    found = {id(P): owner._weight for owner in list(_owners) if (P := owner.parameter) is not None}
-    _known.clear()
-    _known.update(found)
-    return found
+def weight_of(parameter: Tensor) -> Weight | None:
+    """Return the weight of the layer that holds this parameter now, or None if it is free."""
+    weight = _links.get(id(parameter))
+    return weight if weight is not None and weight.parameter is parameter else None
 
 
 def has_hidden_weights() -> bool:
     """Whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
-    return any(owner.is_registered and owner._held is None for owner in list(_owners))
+    owners = [weight.owner() for weight in list(_links.values())]
+    return any(owner is not None and owner.is_registered and owner._held is None for owner in owners)
 
 
 def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
@@ -184,7 +205,7 @@ def _after_load(owner: Parametrizations, _: Any) -> None:
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
-    if child is None or getattr(child, "_is_replica", False):  # DataParallel builds those from pieces.
+    if child is None or is_replica(child):
         return
     if isinstance(child, Operations) and isinstance(parent, ParametrizationList):
         if name != "0":
@@ -196,6 +217,11 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         child.__class__ = Parametrizations
         child.register_load_state_dict_post_hook(_after_load)
         Parametrizations.attach(child, parent)  # type: ignore[arg-type]
+        Parametrizations.note_assigned(child)  # type: ignore[arg-type]
+        if parent in _layers and (layer := _layers[parent]()) is not None:
+            own_forward.install(layer, name)
+    elif name == "parametrizations" and isinstance(child, nn.ModuleDict):
+        _layers[child] = ref(parent)
     elif isinstance(parent, DistributedDataParallel) and name == "module":
         _wrappers.add(parent)
         for path, owner in child.named_modules():
@@ -206,9 +232,47 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
 
 
 def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
-    if id(parameter) in _known:  # As `remove_parametrizations` gives it back to its layer.
+    if id(parameter) in _links:  # As `remove_parametrizations` gives it back to its layer.
         changed()
 
 
-register_module_module_registration_hook(_on_registration)
-register_module_parameter_registration_hook(_on_parameter)
+@cache
+def watch_modules() -> None:
+    """Install the hooks on modules, once."""
+    register_module_module_registration_hook(_on_registration)
+    register_module_parameter_registration_hook(_on_parameter)
+    if dist.is_available() and dist.is_initialized():  # A model may have been wrapped already.
+        _wrappers.update(found for found in gc.get_objects() if issubclass(type(found), DistributedDataParallel))
+
+
+@cache
+def _watch_optimizers() -> None:
+    """Install the hooks on optimizers, once. A fused or compiled step shows in no version counter."""
+    register_optimizer_step_pre_hook(_before_step)
+    register_optimizer_step_post_hook(_after_step)
+
+
+def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
+    """Yield the weights that the optimizer may write to without telling them."""
+    reports = getattr(optimizer, "_riemannian_weights", None)  # "all" or "direct", if it takes Riemannian steps.
+    for group in getattr(optimizer, "param_groups", ()) if reports != "all" else ():
+        for P in group["params"]:
+            weight = _links.get(id(P))
+            if weight is None or (reports == "direct" and weight.chart == DIRECT):
+                continue
+            if weight.parameter is P and (P.requires_grad or P.grad is not None):
+                yield weight
+
+
+@eagerly
+def _before_step(optimizer: Optimizer, *_: Any) -> None:
+    for weight in _unreported(optimizer):  # Its closure and its own hooks may read the weight.
+        weight.is_being_stepped = True
+
+
+@eagerly
+def _after_step(optimizer: Optimizer, *_: Any) -> None:
+    Schedule.steps += 1
+    for weight in _unreported(optimizer):
+        weight.is_being_stepped = False
+        weight.forget()

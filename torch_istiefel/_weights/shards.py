@@ -7,6 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._torch import devices_of, with_shard
+
 
 def is_sharded(tensor: Tensor) -> bool:
     """Whether it is a DTensor, without the slow import."""
@@ -81,8 +83,8 @@ def zeros_beside(parameter: Any, shape: Sequence[int], dtype: torch.dtype, dim: 
         shape = (*shape[:dim], chunk_size(size, count, rank), *shape[dim + 1 :])
     # On the meta device `from_local` moves nothing, and so an offloaded shard's state stays on the CPU with it.
     own = torch.empty(tuple(shape), dtype=dtype, device="meta")
-    spec = DTensor.from_local(own, mesh, placements, shape=layout.shape, stride=layout.stride())._spec
-    return DTensor(torch.zeros_like(own, device=parameter.device), spec, requires_grad=False)
+    template = DTensor.from_local(own, mesh, placements, shape=layout.shape, stride=layout.stride())
+    return with_shard(template, torch.zeros_like(own, device=parameter.device))
 
 
 def chunk_size(size: int, count: int, rank: int) -> int:
@@ -93,7 +95,7 @@ def chunk_size(size: int, count: int, rank: int) -> int:
 
 def sendable(tensor: Tensor, group: dist.ProcessGroup) -> Tensor:
     """The tensor on a device that the group can send from."""
-    devices = group._device_types
+    devices = devices_of(group)
     return (
         tensor if not devices or any(tensor.device.type == device.type for device in devices) else tensor.to(devices[0])
     )

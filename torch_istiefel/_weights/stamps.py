@@ -1,98 +1,120 @@
-"""Knowing that a tensor is unchanged, with no arithmetic and no host sync.
+"""Telling whether something has written to a tensor.
 
-torch's version counter misses writes through `.data`, and those of fused optimizers. Copy-on-write storage sees them
-all: a lazy clone marks the storage, and the first request to write there clears the mark. So do `data_ptr()` and
-`torch.save`, which costs a needless check and is never wrong. A *stamp* is an object that is noted on the storage when
-it is marked. Memory that cannot be marked is compared with a copy instead.
+No way of doing that is both complete and free, so there are two. A *stamp* takes microseconds and no host sync. It
+holds the tensor's address, its version counter and, on the CPU, some of its entries. The entries catch what the counter
+misses: writes through `.data`, by NumPy and by collectives. A *checksum* reads every entry, and off the CPU the host
+must wait to compare two. A `Schedule` says when such a wait is worth its price.
 """
 
+import ctypes
+import math
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import Any
+from weakref import ref
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._linalg.constant import Constant
+from .._linalg.modes import PLAIN_TYPES
+from .._linalg.products import times
 from .._linalg.scalars import as_real
+from .._torch import COUNTS_WRITES, shard_of, version
+from .shards import is_sharded
 
-_STAMP, _GATHERED, _COPIES = "_istiefel_stamp", "_istiefel_gathered", "_istiefel_copies"
-_is_marked = torch._C._is_cow_tensor  # type: ignore[attr-defined]
-_use_count = getattr(torch._C, "_storage_Use_Count", None)  # Older CPU builds lack it.
-_PLAIN = (nn.Parameter, Tensor)
-
-
-def last_stamp(tensor: Tensor) -> Hashable | None:
-    """`stamp`, if that needs no work and no new mark."""
-    if type(tensor) not in _PLAIN:
-        return None
-    notes = tensor.untyped_storage().__dict__
-    if _is_marked(tensor):
-        return (notes[_STAMP], tensor.storage_offset(), tensor.stride()) if _STAMP in notes else None
-    shard_stamp, version = notes.get(_GATHERED, (None, None))
-    return shard_stamp if shard_stamp is not None and version == _version(tensor) else None
+SMALL = 2**14  # A stamp holds all of a CPU tensor that has at most this many bytes.
+_SAMPLES = 64  # Of a larger one it holds this many words of eight bytes.
+_GATHERED = "_istiefel_gathered"
 
 
 def stamp(tensor: Tensor) -> Hashable:
-    """A value that stays the same until something writes to the tensor, or to this rank's shard of it."""
-    return last_stamp(tensor) or new_stamp(tensor)
+    """Return a value that is the same for the tensor and its aliases, until a write to it is noticed."""
+    if type(tensor) not in PLAIN_TYPES:  # Any subclass but a DTensor may keep its values anywhere.
+        return (version(tensor), stamp(shard_of(tensor))) if is_sharded(tensor) else object()
+    storage, count = tensor.untyped_storage(), version(tensor)
+    if (gathered := storage.__dict__.get(_GATHERED)) is not None and gathered[1] == count:
+        return gathered[0] or object()
+    address, strides = tensor.data_ptr(), tensor.stride()
+    entries = None
+    if tensor.is_cpu:
+        size, kind, step = _sampling(tensor.shape, strides, tensor.itemsize)
+        if 0 < size <= storage.nbytes():  # FSDP and offloaders free a storage under its tensor.
+            memory = kind.from_address(address)  # `numpy()` would forbid them that, and an operator takes longer.
+            entries = memoryview(memory).cast("B").cast("Q")[::step].tobytes() if step else memory.raw
+    return ref(storage), address, count, strides, entries
 
 
-def new_stamp(tensor: Tensor) -> Hashable:
-    """`stamp`, of a tensor that has probably just been written to."""
-    if type(tensor) not in _PLAIN:  # A subclass may keep its values anywhere.
-        return stamp(tensor._local_tensor) if hasattr(tensor, "_local_tensor") else object()
-    if _is_marked(tensor) and (known := last_stamp(tensor)):  # Another view of its storage was stamped first.
-        return known
-    with torch._C._DisableTorchDispatch():
-        return _mark(tensor) or _compare_with_copy(tensor)
+@lru_cache(1024)
+def _sampling(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> tuple[int, Any, int]:
+    """Return the bytes that a tensor spans, a C array to read them, and the words between samples, or 0 for all."""
+    last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    size = (last + 1) * itemsize if all(shape) else 0
+    if size <= SMALL:
+        return size, ctypes.c_char * size, 0
+    step = size // 8 // _SAMPLES
+    while math.gcd(step, math.prod(shape)) > 1:  # Or all the samples might lie in one column.
+        step -= 1
+    return size, ctypes.c_char * (size // 8 * 8), step
 
 
-def _mark(tensor: Tensor) -> Hashable | None:
-    storage = tensor.untyped_storage()
-    # FSDP frees and refills such memory, and torch cannot resize a marked storage.
-    if _GATHERED in storage.__dict__ or "_fsdp_flattened" in tensor.__dict__:
-        return None
-    # `numpy()` fixes the storage's size, and an array that still lives can write to it unseen.
-    if not storage.resizable() and (_use_count is None or _use_count(storage._cdata) > 2):
-        return None
-    try:
-        torch._lazy_clone(tensor.detach() if torch.is_grad_enabled() else tensor)
-    except RuntimeError:  # Shared memory, a mapped file, or NumPy's own.
-        return None
-    mark = storage.__dict__[_STAMP] = object()
-    return mark, tensor.storage_offset(), tensor.stride()
+def is_stamped_whole(tensor: Tensor) -> bool:
+    """Return whether the tensor's stamp holds all its entries, so that no write can escape it."""
+    is_small = type(tensor) in PLAIN_TYPES and tensor.is_cpu and tensor.nbytes <= SMALL
+    return is_small and tensor.is_contiguous() and not is_gathered(tensor)
 
 
-def _compare_with_copy(tensor: Tensor) -> Hashable:
-    copies: dict[Any, tuple[Tensor, object]] = tensor.untyped_storage().__dict__.setdefault(_COPIES, {})
-    place = tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
-    if place not in copies or not torch.equal(copies[place][0], tensor.detach()):
-        copies[place] = tensor.detach().clone(), object()
-    return copies[place][1]
+def checksum(*tensors: Tensor) -> Tensor:
+    """Return a weighted sum of each row of the tensors. Any write that is larger than its rounding changes it."""
+    matrices = [as_real(tensor.detach()).flatten(1) for tensor in tensors]
+    return torch.cat([times(matrix, _factors(matrix.shape[1]).like(matrix)) for matrix in matrices])
+
+
+@lru_cache(64)
+def _factors(count: int) -> Constant:
+    """Return a column of unequal numbers, so that exchanging two entries of a row changes the sum."""
+    noise = torch.arange(1, count + 1, dtype=torch.float64, device="cpu").square().sin()
+    return Constant((noise + noise.sign())[:, None])
 
 
 def note_gathered(gathered: Tensor, shard: Tensor) -> None:
-    """FSDP writes the whole tensor anew for every pass, but it changes only if the shards do."""
-    has_rows = getattr(shard, "_local_tensor", shard).numel() > 0  # A write to nothing clears no mark.
-    gathered.untyped_storage().__dict__[_GATHERED] = stamp(shard) if has_rows else None, _version(gathered)
+    """Give a tensor that FSDP has gathered the stamp of its shard: it is written anew for every pass."""
+    has_rows = shard_of(shard).numel() > 0  # An empty shard shows no write.
+    gathered.untyped_storage().__dict__[_GATHERED] = stamp(shard) if has_rows else None, version(gathered)
 
 
 def is_gathered(tensor: Tensor) -> bool:
-    return type(tensor) in _PLAIN and _GATHERED in tensor.untyped_storage().__dict__
+    return type(tensor) in PLAIN_TYPES and _GATHERED in tensor.untyped_storage().__dict__
 
 
-def is_borrowed(tensor: Tensor) -> bool:
-    """Whether its memory is a mapped file's or an array's, and no other process shares it."""
-    return type(tensor) in _PLAIN and tensor.is_cpu and not (tensor.untyped_storage().resizable() or tensor.is_shared())
+class Schedule:
+    """Decides when a parameter off the CPU is checked, although its stamp is unchanged.
 
+    A check is due at first, after a change between training and evaluation, and after steps of optimizers that have not
+    advanced this parameter, since a moving average may have followed them. While the checks find nothing, it takes 1,
+    1, 256, 512, … such steps.
+    """
 
-def lazy_copy(tensor: Tensor, is_temporary: bool = False) -> Tensor:
-    """A differentiable copy. If the tensor has a stamp, or needs none, they share their memory until either changes."""
-    if type(tensor) not in _PLAIN or not (is_temporary or _is_marked(tensor)):
-        return tensor.clone()
-    if tensor.is_complex():  # torch differentiates only a real lazy clone.
-        return torch.view_as_complex(torch._lazy_clone(as_real(tensor)))
-    return torch._lazy_clone(tensor)
+    steps = 0  # That all the optimizers of this process have finished.
 
+    def __init__(self) -> None:
+        self._due = self._misses = 0
+        self._was_training: bool | None = None
 
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+    def is_due(self, is_training: bool | None = None) -> bool:
+        has_switched = is_training is not None and is_training != self._was_training
+        return Schedule.steps >= self._due or has_switched or not COUNTS_WRITES
+
+    def checked(self, is_training: bool, has_found_write: bool) -> None:
+        if has_found_write or Schedule.steps >= self._due:
+            self._misses = 0 if has_found_write else self._misses + 1
+            self._due = Schedule.steps + self._wait
+        self._was_training = is_training
+
+    def advanced(self) -> None:
+        """Note that the step which is running has advanced the parameter."""
+        self._due = Schedule.steps + 1 + self._wait
+
+    @property
+    def _wait(self) -> int:
+        return 1 if self._misses < 3 else 32 << self._misses

@@ -12,11 +12,9 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import FakeTensor
 
-from .._linalg.modes import is_capturing, is_transformed, outside_the_pass
-from .stamps import lazy_copy
+from .._linalg.modes import is_capturing, is_fake, outside_the_pass
+from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
 
 if TYPE_CHECKING:
     from .weight import Weight
@@ -37,38 +35,25 @@ def can_call_back(P: Tensor) -> bool:
         torch.compiler.is_dynamo_compiling()
         and isinstance(P, nn.Parameter)
         and not hasattr(P, "placements")
-        and not _is_exporting()
+        and not is_exporting()
         and not is_transformed()
     )
-
-
-def _is_exporting() -> bool:
-    if hasattr(torch.compiler, "is_exporting"):
-        return torch.compiler.is_exporting()
-    return _dynamo_exports()
-
-
-def _dynamo_exports() -> bool:
-    """Before torch 2.7."""
-    from torch._dynamo.symbolic_convert import InstructionTranslator
-
-    return bool(InstructionTranslator.current_tx().export)
 
 
 def is_feasible_now(weight: Weight, anchor: Tensor) -> bool:
     """Whether the tensor that `anchor` stands in for is the weight's own, and feasible."""
     if torch.compiler.is_dynamo_compiling():
-        return _is_exporting() and _has_feasible_anchor(weight.number)
+        return is_exporting() and _has_feasible_anchor(weight.number)
     real = _unwrapped(anchor)
     if real is None:
         return False
-    weight.is_captured |= real.is_cuda and is_capturing()
-    if weight.vouches_for(real):
+    if weight.is_cached_feasible(real):
         return True
-    is_own = isinstance(real, nn.Parameter) or isinstance(anchor, FakeTensor)
-    return is_own and not (real.is_meta or weight.is_captured) and _is_feasible(weight, real)
+    can_read = not (real.is_meta or (real.is_cuda and is_capturing()))
+    return (isinstance(real, nn.Parameter) or is_fake(anchor)) and can_read and _is_feasible(weight, real)
 
 
+@assume_constant_result
 def _has_feasible_anchor(number: int) -> bool:
     weight = _weights[number]
     return weight.parameter is not None and _is_feasible(weight, weight.anchor(weight.parameter))
@@ -79,20 +64,10 @@ def _is_feasible(weight: Weight, tensor: Tensor) -> bool:
         return weight.is_feasible(tensor)
 
 
-# torch.compiler.assume_constant_result, without its import of the whole compiler.
-for _function in _dynamo_exports, _has_feasible_anchor:
-    _function._dynamo_marked_constant = True  # type: ignore[union-attr]
-
-
 def _unwrapped(tensor: Tensor) -> Tensor | None:
     """The real tensor behind one of `torch.func.grad` or `torch.export`."""
-    while _functorch.is_gradtrackingtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    if isinstance(tensor, FakeTensor):
-        converter = tensor.fake_mode.fake_tensor_converter.meta_converter
-        pairs = converter.describer.lookup_tensor.items()
-        return next((real for real, key in pairs if converter.tensor_memo.get(key) is tensor), None)
-    return None if _functorch.is_functorch_wrapped_tensor(tensor) else tensor
+    inner = unwrapped(tensor)
+    return None if inner.ndim > tensor.ndim else behind_fake(inner) if is_fake(inner) else inner
 
 
 def looked_up(weight: Weight, tensor: Tensor, base: Tensor | None = None) -> Tensor:
@@ -115,22 +90,18 @@ class _LookedUp(torch.autograd.Function):
 
 def _weight(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
     weight = _weights[handle.tolist()[0]]
-    return _laid_out(weight.look_up(tensor, base, needs_gradient), tensor)
+    return _copy_like(weight.look_up(tensor, base, needs_gradient), tensor)
 
 
 def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> Tensor:
     weight = _weights[handle.tolist()[0]]
-    gradient = G if weight.vouches_for(P) else weight.examine(P, P, True).pull_back(G)
-    return _laid_out(gradient, G, G.untyped_storage().resizable())
+    gradient = G if weight.is_cached_feasible(P) else weight.examine(P, P, True).pull_back(G)
+    return _copy_like(gradient, G)
 
 
-def _laid_out(value: Tensor, like: Tensor, is_temporary: bool = False) -> Tensor:
-    """A copy with the strides that the compiler expects."""
-    if value.requires_grad and torch.is_grad_enabled():
-        value = value.detach()
-    if value.storage_offset() == 0 and (value is like or value.stride() == like.stride()):
-        return lazy_copy(value, is_temporary)
-    return torch.empty_like(like).copy_(value)
+def _copy_like(value: Tensor, like: Tensor) -> Tensor:
+    """Return a copy with the strides that the compiler expects. It may reuse the memory of an operator's result."""
+    return torch.empty_like(like).copy_(value.detach())
 
 
 _library = torch.library.Library("torch_istiefel", "FRAGMENT")

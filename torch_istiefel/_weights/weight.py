@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from .._geometry import feasible, restoring
 from .._geometry.point import Point
-from .._linalg.modes import has_values, is_recording, outside_the_pass
+from .._linalg.modes import has_values, is_capturing, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
 from .._linalg.scalars import epsilon, widened
+from .._torch import version
 from . import tracing
 from .layout import Layout
-from .shards import whole
-from .stamps import is_gathered, last_stamp, lazy_copy, new_stamp, stamp
+from .own_forward import running
+from .shards import is_sharded, whole
+from .stamps import Schedule, checksum, is_stamped_whole, stamp
 
 if TYPE_CHECKING:
     from .parametrization import IndefiniteStiefel
@@ -25,7 +28,8 @@ if TYPE_CHECKING:
 DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
 
 
-class Finding(NamedTuple):
+@dataclass(slots=True)
+class CachedCheck:
     """What is known about a tensor for as long as it has this `stamp`."""
 
     stamp: Hashable = "nothing"
@@ -33,6 +37,7 @@ class Finding(NamedTuple):
     point: Tensor | None = None  # The weight that it was normalized to. None if it is feasible as it is.
     source: Tensor | None = None  # The leaf of the autograd graph of `point`, if there is one.
     master: Tensor | None = None  # An optimizer's copy in single precision, which was rounded to give it.
+    sums: Tensor | None = None  # Its checksum, once something has needed that.
 
     def pull_back(self, G: Tensor) -> Tensor:
         """The tensor's gradient from the weight's."""
@@ -59,9 +64,9 @@ class Weight:
         """Set what a copy does not take over."""
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
-        self.is_captured = False  # Whether a CUDA graph may write to P, which tells the host nothing.
-        self.was_gathered = False  # By FSDP, at any time.
-        self._finding = Finding()
+        self.is_being_stepped = False  # By an optimizer that does not report its writes.
+        self._check, self._schedule = CachedCheck(), Schedule()
+        self._is_read_whole = False  # Whether a reader has asked for a checksum since the last step.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("manifold", "layout", "record", "chart") if name in vars(self)}
@@ -94,41 +99,53 @@ class Weight:
     # The forward pass.
 
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
-        """The weight. It is a copy, or `nn.init` would reach the parameter."""
+        """Return the weight. Outside the layer's own `forward` it is a copy."""
         if is_recording(P):
             if tracing.can_call_back(P):
                 return tracing.looked_up(self, P)
             return P if tracing.is_feasible_now(self, P) else self.normalized(P)
-        if self.vouches_for(P):
-            return self._copy_of(P)
-        if not self.is_own(P):
+        is_inside = self.is_in_forward()
+        if is_inside and self.is_trusted(P):
+            return P
+        if self.is_own(P):
+            self.receive()
+        elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter counts as that.
             return self.normalized(whole(P))
-        self.receive()
-        weight = whole(P)
-        finding = self.examine(P, weight, P.requires_grad and torch.is_grad_enabled())
-        return self._copy_of(weight) if finding.point is None else _Normalized.apply(weight, self, finding)
+        weight, needs_gradient = whole(P), P.requires_grad and torch.is_grad_enabled()
+        check = self.examine(P, weight, needs_gradient, P.is_cpu and not is_inside)
+        if check.point is not None and needs_gradient:
+            return _Normalized.apply(weight, self, check)
+        weight = weight if check.point is None else check.point.detach()
+        return weight if is_inside else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
-        """What `tracing.looked_up` gives, each time that the compiled graph runs."""
-        if self.vouches_for(tensor):
+        """Return the result of `tracing.looked_up`, each time that the compiled graph runs."""
+        if self.is_trusted(tensor):
             return tensor
         self.receive()
         point = self.examine(tensor, tensor, needs_gradient).point
         return tensor if point is None else point
 
-    def _copy_of(self, P: Tensor) -> Tensor:
-        if self.was_gathered and is_gathered(P):  # FSDP has just made this copy.
-            return P
-        return P.clone() if self.is_captured else lazy_copy(P)  # A write would move P away from its lazy copy.
+    def is_in_forward(self) -> bool:
+        """Return whether this thread is running the `forward` of the weight's own layer."""
+        layer, owner = running.parametrizations, self.owner()
+        return layer is not None and owner is not None and owner.layer() is layer
 
     def is_own(self, P: Tensor) -> bool:
         """Whether it is a parameter with values, and not just any tensor that is passed through the layer."""
         return (isinstance(P, nn.Parameter) or P is self.parameter) and has_values(P)
 
-    def vouches_for(self, tensor: Tensor) -> bool:
-        """Whether it is known to be feasible, with no work."""
-        finding = self._finding
-        return finding.stamp == last_stamp(tensor) and finding.point is None and finding.dtype is tensor.dtype
+    def is_cached_feasible(self, tensor: Tensor) -> bool:
+        """Return whether the tensor was feasible at its last check, and has the same stamp now."""
+        check = self._check
+        return check.point is None and check.dtype is tensor.dtype and check.stamp == stamp(tensor)
+
+    def is_trusted(self, tensor: Tensor) -> bool:
+        """Return whether a pass may use the tensor as it is, with no further check."""
+        return self.is_cached_feasible(tensor) and not self._is_due(tensor)
+
+    def _is_due(self, tensor: Tensor) -> bool:
+        return self.is_being_stepped or (not tensor.is_cpu and self._schedule.is_due(self.manifold.training))
 
     def normalized(self, tensor: Tensor) -> Tensor:
         """The weight that any tensor stands for, with its derivatives."""
@@ -136,28 +153,46 @@ class Weight:
             X = restoring.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
-    def examine(self, tensor: Tensor, weight: Tensor, needs_gradient: bool = False) -> Finding:
-        """Check the anchor, and normalize it, once for each write. `weight` is the whole of it."""
+    def examine(
+        self, tensor: Tensor, weight: Tensor, needs_gradient: bool = False, verify: bool = False
+    ) -> CachedCheck:
+        """Check the anchor, and normalize it, once for each write. `weight` is the whole of it, if it is sharded.
+
+        With `verify`, an unchanged stamp is not enough. Off the CPU it is never enough for a normalized weight.
+        """
+        check, now = self._check, stamp(tensor)
+        if check.point is None:
+            is_enough = check.dtype is not None and epsilon(tensor.dtype) >= epsilon(check.dtype)
+        else:
+            is_enough = check.dtype is tensor.dtype and (check.source is not None or not needs_gradient)
+            verify = verify or not tensor.is_cpu
+        is_same = is_enough and check.stamp == _stamp_with(now, check.point)
+        if is_same and (is_stamped_whole(tensor) or not (verify or self._is_due(tensor))):
+            return check
         with outside_the_pass():
-            finding, now = self._finding, stamp(tensor)
-            if finding.stamp == now and finding.dtype is not None:
-                if finding.point is None and epsilon(tensor.dtype) >= epsilon(finding.dtype):
-                    return finding
-                is_enough = finding.dtype is tensor.dtype and (finding.source is not None or not needs_gradient)
-                if is_enough and not self.is_captured:
-                    return finding
-            self._finding = finding = Finding()  # This frees the old graph first.
-            if self.is_feasible(weight):
-                finding = Finding(now, tensor.dtype)
-            else:
-                source = weight.detach().clone().requires_grad_() if needs_gradient else None
-                # The graph outlives this pass, so it is none of a checkpoint's or an offloader's business.
-                with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
-                    point = self.normalized(weight.detach() if source is None else source)
-                stamp(point)
-                finding = Finding(now, tensor.dtype, point, source)
-            self._finding = finding
-        return finding
+            if not (is_same and self._still_holds(check, weight)):
+                self._check = check = CachedCheck()  # This frees the old graph first.
+                self._check = check = self._new_check(tensor, weight, needs_gradient)
+            if verify and tensor.is_cpu and not is_stamped_whole(tensor):
+                self._is_read_whole, check.sums = True, checksum(weight) if check.sums is None else check.sums
+        self._schedule.checked(self.manifold.training, check.point is not None)
+        return check
+
+    def _still_holds(self, check: CachedCheck, weight: Tensor) -> bool:
+        if check.sums is not None:
+            return check.dtype is weight.dtype and torch.equal(check.sums, checksum(weight))
+        return bool(feasible.is_feasible(self.point(weight), stored=weight.dtype).all())
+
+    def _new_check(self, tensor: Tensor, weight: Tensor, needs_gradient: bool) -> CachedCheck:
+        now = stamp(tensor)
+        if self.is_feasible(weight):
+            return CachedCheck(now, tensor.dtype)
+        source = weight.detach().clone().requires_grad_(needs_gradient)
+        # The graph outlives this pass, so it is none of a checkpoint's or an offloader's business.
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            point = self.normalized(source)
+        sums, source = checksum(source), source if needs_gradient else None
+        return CachedCheck(_stamp_with(now, point), tensor.dtype, point, source, sums=sums)
 
     # What tools and optimizers tell it.
 
@@ -167,25 +202,42 @@ class Weight:
             owner.receive()
 
     def refresh(self, P: Tensor) -> None:
-        """After a move, a load or a copy, when the host waits for the device anyway: do what the next pass would."""
-        self._finding = Finding()
-        anchor = self.anchor(P)
+        """Check the anchor after a move, a load or a copy, when the host waits for the device anyway."""
+        self._check, anchor = CachedCheck(), self.anchor(P)
         self.examine(anchor, anchor)
+        self._schedule = Schedule()  # An initialiser may follow.
+
+    def forget(self) -> None:
+        """Drop what is known about P, since something may have written to it."""
+        self._check = CachedCheck()
 
     def rebase(self, weight: Tensor) -> None:
         """P has been given this feasible weight, or is about to."""
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
-        """Whether the anchor is known to be feasible, and to be the rounding of `master` if there is one."""
-        known, dtype, point, _, source = self._finding
-        anchor = self.anchor(P)
-        is_same = known == stamp(anchor) and dtype is anchor.dtype
-        return is_same and point is None and (master is None or source is master)
+        """Return whether the anchor is feasible, and the rounding of `master` if there is one, as far as is known."""
+        check, anchor = self._check, self.anchor(P)
+        if not self.is_cached_feasible(anchor) or (master is not None and check.master is not master):
+            return False
+        if anchor.is_cpu or not self._schedule.is_due() or is_sharded(anchor) or is_capturing():
+            return True
+        return self.examine(anchor, anchor) is check
 
     def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
-        """A step or an assignment has left a feasible weight in P."""
-        anchor = self.anchor(P)
-        self._finding = Finding(new_stamp(anchor), anchor.dtype, None, None, master)
+        """Note that a step or an assignment has left a feasible weight in P."""
+        anchor, was_read_whole, self._is_read_whole = self.anchor(P), self._is_read_whole, False
+        sums = checksum(anchor) if was_read_whole and not is_sharded(anchor) else None  # It saves the reader a product.
+        self._check = CachedCheck(stamp(anchor), anchor.dtype, master=master, sums=sums)
+
+    def stepped(self, P: Tensor, master: Tensor | None) -> None:
+        """Note that a Riemannian step has advanced the weight."""
+        self.wrote(P, master)
+        self._schedule.advanced()
+
+
+def _stamp_with(own: Hashable, point: Tensor | None) -> Hashable:
+    """Add the version of a cached weight to a stamp: a layer's `forward` may hand that weight on to a writer."""
+    return own if point is None else (own, version(point))
 
 
 def _nobody() -> None:
@@ -196,15 +248,15 @@ class _Normalized(torch.autograd.Function):
     """A weight that was computed at an earlier pass, with the gradient of that computation."""
 
     @staticmethod
-    def forward(ctx: Any, P: Tensor, weight: Weight, finding: Finding) -> Tensor:
-        assert finding.point is not None
-        ctx.weight, ctx.finding = weight, finding
+    def forward(ctx: Any, P: Tensor, weight: Weight, check: CachedCheck) -> Tensor:
+        assert check.point is not None
+        ctx.weight, ctx.check = weight, check
         ctx.save_for_backward(P)
-        return lazy_copy(finding.point.detach())
+        return check.point.clone()
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None, None]:
         (P,) = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, the graph must lead to P itself.
             return torch.autograd.grad(ctx.weight.normalized(P), P, G, create_graph=True)[0], None, None
-        return ctx.finding.pull_back(G), None, None
+        return ctx.check.pull_back(G), None, None

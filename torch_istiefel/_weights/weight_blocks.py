@@ -17,7 +17,7 @@ from .._linalg.vector import Vector
 from .block import PART_SUFFIXES, Block, Outcome, Shape
 from .chart import ChartedWeight, through_chart
 from .gather import Gather, Rows, Single
-from .shards import local, zeros_beside
+from .shards import zeros_beside
 from .weight import Weight
 
 
@@ -29,7 +29,8 @@ class WeightBlock(Block):
         self.weights, self.gather, self.group = weights, gather, gather.group
         self.layout, self.geometry = weights[0].layout, weights[0].manifold.geometry
         self.part_count = 1 if self.geometry.constraint.square else 2
-        self._anchors = self.sources = self.parameters  # What is rounded from X, and what X is read from.
+        self._anchors = self.parameters  # The tensors of the layers that hold X, rounded to their dtype.
+        self.sources = self.parameters  # Those that a step changes: the masters, if there are any.
         self._copies = [self.parameters]  # All that X is written to.
         self._masters: Sequence[Tensor | None] = [None] * len(weights)
         self._is_stale = False
@@ -82,9 +83,7 @@ class WeightBlock(Block):
         """Of tensors in the weight's shape."""
         return widened(self.layout.to_matrix(self.gather.read(tensors)))
 
-    def start(self, is_captured: bool = False) -> None:
-        for weight in self.weights if is_captured else ():
-            weight.is_captured = True
+    def start(self) -> None:
         if working_dtype(self.dtype) != self.dtype:
             self._masters = self.sources = self.entries(
                 "master", lambda P: torch.zeros_like(P, dtype=working_dtype(P.dtype))
@@ -98,9 +97,6 @@ class WeightBlock(Block):
 
     @torch.no_grad()
     def _bring_back(self) -> None:
-        if self.sources is not self._anchors:  # A master keeps its digits wherever the weight is still its rounding.
-            for master, anchor in zip(map(local, self.sources), map(local, self._anchors), strict=True):
-                torch.where(master.to(anchor.dtype) == anchor, master, anchor, out=master)
         if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
             gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
             self._restore(self.point().X)
@@ -110,7 +106,11 @@ class WeightBlock(Block):
         self.move_to(X)
 
     def point(self) -> Point:
-        point = Point(self.geometry.constraint, self.matrices(self.sources))
+        X = self.matrices(self._anchors)
+        if self._masters[0] is not None:  # A master keeps its digits wherever the weight is still its rounding.
+            master = self.matrices(self.sources)
+            X = torch.where(master.to(self.dtype) == X, master, X)
+        point = Point(self.geometry.constraint, X)
         if self._is_stale and has_values(point.X):
             X = restoring.require(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
@@ -170,7 +170,8 @@ class WeightBlock(Block):
         X, Y = self._ends(point, direction, t, short_step.end_of(curve, t, max_length, repairs))
         Y, is_sound = short_step.checked(Point(point.constraint, Y), repairs)
         moves = is_sound if where is None else is_sound & where
-        out = None if torch.compiler.is_compiling() else X if X is self.parameters[0] else Y
+        is_in_place = X is self.parameters[0] and len(self._copies) == 1
+        out = None if torch.compiler.is_compiling() else X if is_in_place else Y
         if (Y := torch.where(spread(moves, X), Y, X, out=out)) is not self.parameters[0]:
             self.move_to(Y)
         return Outcome(is_sound, is_cut)
@@ -182,7 +183,7 @@ class WeightBlock(Block):
     def finish(self) -> None:
         if self.device.type != "meta" and not self._is_stale:
             for weight, P, master in zip(self.weights, self.parameters, self._masters, strict=True):
-                weight.wrote(P, master)
+                weight.stepped(P, master)
 
 
 class ChartBlock(WeightBlock):
@@ -190,18 +191,20 @@ class ChartBlock(WeightBlock):
 
     weights: Sequence[ChartedWeight]
 
-    def start(self, is_captured: bool = False) -> None:
-        self._anchors = self.sources = [weight.manifold.base for weight in self.weights]
-        self._copies.append(self._anchors)
-        super().start(is_captured)
+    def start(self) -> None:
+        self._anchors = self._bases = [weight.manifold.base for weight in self.weights]
+        self._copies.append(self._bases)
+        super().start()
         # After another optimizer P ≠ base. Shards are gathered anyway, since the ranks may not agree about that.
         pairs = zip(self.weights, self.parameters, strict=True)
         self._is_centred = not self.is_sharded and (
             self.device.type == "meta" or all(w.is_centred(P) for w, P in pairs)
         )
+        if self._is_centred:  # A write to P that nothing has noticed is then not lost.
+            self._anchors = self.parameters
 
     def _displacement(self) -> Tensor:
-        return self.matrices(self.parameters) - self.matrices(self._anchors)
+        return self.matrices(self.parameters) - self.matrices(self._bases)
 
     def _restore(self, X: Tensor) -> None:
         P = X + self._displacement()

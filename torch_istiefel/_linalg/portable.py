@@ -1,0 +1,25 @@
+"""The functions of `torch.linalg` that MPS lacks. For its tensors they run on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _portable(name: str) -> Callable[..., Any]:
+    def call(first: Tensor, *others: Any, **options: Any) -> Any:
+        function = getattr(torch.linalg, name)
+        if not first.is_mps:
+            return function(first, *others, **options)
+        options.pop("out", None)
+        result = function(*[T.cpu() if isinstance(T, Tensor) else T for T in (first, *others)], **options)
+        if isinstance(result, Tensor):
+            return result.to(first.device)
+        return type(result)([part.to(first.device) for part in result])
+
+    return call
+
+
+eigh, eigvalsh, lu_solve = _portable("eigh"), _portable("eigvalsh"), _portable("lu_solve")
+matrix_exp, pinv, svd = _portable("matrix_exp"), _portable("pinv"), _portable("svd")
