@@ -7,6 +7,11 @@ from . import emulator
 EMULATED = {"emulated": "cuda", "emulated-mps": "mps"}
 
 
+def skip_if_emulated(condition, reason):
+    if condition and emulator.kind:
+        pytest.skip(f"the emulator cannot run this: {reason}")
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--device",

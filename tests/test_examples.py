@@ -17,6 +17,7 @@ from examples.canonical_correlation import by_optimization
 from examples.edges import read_edges
 from examples.matrix_market import read
 
+from .devices import skip_if_emulated
 from .support import close
 
 ROOT = Path(__file__).parents[1]
@@ -27,10 +28,10 @@ PAGES = [
 
 @pytest.fixture
 def run(monkeypatch, capsys, tmp_path, device):
-    def run(name, *arguments):
+    def run(name, *arguments, on=device):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(ROOT / "examples")
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--device", device])
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--device", on])
         runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         return capsys.readouterr().out
 
@@ -54,6 +55,13 @@ def test_reproduce_paper(run, tmp_path):
     rows = [line.split("|") for line in run("reproduce_paper").splitlines() if re.match(r"\| (Eucl|gcan)", line)]
     assert len(rows) == 8 and all(float(row[3]) < 1e-6 and float(row[5]) < 1e-12 for row in rows)
     assert len(list(tmp_path.glob("output/*.png"))) == 2
+
+
+def test_the_demo_and_the_paper_give_the_results_of_the_cpu(run, device):
+    if device == "cpu":
+        pytest.skip("it takes two devices")
+    for name, pattern in ("demo", r"(0\.\d{12})"), ("reproduce_paper", r"\| (?:Eucl|gcan)[^|]*\| (\S+)"):
+        close(numbers(pattern, run(name)), numbers(pattern, run(name, on="cpu")), 1e-6)
 
 
 def test_hyperbolic_network(run):
@@ -143,6 +151,7 @@ def test_a_decimal_comma_is_not_guessed(run, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_benchmarks_run(monkeypatch, tmp_path, device):
+    skip_if_emulated(True, "a benchmark starts processes, which have no such device")
     arguments = ["--quick", "--device", device, "--output", str(tmp_path), "--data", str(tmp_path / "none")]
     monkeypatch.setattr(sys, "argv", ["benchmarks", *arguments])
     pytest.importorskip("benchmarks.__main__").main()

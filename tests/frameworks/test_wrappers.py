@@ -42,6 +42,8 @@ def test_a_sharded_layer_is_checked_once_for_each_write(direct, mesh, monkeypatc
             assert not {"amax", "linalg_inv_ex"} & work(training.loss)
         parameter_of(training.layer).to_local().data.add_(0.05)
         parameter_of(plain.layer).data.add_(0.05)
+        for model in (plain.model, training.model) if mesh.device_type != "cpu" else ():
+            model.train(not model.training)  # Off the CPU, that makes a layer look for such a write.
     assert gap(training.run(2).layer.weight, plain.run(2).layer.weight) < 1e-5 and feasible(training.layer)
 
 
@@ -83,6 +85,8 @@ def test_tensor_parallel_layers_beside_a_constrained_one(name, is_sharded_too, m
         fully_shard(other.model, grid["data"])
     for training in plain, other:
         training.use(name)
+        if name == "wrapped":  # torch's foreach kernels refuse a mixture of DTensors and tensors.
+            training.optimizer.param_groups[0]["foreach"] = False
     assert gap(other.run(4).loss(), plain.run(4).loss()) < 1e-9
 
 

@@ -10,6 +10,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 import torch_istiefel as ist
 
 from ..counters import PeakMemory
+from ..devices import skip_if_emulated
 from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
@@ -60,14 +61,14 @@ def test_forty_layers_take_the_operators_of_four(name, direct):
     assert 20 < counts[1] <= 1.2 * counts[0]
 
 
-def test_a_direct_layer_adds_one_operator_to_a_pass():
+def test_a_direct_layer_adds_no_operator_to_a_pass():
     counts = []
     for layer in nn.Linear(3, 9), layers(1)[0]:
         ist.RiemannianAdam(layer.parameters()).step(lambda layer=layer: layer(torch.ones(2, 3)).sum().backward())
         with Operators() as operators:
             layer(torch.ones(2, 3)).sum().backward()
         counts.append(len(operators.names))
-    assert counts[1] == counts[0] + 1
+    assert counts[1] == counts[0]
 
 
 @both_modes
@@ -139,6 +140,7 @@ def test_peak_memory_is_near_that_of_torchs_adam(width):
     ],
 )
 def test_a_compiled_step_does_not_recompile(name, direct, has_stack, backend, device):
+    skip_if_emulated(backend == "inductor", "it has no Triton")
     torch.compiler.reset()
     runs, counter = [], CompileCounterWithBackend(backend)
     for is_compiled in False, True:

@@ -183,3 +183,32 @@ def test_a_bare_parameter_in_blocks():
     X = nn.Parameter(manifold.sample(4).flatten(0, 1))
     descend(ist.RiemannianAdam([X], 0.1, manifold=manifold), lambda: X.sin().sum())
     assert manifold.in_manifold(X).tolist() == manifold.in_manifold(X.view(4, 9, 3)).tolist() == [True] * 4
+
+
+@pytest.mark.parametrize("sheet", [1, -1])
+@pytest.mark.parametrize("init", ["auto", "keep"])
+def test_a_bad_row_does_not_cost_a_table_its_good_ones(sheet, init):
+    x = torch.randn(100, 5)
+    rows = torch.cat([x, sheet * (1 + x.square().sum(1, keepdim=True)).sqrt()], 1)
+    rows[0] = 0 if init == "auto" else -3 * rows[0]
+    table = nn.Embedding.from_pretrained(rows.clone(), freeze=False)
+    ist.indefinite_stiefel(table, "weight", ist.signature(5, 1), [-1], blocks=100, direct=True, init=init)
+    same(table.weight[1:], rows[1:])
+    assert manifold_of(table).in_manifold(table.weight) and sheet * table.weight[0, -1] >= 1
+
+
+@both_modes
+def test_one_feasible_block_among_others_is_kept(direct):
+    layer = nn.Linear(8, 16)
+    layer.weight.data[4:8], layer.weight.data[8:12] = torch.eye(4, 8), 1.003 * torch.eye(4, 8)
+    heads = ist.orthogonal(layer, blocks=4, direct=direct).weight.view(4, 4, 8)
+    close(heads[1:3], torch.eye(4, 8).expand(2, 4, 8), 1e-6)
+    close(heads @ heads.mT, torch.eye(4).expand(4, 4, 4), 1e-5)
+
+
+def test_a_look_up_copies_only_its_rows():
+    table = nn.Embedding(50_000, 6, sparse=True)
+    ist.indefinite_stiefel(table, "weight", ist.signature(5, 1), [-1], blocks=50_000, direct=True)
+    with PeakMemory() as memory:
+        table(torch.arange(10)).sum().backward()
+    assert memory.peak < 1000

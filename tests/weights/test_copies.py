@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 import torch_istiefel as ist
 
-from ..support import StaleMemory, Training, both_modes, close, feasible, manifold_of, same
+from ..support import StaleMemory, Training, both_modes, close, feasible, manifold_of, parameter_of, same
 
 
 def constrained(direct, **options):
@@ -188,3 +188,47 @@ def test_data_parallel(kind, monkeypatch):
     with warnings.catch_warnings(action="error"):
         for replica in replicate(layer, [0, 1]):
             close(replica(x), layer(x), 1e-6)
+
+
+def drifted():
+    """A direct layer whose parameter is far from its weight."""
+    layer = constrained(True)
+    parameter_of(layer).data.mul_(3).add_(0.2 * torch.randn(9, 3))
+    return layer
+
+
+@pytest.mark.parametrize("how", ["assign", "to_empty", "only the parameters", "functional_call"])
+def test_loading_into_an_empty_model_keeps_a_parameter_that_is_far_from_feasible(how):
+    layer, new = drifted(), constrained(True, device="meta")
+    saved, expected = copy.deepcopy(layer.state_dict()), layer.weight
+    if how == "functional_call":
+        lent, x = dict([*layer.named_parameters(), *layer.named_buffers()]), torch.randn(2, 3)
+        same(torch.func.functional_call(new, lent, x), layer(x))
+        same(layer.state_dict(), saved)
+    elif how == "only the parameters":
+        new.to_empty(device="cpu").load_state_dict(dict(layer.named_parameters()), strict=False)
+    else:
+        (new.to_empty(device="cpu") if how == "to_empty" else new).load_state_dict(saved, assign=how == "assign")
+    same((layer if how == "functional_call" else new).weight, expected)
+
+
+def test_a_trained_chart_is_refused_by_an_empty_model_without_its_base():
+    trained, new = Training("torch_adamw").run(20).layer, constrained(False, device="meta").to_empty(device="cpu")
+    with pytest.raises(ValueError, match="without its base"):
+        new.load_state_dict(dict(trained.named_parameters()), strict=False)
+
+
+def test_values_that_no_checkpoint_vouches_for_are_not_dropped_silently():
+    new = constrained(True, device="meta").to_empty(device="cpu")
+    parameter_of(new).data.copy_(parameter_of(drifted()))
+    with pytest.warns(UserWarning, match="load_state_dict"):
+        assert feasible(new)
+
+
+@pytest.mark.parametrize("grad", [False, True])
+def test_earlier_parameters_of_a_chart_earn_a_warning(grad):
+    training = Training("bb").run(3)
+    kept = nn.utils.parameters_to_vector(training.model.parameters()).detach().clone()
+    nn.utils.vector_to_parameters(kept, training.run(20).model.parameters())
+    with pytest.warns(UserWarning, match="not its base"), torch.set_grad_enabled(grad):
+        training.loss()

@@ -13,6 +13,7 @@ from torch.nn.utils import parametrize
 
 import torch_istiefel as ist
 
+from ..devices import skip_if_emulated
 from ..support import (
     OPTIMIZERS,
     RIEMANNIAN,
@@ -55,6 +56,7 @@ LAYERS = {
 @pytest.mark.parametrize("kind", LAYERS)
 @both_modes
 def test_layers_train_and_stay_feasible(kind, optimizer, direct, device):
+    skip_if_emulated(kind in ("gru", "lstm"), "torch's fused recurrent cells have no CPU kernel")
     make, name, make_input, as_matrix = LAYERS[kind]
     layer, x = ist.indefinite_stiefel(make(), name, A, J, direct=direct).to(device), make_input().to(device)
     optimizer, start = OPTIMIZERS[optimizer][0](layer.parameters()), getattr(layer, name).detach()

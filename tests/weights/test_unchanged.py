@@ -1,8 +1,13 @@
 """A weight costs nothing until something writes to it, and any write is noticed, and normalized once."""
 
 import copy
+import cProfile
+import gc
+import io
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -39,8 +44,6 @@ LIVES = {
     "saved": lambda layer, path: (torch.save(layer.state_dict(), path / "layer"), layer.weight) and layer,
     "read by NumPy": lambda layer, _: (parameter_of(layer).detach().numpy().sum(), layer.weight) and layer,
 }
-if not hasattr(torch._C, "_storage_Use_Count"):  # Then nothing tells whether an array still uses the memory.
-    del LIVES["read by NumPy"]
 
 
 @pytest.mark.parametrize("life", LIVES)
@@ -161,6 +164,7 @@ def test_an_exported_direct_layer_has_the_formula_only_if_it_needs_it(how, is_wr
 
 def test_torch_func_gives_the_gradient_of_backward():
     layer, x = layer_of(), torch.randn(5, 3)
+    torch.save(layer.state_dict(), io.BytesIO())
     parameters = {name: P.detach() for name, P in layer.named_parameters()}
     found = torch.func.grad(lambda own: torch.func.functional_call(layer, own, x).sin().sum())(parameters)
     layer(x).sin().sum().backward()
@@ -180,20 +184,71 @@ def test_selective_activation_checkpointing(direct, write):
     same(*[[P.grad for P in training.model.parameters()] for training in (plain, other)], 1e-6)
 
 
-def test_a_weight_that_is_kept_stays_as_it_was():
-    training = Training("adam", direct=True)
-    kept, expected = training.layer.weight, training.layer.weight.detach().clone()
-    assert not torch.equal(training.run(1).layer.weight, kept)
-    same(kept, expected)
+@pytest.mark.parametrize("name", ["adam", "wrapped"])
+def test_the_parameter_keeps_its_memory(name):
+    """DLPack and CUDA graphs hold its address."""
+    training = Training(name, direct=True)
+    alias, kept = np.from_dlpack(parameter_of(training.layer).detach()), training.layer.weight
+    assert not torch.equal(training.run(2).layer.weight, kept)
+    same(torch.tensor(alias), training.layer.weight)
 
 
-def test_a_capturable_step_never_moves_the_parameter():
-    """A CUDA graph holds its address, and a write would move it away from a lazy copy."""
-    training = Training("adam", direct=True)
-    training.optimizer = ist.RiemannianAdam(training.model.parameters(), capturable=True)
-    address = parameter_of(training.run(1).layer).data_ptr()
-    kept = [training.run(1).layer.weight for _ in range(3)]
-    assert parameter_of(training.layer).data_ptr() == address and not torch.equal(kept[0], kept[2])
+@both_modes
+def test_a_large_weight_is_sampled_in_a_pass_and_checked_whole_for_other_readers(direct):
+    layer, eye = ist.orthogonal(nn.Linear(64, 256, bias=False), direct=direct).requires_grad_(False), torch.eye(64)
+    P = parameter_of(layer)
+    for read, part in [(lambda: layer.weight, (7, 9)), (lambda: layer(eye).T, ...), (lambda: layer.weight, (100, 3))]:
+        read()
+        P.data[part] += 0.05
+        close(read(), manifold_of(layer)(P.clone()), 1e-5)
+        close(read().T @ read(), eye, 1e-5)
+
+
+@both_modes
+def test_a_layer_that_hands_out_its_weight_cannot_spoil_a_cached_one(direct):
+    class Holder(nn.Linear):
+        def forward(self):
+            return self.weight
+
+    layer = ist.orthogonal(Holder(3, 9), direct=direct).requires_grad_(False)
+    parameter_of(layer).add_(0.1)
+    expected = layer.weight
+    layer().zero_()
+    same(layer(), expected)
+
+
+def test_threads_may_evaluate_during_training():
+    layer, x = ist.orthogonal(nn.Linear(16, 20_000), direct=True), torch.randn(1, 16)
+    optimizer, serve = ist.RiemannianSGD(layer.parameters()), torch.no_grad()(lambda _: layer(x).norm())
+    with ThreadPoolExecutor(3) as pool:
+        norms = pool.map(serve, range(600))
+        pull(layer, optimizer, 1.0, 20)
+        assert all(norm.isfinite() for norm in norms)
+    assert manifold_of(layer).in_manifold(parameter_of(layer))
+
+
+def test_a_new_free_parameter_is_not_taken_for_a_dropped_layers():
+    for _ in range(5):  # It needs Python to reuse an address.
+        layer, dropped = layer_of(), [layer_of() for _ in range(4)]
+        pull(layer, optimizer := ist.riemannian(torch.optim.SGD(layer.parameters(), 1e-3)), 1.0, 1)
+        del dropped
+        gc.collect()
+        optimizer.add_param_group({"params": (free := [nn.Parameter(torch.ones(9, 3)) for _ in range(8)])})
+        for P in free:
+            P.grad = torch.zeros_like(P)
+        optimizer.step()
+        assert (torch.stack(free) == 1).all()
+
+
+def test_constraining_does_not_visit_other_layers():
+    def calls():
+        with cProfile.Profile() as profile:
+            ist.RiemannianAdam(layer_of().parameters())
+        return sum(entry.callcount for entry in profile.getstats())
+
+    first, alone = layer_of(), calls()
+    others = [copy.deepcopy(first) for _ in range(300)]
+    assert calls() < alone + len(others)
 
 
 @both_modes

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._geometry.constraint import Constraint
 from .._geometry.point import Point
@@ -80,10 +80,13 @@ class ChartedWeight(Weight):
             if is_differentiated(P):
                 return self._formula(P, base, tracing.looked_up(self, base))
             return tracing.looked_up(self, P, base)
+        is_inside, is_constant = self.is_in_forward(), not (P.requires_grad and torch.is_grad_enabled())
+        is_served = is_inside and is_constant and P.is_cpu and type(P) is nn.Parameter and not self.is_being_stepped
+        if is_served and (cached := self._cached_for(P, base)):  # The rest takes microseconds, which tell on one token.
+            return cached.weight
         if not self.is_own(P):
             return self._formula(whole(P), base, base if self.is_cached_feasible(base) else self.normalized(base))
         self.receive()
-        is_inside = self.is_in_forward()
         if self.is_searched:
             weight = whole(P)
         elif is_differentiated(P):
@@ -124,20 +127,27 @@ class ChartedWeight(Weight):
 
     def _constant(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
         """Return the weight with no gradient, computed once for each write. See `examine` for `verify`."""
-        whole_P, cached, stamps = whole(P), self._cached, (stamp(P), stamp(base), P.dtype)
-        is_same = cached is not None and cached.stamps == stamps and cached.version == version(cached.weight)
+        whole_P, cached = whole(P), self._cached_for(P, base)
         verify = (verify or self.is_being_stepped or not P.is_cpu) and not is_stamped_whole(P)
-        if cached is not None and is_same and not verify:
+        if cached is not None and not verify:
             return cached.weight
         with outside_the_pass():
-            sums = checksum(whole_P, base)
-            if cached is not None and is_same and torch.equal(sums, cached.sums):
+            stamps, sums = (stamp(P), stamp(base), P.dtype), checksum(whole_P, base)
+            if cached is not None and torch.equal(sums, cached.sums):
                 return cached.weight
-            self._centred = None if is_same else self._centred
-            weight = self._formula(whole_P, base, self._centre(base, verify=is_same))
+            if cached is not None:  # The write was hidden.
+                self._centred = None
+            weight = self._formula(whole_P, base, self._centre(base, verify=cached is not None))
             self._check_base_follows()
         self._cached = _CachedValue(stamps, sums, weight, version(weight))
         return weight
+
+    def _cached_for(self, P: Tensor, base: Tensor) -> _CachedValue | None:
+        cached = self._cached
+        is_same = (
+            cached and cached.stamps == (stamp(P), stamp(base), P.dtype) and cached.version == version(cached.weight)
+        )
+        return cached if is_same else None
 
     def _gap(self, P: Tensor) -> float:
         return float(torch.linalg.vector_norm(widened(P.detach() - self.manifold.base)))

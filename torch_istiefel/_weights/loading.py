@@ -194,7 +194,7 @@ def settle(weight: Weight, P: Tensor) -> None:
         return
     weight.refresh(P)
     anchor = weight.anchor(P)
-    if not weight.is_current(P, None) and feasible.is_rounded(weight.point(anchor), anchor.dtype).all():
+    if not weight.is_cached_feasible(anchor) and feasible.is_rounded(weight.point(anchor), anchor.dtype).all():
         corrected = weight.normalized(anchor)
         P.copy_(corrected + (P - anchor))
         anchor.copy_(corrected)

@@ -29,7 +29,6 @@ def install(layer: nn.Module, name: str) -> None:
         return
     plain = kind.forward
 
-    @functools.wraps(plain)
     def forward(self: Any, *arguments: Any, **keywords: Any) -> Any:
         if is_compiling():
             return plain(self, *arguments, **keywords)
@@ -40,7 +39,7 @@ def install(layer: nn.Module, name: str) -> None:
             running.parametrizations = outer
 
     forward.__code__ = forward.__code__.replace()  # The compiler limits how many graphs one code object may have.
-    kind.forward = forward
+    kind.forward = functools.wraps(plain)(forward)
 
 
 def _shorten_property(kind: type, name: str) -> None:

@@ -260,7 +260,7 @@ def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
             weight = _links.get(id(P))
             if weight is None or (reports == "direct" and weight.chart == DIRECT):
                 continue
-            if weight.parameter is P and (P.requires_grad or P.grad is not None):
+            if (P.requires_grad or P.grad is not None) and weight.parameter is P:
                 yield weight
 
 

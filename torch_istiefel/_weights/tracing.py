@@ -85,32 +85,35 @@ class _LookedUp(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
-        return torch.ops.torch_istiefel.pull_back(G, *ctx.saved_tensors), None
+        G = G.clone()  # The compiler drops this copy where nothing else needs G.
+        torch.ops.torch_istiefel.pull_back_(G, *ctx.saved_tensors)
+        return G, None
 
 
 def _weight(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
     weight = _weights[handle.tolist()[0]]
-    return _copy_like(weight.look_up(tensor, base, needs_gradient), tensor)
+    value = weight.look_up(tensor, base, needs_gradient).detach()
+    return torch.empty_like(tensor).copy_(value)  # A compiled graph may overwrite an operator's result.
 
 
-def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> Tensor:
+def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> None:
     weight = _weights[handle.tolist()[0]]
-    gradient = G if weight.is_cached_feasible(P) else weight.examine(P, P, True).pull_back(G)
-    return _copy_like(gradient, G)
-
-
-def _copy_like(value: Tensor, like: Tensor) -> Tensor:
-    """Return a copy with the strides that the compiler expects. It may reuse the memory of an operator's result."""
-    return torch.empty_like(like).copy_(value.detach())
+    if not weight.is_cached_feasible(P):
+        G.copy_(weight.examine(P, P, True).pull_back(G))
 
 
 _library = torch.library.Library("torch_istiefel", "FRAGMENT")
-for _name, _schema, _kernel in (
-    ("weight", "(Tensor tensor, Tensor? base, Tensor handle, bool needs_gradient) -> Tensor", _weight),
-    ("pull_back", "(Tensor G, Tensor P, Tensor handle) -> Tensor", _pull_back),
+for _name, _schema, _kernel, _fake in (
+    (
+        "weight",
+        "(Tensor tensor, Tensor? base, Tensor handle, bool needs_gradient) -> Tensor",
+        _weight,
+        lambda first, *_: torch.empty_like(first),
+    ),
+    ("pull_back_", "(Tensor(a!) G, Tensor P, Tensor handle) -> ()", _pull_back, lambda *_: None),
 ):
     # A CUDA graph would run the check only once.
     _library.define(_name + _schema, tags=[tag] if (tag := getattr(torch.Tag, "cudagraph_unsafe", None)) else [])
     _library.impl(_name, _kernel, "CompositeExplicitAutograd")
     _library.impl(_name, torch.library.fallthrough_kernel, "Autograd")  # The kernels use autograd themselves.
-    torch.library.register_fake(f"torch_istiefel::{_name}", lambda first, *_: torch.empty_like(first), lib=_library)
+    torch.library.register_fake(f"torch_istiefel::{_name}", _fake, lib=_library)

@@ -191,8 +191,8 @@ class Weight:
         # The graph outlives this pass, so it is none of a checkpoint's or an offloader's business.
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             point = self.normalized(source)
-        sums, source = checksum(source), source if needs_gradient else None
-        return CachedCheck(_stamp_with(now, point), tensor.dtype, point, source, sums=sums)
+        leaf = source if needs_gradient else None
+        return CachedCheck(_stamp_with(now, point), tensor.dtype, point, leaf, sums=checksum(source))
 
     # What tools and optimizers tell it.
 
