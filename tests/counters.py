@@ -19,6 +19,7 @@ SYNCING = {
 }
 LU = ("linalg_inv", "linalg_solve_ex", "linalg_lu", "linalg_slogdet", "linalg_det")
 PRODUCTS = ("mm", "addmm", "bmm", "baddbmm", "matmul")
+_SOLVES = {"cholesky_ex": (1 / 6, 0), "solve_triangular": (0, 1 / 2), "solve_ex": (1 / 3, 1)}  # Per k³ and k² columns.
 
 
 def tensors(tree):
@@ -64,6 +65,26 @@ class PeakMemory(TorchDispatchMode):
                 weakref.finalize(storage, self.live.pop, key)
         self.peak = max(self.peak, sum(self.live.values()))
         return output
+
+
+class Flops(TorchDispatchMode):
+    """Counts operators, and the multiplications of products, factorisations and solves. Meta tensors will do."""
+
+    def __init__(self):
+        super().__init__()
+        self.operators = self.multiplications = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name, given = function.overloadpacket.__name__.strip("_").removeprefix("linalg_"), tensors(args)
+        self.operators += 1
+        if name in PRODUCTS:
+            self.multiplications += given[-2].numel() * given[-1].shape[-1]
+        elif name in _SOLVES:
+            k, (own, per_column) = given[0].shape[-1], _SOLVES[name]
+            self.multiplications += given[0].numel() * (own * k + per_column * given[-1].shape[-1])
+        else:
+            assert not function.overloadpacket.__name__.lstrip("_").startswith("linalg") or "norm" in name, name
+        return function(*args, **(kwargs or {}))
 
 
 def tf32_is_allowed():

@@ -16,7 +16,8 @@ from torch import Tensor
 from .._geometry import feasible
 from .._geometry.geometry import Geometry
 from .._geometry.point import Point
-from .._geometry.steady import Steady
+from .._geometry.retractions import Curve
+from .._geometry.tangent_space import TangentSpace
 from .._linalg.inverses import LARGE
 from .._linalg.lazy import lazy
 from .._linalg.products import dot, spread
@@ -155,29 +156,24 @@ class FreePosition(Position):
 
 
 class ManifoldPosition(Position):
-    """A point, or a stack of them. If `steady`, `Steady` replaces a gradient that stretches."""
+    """A point, or a stack of them, in the paper's geometry."""
 
-    def __init__(
-        self, geometry: Geometry, point: Point, batch_ndim: int = 0, rate: Rate = None, steady: bool = False
-    ) -> None:
+    def __init__(self, geometry: Geometry, point: Point, batch_ndim: int = 0, rate: Rate = None) -> None:
         self.geometry, self.point, self.X = geometry, point, Vector(point.X)
-        self.batch_ndim, self.rate, self.steady = batch_ndim, rate, steady
-        self.part_count = 1 if point.constraint.square else 2
+        self.batch_ndim, self.rate = batch_ndim, rate
+        self.part_count = self._count_parts()
+
+    def _count_parts(self) -> int:
+        return 1 if self.point.constraint.square else 2
 
     def at(self, point: Point) -> "ManifoldPosition":
-        return ManifoldPosition(self.geometry, point, self.batch_ndim, self.rate, self.steady)
-
-    @lazy
-    def _steady(self) -> Steady | None:
-        return self.geometry.steady(self.point) if self.steady else None
+        return type(self)(self.geometry, point, self.batch_ndim, self.rate)
 
     def derivative(self, G: Vector) -> Derivative:
         C = self.point.multiplier(G.parts[0])
         return Derivative(G, self.point.covector(G.parts[0], C), [C, None][-self.part_count :])
 
     def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
-        if self._steady is not None:
-            return self._rated(self._steady.of_covector(covector))
         if not balanced:
             return self._rated(self.geometry.metric.gradient(self.point, covector))
         X = self.point.X
@@ -186,8 +182,6 @@ class ManifoldPosition(Position):
         return self._rated(gradient.with_tall(root.mul))
 
     def precondition(self, covector: Vector) -> Vector:
-        if self._steady is not None:
-            return self._rated(self._steady.precondition(covector))
         return self._rated(covector.with_tall(lambda R: self.geometry.metric.precondition(self.point, R)))
 
     def _rated(self, vector: Vector) -> Vector:
@@ -202,9 +196,11 @@ class ManifoldPosition(Position):
     def split(self, ambient: Vector) -> Vector:
         return self.point.split(ambient.parts[0])
 
+    def _curve(self, direction: Vector) -> Curve:
+        return self.geometry.curve(self.point, direction)
+
     def path(self, direction: Vector) -> Path:
-        start, constraint = self.point, self.point.constraint
-        curve = self.geometry.curve(start, direction)
+        start, constraint, curve = self.point, self.point.constraint, self._curve(direction)
         # A step leaves about eps in each of the residual's k² entries. Where a repair is dear, several may add up.
         per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE else 3)
         unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * per_entry
@@ -231,3 +227,38 @@ class ManifoldPosition(Position):
         size = dot(X, X, self.batch_ndim)
         columns = torch.full_like(size, X.shape[-1] * math.prod(X.shape[self.batch_ndim : -2]))
         return [columns, size][: self.part_count]
+
+
+class TrainingPosition(ManifoldPosition):
+    """The same in the geometry of `TangentSpace`. Directions and covectors have one part, shaped like X."""
+
+    def _count_parts(self) -> int:
+        return 1
+
+    @lazy
+    def _space(self) -> TangentSpace:
+        return TangentSpace(self.geometry, self.point)
+
+    def derivative(self, G: Vector) -> Derivative:
+        return Derivative(G, self.split(G), [None])
+
+    def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
+        return self._rated(covector)
+
+    def precondition(self, covector: Vector) -> Vector:
+        return self._rated(covector)
+
+    def tangent(self, vector: Vector) -> Vector:
+        return self.split(vector)
+
+    def join(self, vector: Vector) -> Vector:
+        return vector
+
+    def split(self, ambient: Vector) -> Vector:
+        return Vector(self._space.project(ambient.parts[0]))
+
+    def _curve(self, direction: Vector) -> Curve:
+        return self._space.curve(direction.parts[0], is_tangent=True)
+
+    def part_sizes(self) -> list[Tensor]:
+        return [dot(X, X, self.batch_ndim) for X in self.X]

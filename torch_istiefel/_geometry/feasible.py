@@ -59,12 +59,14 @@ def drift(point: Point, sizes: Tensor) -> Tensor:
     return torch.linalg.vector_norm(error / sizes, dim=(-2, -1))
 
 
-def repair(point: Point, F: Tensor) -> Point:
+def repair(point: Point, F: Tensor, is_cubic: bool = False) -> Point:
     """X(I + F)^(-1/2) = X(I − F/2 + 3F²/8 − …) for a small `defect` F.
 
-    The first term is Newton's step, which squares the defect. Where k×k products are cheap, the second cubes it.
+    The first term is Newton's step, which squares the defect. The second cubes it, and is taken if `is_cubic`
+    or k×k products are cheap.
     """
-    D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if F.numel() * F.shape[-1] <= CHEAP else (F, -1 / 2)
+    is_cubic = is_cubic or F.numel() * F.shape[-1] <= CHEAP
+    D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if is_cubic else (F, -1 / 2)
     AX = add_times(point.AX, point.AX, D, factor) if point.constraint.A.costly else None
     return Point(point.constraint, add_times(point.X, point.X, D, factor), AX)
 

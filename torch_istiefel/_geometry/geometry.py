@@ -1,19 +1,11 @@
 """A constraint together with a metric and a retraction: all that a method needs to know."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 
-import torch
-from torch import Tensor
-
-from .._linalg.products import norm
-from .._linalg.vector import Vector
 from .constraint import Constraint
-from .metrics import CanonicalMetric, Metric
-from .point import Point
+from .metrics import DEFAULT_RHO, CanonicalMetric, Metric
 from .retractions import Cayley, Curve
-from .steady import Steady
 
 
 @dataclass(frozen=True)
@@ -37,17 +29,19 @@ class Geometry:
         """Whether a step only adds a small change to an X that cannot grow, so that a repair undoes its rounding."""
         return self.constraint.compact and self.constraint.A.is_diagonal and self.is_canonical and self.curve is Cayley
 
-    def steady(self, point: Point) -> Steady | None:
-        """What training follows in place of the gradient, where that grows with X."""
-        if isinstance(self.metric, CanonicalMetric) and self.is_canonical and not self.constraint.compact:
-            return Steady(point, self.metric.rho)
-        return None
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has named neither another metric nor another retraction."""
+        return self._has_default_metric and self.curve is Cayley
 
-    def training_gradient(self, point: Point, G: Tensor) -> tuple[Vector, Callable[[], Tensor]]:
-        """The gradient or its `steady` stand-in, before `tangent`, and a function that gives its Euclidean length."""
-        if (steady := self.steady(point)) is not None:
-            return steady.of_gradient(G)
-        gradient = self.metric.gradient(point, point.covector(G))
-        if self.constraint.orthonormal:  # The parts are orthogonal, and X keeps lengths.
-            return gradient, lambda: reduce(torch.hypot, map(norm, gradient.parts))
-        return gradient, lambda: norm(point.join(point.tangent(gradient)))
+    @property
+    def trains_by_projection(self) -> bool:
+        """Whether training follows the orthogonal projection of the gradient, and not the metric's own gradient.
+
+        With an indefinite A the canonical metric stretches some directions by ‖X‖⁴, whatever the retraction.
+        """
+        return self.is_default or (self._has_default_metric and not self.constraint.compact)
+
+    @property
+    def _has_default_metric(self) -> bool:
+        return self.is_canonical and getattr(self.metric, "rho", None) == DEFAULT_RHO

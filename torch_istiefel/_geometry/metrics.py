@@ -17,6 +17,8 @@ from .._linalg.vector import Vector
 from .constraint import Constraint
 from .point import Point
 
+DEFAULT_RHO = 2.0
+
 
 class Metric:
     is_complex = False  # Whether it holds a complex matrix.
@@ -47,7 +49,7 @@ class Metric:
 class _GeneralizedCanonical(Metric):
     """M⁻¹ = ρXXᵀ + ΠPΠᵀ with Π = I − XJXᵀA: the family whose Lyapunov equation needs no solve."""
 
-    def __init__(self, rho: float = 2.0) -> None:
+    def __init__(self, rho: float = DEFAULT_RHO) -> None:
         if not 0 < rho < math.inf:
             raise ValueError(f"rho must be positive and finite, not {rho}.")
         self.rho = float(rho)
@@ -88,7 +90,7 @@ class CanonicalMetric(_GeneralizedCanonical):
         1.0
     """
 
-    def __init__(self, rho: float = 2.0, preconditioner: Any = None) -> None:
+    def __init__(self, rho: float = DEFAULT_RHO, preconditioner: Any = None) -> None:
         super().__init__(rho)
         self.preconditioner: Matrix | None = None
         if preconditioner is not None:

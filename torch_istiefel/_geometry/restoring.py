@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._linalg.lyapunov import solve_lyapunov
 from .._linalg.modes import has_values, is_differentiated
-from .._linalg.products import add_times, gram, spread, sym
+from .._linalg.products import spread, sym
 from .._linalg.scalars import doubled
 from .feasible import (
     MARGIN,
@@ -16,6 +15,7 @@ from .feasible import (
     tolerance,
 )
 from .normalizing import NEWTON_STEPS, InManifoldError, any_point
+from .normals import Normals
 from .point import Point
 
 
@@ -76,15 +76,14 @@ def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: s
 
 
 def _least_norm(point: Point) -> Tensor:
-    """X − AX·U with KU + UK = XᵀAX − J and K = (AX)ᵀAX, repeated: the shortest way to the manifold.
+    """Return X − N(XᵀAX − J), repeated: the shortest way to the manifold.
 
     `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.
     """
     end = Point(point.constraint, point.X if point.X.is_mps else doubled(point.X))
     for _ in range(3 * NEWTON_STEPS):
         is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
-        U = solve_lyapunov(sym(gram(end.AX, end.AX)), sym(residual(end)))
-        end = Point(end.constraint, add_times(end.X, end.AX, U, -1))
+        end = Point(end.constraint, Normals(end).subtract(end.X, sym(residual(end))))
         if is_last:
             break
     return end.X.to(point.X.dtype)

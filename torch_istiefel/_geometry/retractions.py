@@ -10,17 +10,23 @@ import torch
 from torch import Tensor
 
 from .._linalg.exponential import exp_action, matrix_exp
-from .._linalg.inverses import divide, divide_by_factors, inverse, neumann_series
+from .._linalg.inverses import LARGE, divide, divide_by_factors, inverse, neumann_series
 from .._linalg.memory import room_like
 from .._linalg.norms import spectral_bound
+from .._linalg.precision import is_relaxed
 from .._linalg.products import add_times, blocks, identity_like, norm, symmetric_gram, times
 from .._linalg.vector import Vector
+from .feasible import CHEAP
 from .point import Point
 
 POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
+LONGEST_BOOST = 0.5  # The t·speed of a step with no search, where X can grow. Longer ones magnify errors too much.
+REPAIR_PERIOD = 8  # Steps. Each adds about one rounding error, and the tolerance is over a hundred.
 
 
 class Curve:
+    LAL: Tensor | None = None  # Unless k = n.
+
     def __init__(self, point: Point, vector: Vector) -> None:
         constraint, L = point.constraint, vector.tall
         self.constraint, self.X = constraint, point.X
@@ -45,12 +51,38 @@ class Curve:
     def speed(self) -> Tensor:
         """For each matrix, a bound on the largest angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂)."""
         speed = spectral_bound(self.Omega, self.constraint.probes)
-        if self.outside is None:
+        if self.LAL is None:
             return speed
         speed = speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
         if self.constraint.compact:
             return speed
-        return speed.maximum(norm(self.outside[0]) / norm(self.X))  # Q misses a long L on the light cone.
+        return speed.maximum(self._length_outside() / norm(self.X))  # Q misses a long L on the light cone.
+
+    def _length_outside(self) -> Tensor:
+        assert self.outside is not None
+        return norm(self.outside[0])
+
+    def longest(self, max_length: float) -> float:
+        """Return the t·speed at which X may turn by `max_length`. Cayley's rapidity is 2·atanh(t·speed/2)."""
+        return max_length if self.constraint.compact else min(2 * math.tanh(max_length / 2), LONGEST_BOOST)
+
+    def bending(self) -> Tensor | None:
+        """Return ‖R″(0)‖/2‖R′(0)‖ for each matrix, or None if `speed` bounds it. Here R″(0) = X(W² − Q)."""
+        if self.constraint.compact:
+            return None
+        V = (self.constraint.identity if self.constraint.k <= LARGE else self.constraint.probes).like(self.X)
+        first = times(self.W, V)
+        second, velocity = times(self.W, first), times(self.X, first)
+        if self.outside is not None:
+            second, velocity = add_times(second, self.outside[1], V, -1), add_times(velocity, self.outside[0], V)
+        return (norm(times(self.X, second)) / norm(velocity)).nan_to_num_(0).div_(2)
+
+    def needs_repair(self, step: int | None) -> bool:
+        """A repair takes two products. Where those count, and the others are exact, it is enough now and then."""
+        k = self.constraint.k
+        is_costly = k > 1 and self.X.numel() * k > CHEAP * 2
+        period = REPAIR_PERIOD if self.constraint.compact else REPAIR_PERIOD // 2  # A boost magnifies earlier errors.
+        return not is_costly or is_relaxed() or step is None or step % period == 1
 
     def _combine(self, U: Tensor, V: Tensor) -> Tensor:
         """XU + LV."""

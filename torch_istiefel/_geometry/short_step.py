@@ -1,48 +1,38 @@
 """A step on the manifold with no line search and no host sync."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from .._linalg.precision import exactly, is_relaxed
-from .._linalg.products import norm
+from .._linalg.precision import exactly
+from .._linalg.products import norm, spread
 from .._linalg.scalars import epsilon
 from . import feasible
 from .point import Point
-from .retractions import POLE_FREE, Curve
+from .retractions import Curve
 
-REPAIR_PERIOD = 8  # Steps. Each adds about one rounding error, and the tolerance is over a hundred.
-
-
-def longest(curve: Curve, max_length: float) -> float:
-    """The t·speed at which a step may turn X by `max_length`. Cayley's boost has the rapidity 2·atanh(t·speed/2)."""
-    return max_length if curve.constraint.compact else min(2 * math.tanh(max_length / 2), POLE_FREE)
+_BEND = 0.25  # A step may leave its tangent by this share of its length.
 
 
-def bounded(curve: Curve, t: Tensor, length: float) -> tuple[Tensor, Tensor]:
-    """t ≤ 0, cut so that |t|·speed is at most `length`, and for each matrix whether it was."""
-    limit = curve.speed().reciprocal_().mul_(-length)
-    return torch.maximum(t, limit), t < limit
+def short_step(
+    curve: Curve, t: Tensor, max_length: float, count: int | None, known_length: float = torch.inf
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Follow the curve to t ≤ 0, but no further than `max_length` and its own curvature allow.
 
-
-def must_repair(point: Point, step: int | None) -> bool:
-    """A repair takes two products. Where those count, and the others are exact, it is enough now and then."""
-    k = point.constraint.k
-    is_costly = k > 1 and point.X.numel() * k > feasible.CHEAP * 2
-    return not is_costly or is_relaxed() or step is None or step % REPAIR_PERIOD == 1
-
-
-def end_of(curve: Curve, t: Tensor, length: float, repairs: bool) -> Tensor:
-    """The curve at t. If a repair follows, that doubles the digits."""
-    eps = epsilon(curve.X.dtype)
-    return curve.short_step(t, length, eps**0.5 if repairs else eps)
-
-
-def checked(end: Point, repairs: bool) -> tuple[Tensor, Tensor]:
-    """The end of a step, cleared of its error if it `repairs`, and for each matrix whether it is sound."""
+    Returns the end, and for each matrix whether that is sound and whether the step was cut. `count` numbers the steps.
+    If |t|·speed is known to be at most `known_length`, it may not need measuring.
+    """
+    length, is_cut = curve.longest(max_length), None
+    if known_length < length:
+        length = known_length
+    else:
+        limit = curve.speed().reciprocal_().mul_(-length)
+        if (bending := curve.bending()) is not None:
+            limit = limit.maximum(-_BEND / bending)
+        t, is_cut = torch.maximum(t, limit), t < limit
+    eps, repairs = epsilon(curve.X.dtype), curve.needs_repair(count)
+    Y = curve.short_step(spread(t, curve.X), length, eps**0.5 if repairs else eps)  # A repair doubles the digits.
     if not repairs:
-        return end.X, norm(end.X) < torch.inf
-    F = exactly(feasible.defect, end)
+        return Y, norm(Y) < torch.inf, is_cut
+    F = exactly(feasible.defect, end := Point(curve.constraint, Y))
     # No repair converges from further out, as where X is so large that F is all rounding error.
-    return feasible.repair(end, F).X, F.abs().amax((-2, -1)) < 1
+    return feasible.repair(end, F).X, F.abs().amax((-2, -1)) < 1, is_cut

@@ -15,6 +15,7 @@ from .scalars import epsilon
 
 _TALL = 4  # Beyond this many rows per column, a product beats triangular solves.
 LARGE = 128  # Beyond this k, fewer flops matter more than fewer calls.
+_FEW = 16  # Large matrices of a batch, which a GPU may factorise in turn.
 _LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
 
 
@@ -71,10 +72,14 @@ def positive_inverse(K: Tensor) -> Tensor:
     return symmetric_gram(root, root)
 
 
+def cholesky_solve(factor: Tensor, B: Tensor) -> Tensor:
+    """Return K⁻¹B from K's lower Cholesky factor. `torch.cholesky_solve` would wait for the device."""
+    return torch.linalg.solve_triangular(factor.mH, torch.linalg.solve_triangular(factor, B, upper=False), upper=True)
+
+
 def with_ridge(K: Tensor) -> Tensor:
-    """A Gram matrix, kept positive definite in spite of rounding. It is changed in place."""
-    diagonal = K.diagonal(dim1=-2, dim2=-1)
-    diagonal.add_(diagonal.sum(-1, keepdim=True), alpha=16 * epsilon(K.dtype))
+    """Return a Gram matrix, kept positive definite in spite of rounding. It is changed in place."""
+    K.diagonal(dim1=-2, dim2=-1).mul_(1 + 2 * K.shape[-1] * epsilon(K.dtype))
     return K
 
 
@@ -86,7 +91,11 @@ def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
     """
     if E.shape[-1] == 1:
         return E / (1 - E)
-    if E.shape[-1] > (LARGE if bound < 1 else _LARGEST_LU):
+    if E.shape[-1] > LARGE and not E.is_cpu and E.shape[:-2].numel() <= _FEW:  # One LU at a time does not wait.
+        each = [torch.linalg.solve_ex(identity_like(E) - own, own).result for own in E.reshape(-1, *E.shape[-2:])]
+        return torch.stack(each).view_as(E) if each else E
+    # Halving saves flops, at the price of many small operators. That pays on a CPU.
+    if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE and E.is_cpu:
         return _by_halves(E, bound, accuracy)
     if bound >= 1:
         return times(inverse(identity_like(E) - E), E)

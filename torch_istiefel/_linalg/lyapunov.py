@@ -7,8 +7,35 @@ from torch import Tensor
 
 from .._torch import forward_order
 from . import portable
+from .inverses import positive_inverse, with_ridge
 from .modes import is_differentiated
-from .products import gram, identity_like, sym, times
+from .products import add_times, gram, identity_like, norm, spread, sym, times
+from .scalars import real_dtype
+
+
+class LyapunovSolver:
+    """Solves KU + UK = S for one K and any S, with no host sync. It is not differentiable, and may overwrite K.
+
+    The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
+    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I.
+    Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which is a boost of rapidity 3.
+    """
+
+    def __init__(self, K: Tensor) -> None:
+        self._factors = []
+        steps = 0 if K.shape[-1] == 1 else 7 if real_dtype(K.dtype) is torch.float64 else 4
+        K = with_ridge(K) if steps else K
+        for _ in range(steps):
+            inverse = positive_inverse(K)
+            root = spread((norm(K) / norm(inverse)).sqrt_(), K)
+            self._factors.append(inverse.mul_(root))
+            K = torch.addcmul(K, root, inverse)
+        self._divisor = spread(K.diagonal(dim1=-2, dim2=-1).real.mean(-1).mul_(2), K)
+
+    def __call__(self, S: Tensor) -> Tensor:
+        for factor in self._factors:
+            S = add_times(S, factor, times(S, factor))
+        return S / self._divisor
 
 
 def solve_lyapunov(K: Tensor, B: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .constant import Constant
 from .inverses import LARGE
-from .products import norm, spread, times
+from .products import gram, norm, spread, times
 
 _PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
 
@@ -30,6 +30,16 @@ def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Ten
         for _ in range(power):
             image = times(K, image).div_(spread(size, K))
     return norm(image).pow_(1 / power).mul_(size)
+
+
+def tall_spectral_bound(D: Tensor, probes: Constant) -> Tensor:
+    """Return the same for an n×k matrix."""
+    if D.shape[-1] <= LARGE:
+        return spectral_bound(gram(D, D), probes, is_squared=True).sqrt_()
+    size, image = norm(D).clamp_(min=torch.finfo(D.dtype).tiny), probes.like(D)
+    for _ in range(4):
+        image = gram(D, times(D, image).div_(spread(size, D))).div_(spread(size, D))
+    return norm(image).pow_(1 / 8).mul_(size)
 
 
 def random_probes(k: int) -> Constant:

@@ -50,19 +50,17 @@ def gram(X: Tensor, Y: Tensor) -> Tensor:
     return add_times(times(U.mH, V).sum(0), X[:rest].mH, Y[:rest])
 
 
-def symmetric_gram(X: Tensor, Y: Tensor, is_skew: bool = False) -> Tensor:
-    """XᵀY, if that is known to be symmetric. Of a large one, only a triangle is computed. A skew one is exactly so."""
+def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
+    """XᵀY, if that is known to be symmetric. On the CPU, only a triangle of a large one is computed."""
     k = X.shape[-1]
     count = k // _PANEL
-    if count < 2 or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_relaxed():
-        return skew(gram(X, Y)) if is_skew else gram(X, Y)
+    if count < 2 or not X.is_cpu or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_relaxed():
+        return gram(X, Y)
     result, width = X.new_empty(*X.shape[:-2], k, k), 8 * -(-k // (8 * min(count, 8)))
     for start in range(0, k, width):
         end = start + width
         result[..., start:end, start:] = panel = gram(X[..., start:end], Y[..., start:])
-        result[..., end:, start:end] = -panel[..., width:].mH if is_skew else panel[..., width:].mH
-        if is_skew:
-            result[..., start:end, start:end] = skew(panel[..., :width])
+        result[..., end:, start:end] = panel[..., width:].mH
     return result
 
 

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.point import Point
+from .._geometry.tangent_space import TangentSpace
 from .._linalg.modes import is_capturing
-from .._linalg.products import spread
-from .._linalg.vector import Vector
+from .._linalg.products import norm, spread
 from .._torch import foreach
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
@@ -43,23 +42,18 @@ class Adam(NamedTuple):
         root = (1 - self.beta2**step) ** 0.5
         return -self.lr * root / (1 - self.beta1**step), self.eps * root
 
-    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
-        constraint, geometry, G = point.constraint, block.geometry, block.gradient()
-        gradient, measure = geometry.training_gradient(point, -G if self.maximize else G)
-        length = measure()
-        mean, (variance, *peak) = Vector(*state[: len(gradient)]), state[len(gradient) :]
-        for new, old in zip(gradient.parts, mean.parts, strict=True):
-            new.lerp_(old, self.beta1)
-        mean = point.tangent(gradient, reuse=True)
-        entries = constraint.n * constraint.k
+    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
+        constraint, G, (mean, variance, *peak) = space.constraint, block.gradient(), state
+        gradient, entries = space.gradient(-G if self.maximize else G), constraint.n * constraint.k
+        length = norm(gradient)
+        mean = gradient.lerp_(mean, self.beta1)
         variance = torch.addcmul(variance * self.beta2, length, length, value=(1 - self.beta2) / entries)
         moments = [variance, torch.maximum(peak[0], variance)] if peak else [variance]
         factor, eps = self.corrections(spread(self.step, variance) if isinstance(self.step, Tensor) else self.step)
         t = (moments[-1].sqrt() + eps).reciprocal_().mul_(factor)
         t = t.lerp(variance, 0.0)  # NaN if the moment has overflowed, so that the step is skipped.
         longest = self._longest_step(factor, entries) if constraint.orthonormal else math.inf
-        state, rows = [*mean.parts, *moments], block.with_gradient(G)
-        return Update(state, mean, t, min(longest, self.max_length), longest < self.max_length, rows)
+        return Update([mean, *moments], mean, t, self.max_length, longest, block.with_gradient(G))
 
     def _longest_step(self, factor: Number, entries: int) -> float:
         """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""
@@ -99,10 +93,10 @@ class Adam(NamedTuple):
 class RiemannianAdam(SteppingOptimizer):
     """Adam for free and constrained parameters together. On free ones it is `torch.optim.Adam`.
 
-    A constrained n×k matrix X with Riemannian gradient g has one second moment (after Bécigneul and
-    Ganea, 2019). With the usual bias corrections, the retraction R and the tangent projection Π:
+    A constrained n×k matrix X has one second moment (after Bécigneul and Ganea, 2019). With the usual bias
+    corrections, the orthogonal projection Π onto the tangent space, and the return R to the manifold:
 
-        m ← Π(β₁m + (1 − β₁)g),   v ← β₂v + (1 − β₂)‖g‖²/nk,   X ← R(−lr·m̂/(√v̂ + eps))
+        g = Π(G),   m ← β₁m + (1 − β₁)g,   v ← β₂v + (1 − β₂)‖g‖²/nk,   X ← R(Π(−lr·m̂/(√v̂ + eps)))
 
     Args:
         params: parameters or groups, as in torch. Constrained layers are recognised by themselves.

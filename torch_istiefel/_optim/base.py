@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._weights.block import Block
-from .._weights.record import VERSION
 from .._weights.shards import is_sharded
 from .monitor import Monitor
 from .plan import Group, Planner, map_tensors
 
+VERSION = 4  # Of an optimizer's state dict.
+IN_PARTS = "in_parts"  # Marks loaded state of an earlier version, until `format_3` has converted it.
 _NEW_OPTIONS = {"capturable": False}  # Since format 1.
 _NOT_OPTIONS = ("manifold", "format_version", "differentiable")  # torch adds the last to a loaded optimizer.
 
@@ -22,8 +23,6 @@ Closure = Callable[[], Any]
 
 class RiemannianOptimizer(torch.optim.Optimizer):
     """A step plans the blocks, moves each of them, and finishes."""
-
-    _riemannian_weights = "all"  # The constrained weights that its step reports to.
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._forget()
@@ -36,6 +35,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _forget(self) -> None:
         """Drop what is derived from the state. torch also calls `__setstate__` to load a state dict."""
         if not hasattr(self, "_planner"):
+            self._riemannian_weights = "all"  # The constrained weights that its step reports to.
             self._monitor = Monitor()
             self._planner = Planner(self._monitor)
         self._planner.forget()
@@ -83,9 +83,10 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         def complete(_: Any) -> None:
             for group, manifold in zip(self.param_groups, loaded["manifolds"], strict=True):
                 group["manifold"] = manifold
+            is_old = any(group.get("format_version", VERSION) < 4 for group in loaded["param_groups"])
             for parameter, saved in saved_states(self, loaded):
                 state = {name: value for name, value in saved.items() if name != "element_size"}
-                self.state[parameter] = copy_to(parameter.device, state)
+                self.state[parameter] = copy_to(parameter.device, state) | ({IN_PARTS: True} if is_old else {})
 
         # Inside the user's hooks, so that those work as they do in torch.
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):

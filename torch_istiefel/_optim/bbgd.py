@@ -12,7 +12,7 @@ from .._linalg.vector import Vector
 from .._torch import foreach
 from .._weights.block import Block, Outcome
 from .._weights.parametrization import IndefiniteStiefel
-from . import format_1
+from . import format_1, format_3
 from .base import Closure
 from .minibatch import GradientStep, MinibatchBarzilaiBorwein, with_step_size
 from .searching import SearchingOptimizer, Tally
@@ -96,8 +96,9 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
     def _method(self, kind: type[BarzilaiBorwein], lr: float) -> BarzilaiBorwein:
         return kind(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
 
-    def _is_steady(self, blocks: list[Block]) -> bool:
-        return len(blocks) > 1 or len(blocks[0].parameters) > 1  # A lone parameter keeps the paper's iterates.
+    def _follows_paper(self, blocks: list[Block]) -> bool:
+        """A lone parameter on a fixed loss keeps the iterates of Algorithm 1."""
+        return len(blocks) == 1 == len(blocks[0].parameters) and not Tally.of(blocks[0].states).minibatches
 
     @torch.no_grad()
     def _supply_state(self, block: Block) -> None:
@@ -133,9 +134,10 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
                 state.update(count=j, reference=float(c), weight=q)
 
     def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
+        format_3.take_mark(blocks)  # This memory is shaped like the parameters in every format since.
         if (old := format_1.take_memory(self, blocks)) is not None:
             method = self._method(BarzilaiBorwein, lr)
-            method.memory = format_1.barzilai_borwein(old, current)
+            method.memory = format_1.barzilai_borwein(old, format_3.in_parts(current))
             self._remember(blocks, method)
 
     def _rule(self, block: Block, lr: Number, is_compiled: bool) -> GradientStep:
@@ -147,5 +149,5 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
     def _run(self, tasks: list[Task]) -> list[Outcome]:
         if tasks:
             blocks, method = [task[0] for task in tasks], self._method(BarzilaiBorwein, 0.0)
-            tasks = with_step_size(tasks, method, self._is_steady(blocks), blocks[0].options["max_length"])
+            tasks = with_step_size(tasks, method, blocks[0].options["max_length"])
         return [Outcome(outcome.is_sound) for outcome in super()._run(tasks)]  # A cut is no surprise here.

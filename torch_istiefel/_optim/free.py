@@ -99,7 +99,7 @@ class FreeBlock(Block):
     def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
         return self._read_columns(tensors, lambda piece: piece.unsqueeze(-1).flatten(1))
 
-    def split_history(self, rows: Tensor, part: int) -> list[Tensor]:
+    def split_history(self, rows: Tensor, part: int | None) -> list[Tensor]:
         def zeros(P: Tensor) -> Tensor:
             shape, dim = (len(rows), *_real_shape(P)), shard_dim(P)
             return (

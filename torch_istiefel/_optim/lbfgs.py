@@ -1,5 +1,6 @@
 """`RiemannianLBFGS`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,13 @@ from torch.optim.optimizer import ParamsT
 from .._descent.iterate import Iterate
 from .._descent.lbfgs import LBFGS, Memory
 from .._descent.line_search import Step
+from .._descent.positions import TrainingPosition
+from .._descent.product import ProductPosition
 from .._descent.scales import Scales
 from .._linalg.vector import Vector
 from .._weights.block import PART_SUFFIXES, Block
 from .._weights.parametrization import IndefiniteStiefel
-from . import format_1
+from . import format_1, format_3
 from .base import Closure, count_step, has_gradient
 from .searching import SearchingOptimizer, Tally, joint_position
 
@@ -23,7 +26,12 @@ _SAVED = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs
 
 class _Live(NamedTuple):
     blocks: list[Block]
+    parts: list[Sequence[int | None]]  # See `_parts_of`.
     memory: Memory
+
+    @staticmethod
+    def at(blocks: list[Block], current: Iterate, memory: Memory) -> "_Live":
+        return _Live(blocks, _parts_of(current), memory)
 
 
 class RiemannianLBFGS(SearchingOptimizer):
@@ -106,22 +114,20 @@ class RiemannianLBFGS(SearchingOptimizer):
         if not any(self.state.values()) and (blocks := self._blocks(has_gradient, is_bounded=False, is_coupled=True)):
             for block in blocks:
                 block.start()
-            position = joint_position(blocks, [block.values() for block in blocks], [None] * len(blocks), False)
+            position = joint_position(blocks, [block.values() for block in blocks], [None] * len(blocks))
             current = Iterate(position, position.sizes[0], lambda: position.X, 0.0)
-            self._live = _Live(blocks, Memory.empty(current, self.param_groups[0]["history_size"]))
+            self._live = _Live.at(blocks, current, Memory.empty(current, self.param_groups[0]["history_size"]))
             for block in blocks:
                 count_step(block)
                 for state in block.states:
                     state.update(Tally()._asdict())
+            self._save()
 
     def _method(self, lr: float) -> LBFGS:
         options = self.param_groups[0]
         return LBFGS(
             lr, history_size=options["history_size"], curvature=_WOLFE_CURVATURE if options["strong_wolfe"] else None
         )
-
-    def _is_steady(self, blocks: list[Block]) -> bool:
-        return True
 
     def _has_finished(self, step: Step, steepness: float, evaluations: int) -> bool:
         options = self.param_groups[0]
@@ -131,25 +137,33 @@ class RiemannianLBFGS(SearchingOptimizer):
         return is_flat or evaluations >= options["max_eval"]
 
     def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> LBFGS:
-        method = self._method(lr)
+        method, self._parts = self._method(lr), _parts_of(current)
         if tally.iterations:
             if self._live is None or _signature(self._live.blocks) != _signature(blocks):
                 self._save()
-                self._live = _Live(blocks, _read_memory(blocks, current))
+                self._live = _Live.at(blocks, current, _read_memory(blocks, current))
             method.memory = self._live.memory
         return method
 
     def _remember(self, blocks: list[Block], method: LBFGS) -> None:
         assert method.memory is not None
-        self._live = _Live(blocks, method.memory)
+        self._live = _Live(blocks, self._parts, method.memory)
         for block in blocks:
             if "pairs" in block.states[0]:
                 for state, key in ((state, key) for state in block.states for key in _SAVED):
                     state.pop(key, None)
 
     def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
+        if not format_3.take_mark(blocks):
+            return
+        before, memory = format_3.in_parts(current), None
         if (old := format_1.take_memory(self, blocks)) is not None:
-            self._live = _Live(blocks, format_1.lbfgs(old, current, self.param_groups[0]["history_size"]))
+            memory = format_1.lbfgs(old, before, self.param_groups[0]["history_size"])
+        elif Tally.of([state for block in blocks for state in block.states]).iterations:
+            memory = _read_memory(blocks, before)
+        if memory is not None:
+            is_same = _parts_of(before) == _parts_of(current)
+            self._live = _Live.at(blocks, current, memory if is_same else format_3.lbfgs(memory, before, current))
 
     @torch.no_grad()
     def _save(self) -> None:
@@ -173,24 +187,31 @@ def _signature(blocks: list[Block]) -> list[Any]:
     return [(list(map(id, block.states)), block.dtype, block.device) for block in blocks]
 
 
-def _write_memory(blocks: list[Block], memory: Memory) -> None:
+def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
+    """Return the parts of each block's vectors: 0 for Ω or a free tensor, 1 for L, and None for a whole n×k matrix."""
+    assert isinstance(current.position, ProductPosition)
+    return [[None] if isinstance(own, TrainingPosition) else range(own.part_count) for own in current.position.factors]
+
+
+def _write_memory(blocks: list[Block], parts: list[Sequence[int | None]], memory: Memory) -> None:
     """Give each parameter its columns of the history, its block's scales, and a copy of what all share."""
     start = 0
-    for block in blocks:
-        own = slice(start, start := start + block.part_count)
+    for block, own_parts in zip(blocks, parts, strict=True):
+        own = slice(start, start := start + len(own_parts))
         shared = {"scales": memory.scales.values[own].clone(), "sums": memory.scales.sums[:, own].clone()}
         for state in block.states:
             state.update({key: value.clone() for key, value in {**shared, "T": memory.T, "D": memory.D}.items()})
             state["pairs"] = memory.pairs
         for name, history in ("S", memory.S), ("Y", memory.Y):
-            for part, rows in enumerate(history.parts[own]):
+            for part, rows in zip(own_parts, history.parts[own], strict=True):
                 for state, tensor in zip(block.states, block.split_history(rows, part), strict=True):
-                    state[name + PART_SUFFIXES[part]] = tensor
+                    state[name + PART_SUFFIXES[part or 0]] = tensor
 
 
 def _read_memory(blocks: list[Block], current: Iterate) -> Memory:
     def history(name: str) -> Vector:
-        keys = [(block, name + suffix) for block in blocks for suffix in PART_SUFFIXES[: block.part_count]]
+        pairs = zip(blocks, _parts_of(current), strict=True)
+        keys = [(block, name + PART_SUFFIXES[part or 0]) for block, parts in pairs for part in parts]
         return Vector(
             *[
                 block.read_history(block.entries(key)).to(block.device, block.real_dtype).contiguous()

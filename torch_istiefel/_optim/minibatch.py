@@ -14,7 +14,7 @@ from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, short_quotien
 from .._descent.host import Array
 from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
-from .._geometry.point import Point
+from .._geometry.tangent_space import TangentSpace
 from .._linalg.precision import full_precision
 from .._linalg.scalars import widened
 from .._linalg.vector import Vector
@@ -70,8 +70,8 @@ class GradientStep(NamedTuple):
     def shapes(self) -> Mapping[str, Shape]:
         return {}
 
-    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
-        return Update([], point.split(block.read(self.gradients)), -self.t.to(block.real_dtype), _LARGEST_ANGLE)
+    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
+        return Update([], space.coordinates(block.read(self.gradients)), -self.t.to(block.real_dtype), _LARGEST_ANGLE)
 
     def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         X, is_finite = block.values(), self.t.isfinite()
@@ -79,7 +79,7 @@ class GradientStep(NamedTuple):
         return is_finite
 
 
-def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max_length: float) -> list[Task]:
+def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float) -> list[Task]:
     """Go through the blocks once, to replace their last points and gradients, and give their rules the step size.
 
     W and Y span two batches, and no line search follows. Noise in Y would halve the short quotient at every step. So
@@ -93,7 +93,7 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, steady: bool, max
     for (block, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
         with block.fastest_mode(), full_precision(last):
             X, last_X, last_grad = block.values(), block.read(rule.points), block.read(rule.gradients)
-            position = joint_position([block], [X], [(own / lr).nan_to_num()], steady)
+            position = joint_position([block], [X], [(own / lr).nan_to_num()])
             covector = position.derivative(Vector(block.gradient())).covector
             Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
             W, Y = Vector(X - last_X), Vector(grad.small - last_grad)

@@ -1,6 +1,7 @@
-"""Telling the user, once, when training is silently not what it seems."""
+"""Counting skipped and cut steps, and telling the user, once, when training is silently not what it seems."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakSet
@@ -9,24 +10,29 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._geometry.feasible import column_sizes
 from .._linalg.modes import has_values, is_capturing
+from .._linalg.scalars import epsilon, working_dtype
 from .._torch import flattened_names
 from .._weights import copies, registry
 from .._weights.block import Block, Outcome
 from .._weights.chart import ChartedWeight
 from .._weights.weight import Weight
+from .._weights.weight_blocks import WeightBlock
 
 WRAPPERS = "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
 _PERIOD = 100  # Steps between two reads of the device.
-_SAMPLE = 20  # The last steps of a period, which are looked at.
-_TOO_MANY = 5  # Skipped steps among those.
+_TOO_MANY = 10  # Skipped steps in a period. A `GradScaler` takes a few to find its scale.
 _held: WeakSet[Weight] = WeakSet()  # By any Riemannian optimizer of this process.
 
 
 class Monitor:
     def __init__(self) -> None:
         self._steps = 0
-        self._outcomes: list[Sequence[Outcome]] = []
+        self.skipped: Counter[int] = Counter()  # Steps, by the id of a parameter, as of the last `read`.
+        self.cut: Counter[int] = Counter()
+        self._at_last_period = Counter(self.skipped), Counter(self.cut)
+        self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}  # Masks on the device.
         self._said: set[str] = set()
         self._weights: WeakSet[Weight] = WeakSet()
         self._has_strangers = False
@@ -61,10 +67,28 @@ class Monitor:
             self._look_for_lost_weights(groups)
         if self._steps <= 2 or self._steps % _PERIOD == 0:
             self._look_for_copies(blocks)
-        if outcomes and -self._steps % _PERIOD < _SAMPLE and not is_capturing() and has_values(outcomes[0].is_sound):
-            self._outcomes.append(outcomes)
-            if self._steps % _PERIOD == 0:
-                self._read_outcomes(blocks)
+        if is_capturing() or not all(has_values(block.parameters[0]) for block in blocks[:1]):
+            return
+        for block, outcome in zip(blocks, outcomes, strict=False):
+            ids = tuple(map(id, block.advanced))
+            for name, mask in ("sound", outcome.is_sound), ("cut", outcome.is_cut):
+                if mask is not None and ids:
+                    self._unread.setdefault((name, ids), []).append(_by_parameter(mask, len(ids), name == "sound"))
+        if self._steps % _PERIOD == 0:
+            self._review(blocks)
+
+    def read(self, others: Sequence[Tensor] = ()) -> list[float]:
+        """Bring the counts up to date, and return the values of other scalars, with one host sync."""
+        unread, self._unread = self._unread, {}
+        parts = [torch.stack(masks).sum(0) for masks in unread.values()] + [other.reshape(1) for other in others]
+        numbers = iter(torch.cat([part.to(parts[0].device, torch.float32) for part in parts]).tolist() if parts else ())
+        for (name, ids), masks in unread.items():
+            for key, count in zip(ids, numbers, strict=False):
+                if name == "sound":
+                    self.skipped[key] += len(masks) - int(count)
+                else:
+                    self.cut[key] += int(count)
+        return list(numbers)
 
     def _look_for_lost_weights(self, groups: list[dict[str, Any]]) -> None:
         own, self._has_strangers = {id(parameter) for group in groups for parameter in group["params"]}, False
@@ -84,26 +108,32 @@ class Monitor:
                 finding = "This rank's optimizer holds only some of the model's constrained layers, as under ZeRO."
                 self.warn_once("copies", f"{finding} {copies.ADVICE}")
 
-    def _read_outcomes(self, blocks: Sequence[Block]) -> None:
-        steps, self._outcomes = self._outcomes, []
-        device = steps[0][0].is_sound.device
-
-        def summary(outcomes: Sequence[Outcome]) -> Tensor:
-            """Whether any matrix has skipped the step, and whether most of some block were cut."""
-            skips = [~outcome.is_sound.all() for outcome in outcomes]
-            cuts = [outcome.is_cut.float().mean() > 0.5 for outcome in outcomes if outcome.is_cut is not None]
-            flags = [[flag.to(device) for flag in own] for own in (skips, cuts or [torch.zeros_like(skips[0])])]
-            return torch.stack([torch.stack(own).any() for own in flags])
-
-        skipped, cut = torch.stack(list(map(summary, steps))).sum(0).tolist()
-        for block in blocks if skipped else ():  # The cause may be a write that nothing has noticed.
-            for weight in getattr(block, "weights", ()):
-                Weight.forget(weight)
-        if cut > len(steps) / 2:
+    @torch.no_grad()
+    def _review(self, blocks: Sequence[Block]) -> None:
+        """Warn of what the last period has shown."""
+        weights = [block for block in blocks if isinstance(block, WeightBlock)]
+        growing = [block for block in weights if not block.geometry.constraint.compact]
+        sizes = self.read([_largest_column(block) for block in growing])
+        before, self._at_last_period = self._at_last_period, (Counter(self.skipped), Counter(self.cut))
+        skipped, cut = (
+            max((now - old).values(), default=0) for now, old in zip(self._at_last_period, before, strict=True)
+        )
+        for weight in (weight for block in weights for weight in block.weights) if skipped else ():
+            Weight.forget(weight)  # The cause may be a write that nothing has noticed.
+        for block, size in zip(growing, sizes, strict=True):
+            if size > _largest_size(dtype := working_dtype(block.dtype), block.geometry.constraint.k):
+                self.warn_once(
+                    "size",
+                    f"A constrained weight has grown to a size of {size:.3g}, too large for its dtype: in {dtype} the "
+                    "direction of its steps is lost in rounding. Use float64, or weight decay under riemannian().",
+                )
+        if "size" in self._said:
+            return
+        if cut > _PERIOD / 2:
             self.warn_once(
                 "cuts",
-                f"max_length has cut {cut} of the last {len(steps)} steps of some constrained weights, so the learning "
-                "rate does not control them. Lower lr, or raise max_length.",
+                f"max_length has cut {cut} of the last {_PERIOD} steps of a constrained weight, or else the manifold's "
+                "curvature has. So the learning rate does not control them: lower lr, or raise max_length.",
             )
         if skipped >= _TOO_MANY:
             grads = [grad for block in blocks if not block.is_sharded for grad in block.grads()]
@@ -114,5 +144,24 @@ class Monitor:
                 else "a gradient was NaN or inf, or a constrained weight is too large for its dtype"
             )
             self.warn_once(
-                "skips", f"{skipped} of the last {len(steps)} steps were skipped, in whole or in part: {cause}."
+                "skips", f"{skipped} of the last {_PERIOD} steps were skipped, in whole or in part: {cause}."
             )
+
+
+def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:
+    """Reduce a mask over the matrices of each parameter."""
+    if mask.shape == (count,):
+        return mask
+    if mask.ndim == 0:
+        return mask.expand(count)
+    return (torch.all if needs_all else torch.any)(mask.reshape(count, mask.numel() // count), 1)
+
+
+def _largest_column(block: WeightBlock) -> Tensor:
+    sizes = column_sizes(block.point())
+    return sizes.amax() if sizes.numel() else block.scalar(0)
+
+
+def _largest_size(dtype: torch.dtype, k: int) -> float:
+    """The rounding error of a direction grows like the fourth power of X's size, or for one column like its square."""
+    return epsilon(dtype) ** (-0.5 if k == 1 else -0.25)

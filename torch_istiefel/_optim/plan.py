@@ -84,7 +84,8 @@ class Planner:
             known = self._entries.get(id(parameter))
             self._monitor.meet(parameter, is_late=state is not None and known is None)
             if bare is not None:
-                weight = known.weight if known is not None and known.bare is bare else _bare_weight(parameter, bare)
+                is_known = known is not None and known.bare is bare and known.weight and not known.weight.owner()
+                weight = known.weight if known and is_known else _bare_weight(parameter, bare)
         kind: Hashable = None
         if weight is not None:
             if groups_of(parameter) and shard_dim(parameter) is None:
@@ -96,6 +97,9 @@ class Planner:
             (is_sharded(parameter), groups_of(parameter), weight is None and parameter.numel() >= MANY_ENTRIES),
         )
         numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # They are quick to hash.
+        before = self._entries.get(id(parameter))
+        if state and before is not None and (before.weight is None) != (weight is None):
+            state.clear()  # Its constraint has come or gone, and the averages mean something else.
         if state:
             tensors = {key: value for key, value in state.items() if key != "step"}
             state.update(map_tensors(lambda tensor: _beside(parameter, tensor), tensors))

@@ -1,25 +1,30 @@
 """`riemannian`: any torch optimizer, kept on the manifolds by its step hooks."""
 
+from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .._geometry.point import Point
-from .._geometry.projection import Projection
+from .._geometry.tangent_space import TangentSpace
+from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, spread
+from .._linalg.scalars import working_dtype
 from .._torch import eagerly, version
+from .._weights import registry
 from .._weights.block import Outcome
 from .._weights.gather import Single
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.weight_blocks import WeightBlock
-from .base import Closure, RiemannianOptimizer, check_max_length, has_gradient
+from . import nesting
+from .base import Closure, RiemannianOptimizer, check_max_length
+from .masters import Masters
 from .monitor import Monitor
 from .plan import Planner
-from .stand_ins import StandIns, masters_of
 
 _Optimizer = TypeVar("_Optimizer", bound=Optimizer)
 _SEARCHES = "Its search leaves the manifold: use RiemannianLBFGS or RiemannianBBGD, or a chart, without direct=True."
@@ -30,8 +35,9 @@ def riemannian(
 ) -> _Optimizer:
     """Make any torch optimizer step along the manifolds of its direct weights, and return that same object.
 
-    With the orthogonal projection Π onto the tangent space and the retraction R, the optimizer gets the gradient Π(G)
-    and makes a change D, and then X ← R(Π(D)). Free parameters and charts are left to the optimizer alone.
+    With the orthogonal projection Π onto the tangent space and the return R to the manifold, the optimizer gets the
+    gradient Π(G) and makes a change D, and then X ← R(Π(D)). Free parameters and charts are left to the optimizer
+    alone. If it passes its step on to other optimizers, as Lookahead does, those are the ones that are wrapped.
 
     Args:
         optimizer: one that takes its step from one gradient: AdamW, Muon, Adafactor, SGD, a third party's.
@@ -48,51 +54,96 @@ def riemannian(
     """
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"riemannian needs a torch.optim.Optimizer, not {type(optimizer).__name__}.")
-    inner: Any = optimizer
-    while isinstance(getattr(inner, "optimizer", None), Optimizer) and not takes_hooks(inner):
-        inner = inner.optimizer  # Accelerate's and Lightning's wrappers pass the step on.
-    if isinstance(inner, torch.optim.LBFGS):
-        raise TypeError(f"LBFGS calls its closure more than once a step. {_SEARCHES}")
-    if isinstance(inner, RiemannianOptimizer):
-        raise TypeError(f"{type(inner).__name__} steps along the manifolds already. Use it without riemannian().")
-    if inner.defaults.get("differentiable"):
-        raise ValueError("riemannian cannot be differentiated through. Use a chart, without direct=True.")
     check_max_length(max_length)
-    Hooks(manifold, max_length).install(inner)
+    workers = [member for member in nesting.family(optimizer) if not nesting.only_delegates(member)]
+    if workers and all(isinstance(worker, RiemannianOptimizer) for worker in workers):
+        raise TypeError(f"{type(workers[0]).__name__} steps along the manifolds already. Use it without riemannian().")
+    pairs = [(own, Hooks(manifold, max_length)) for own in workers if not isinstance(own, RiemannianOptimizer)]
+    for worker, hooks in pairs:
+        hooks.check(worker)
+    for worker, hooks in pairs:
+        hooks.install(worker)
     return optimizer
 
 
+def _adopt(optimizer: Any) -> None:
+    """Give the same step to the direct layers of an optimizer that nobody has wrapped, unless it cannot be served."""
+    optimizer._riemannian_weights = "none"
+    with suppress(TypeError, ValueError):
+        if not nesting.only_delegates(optimizer):
+            (hooks := Hooks(None, 1.0, is_implicit=True)).check(optimizer)
+            hooks.install(optimizer)
+
+
+registry.adopt = _adopt
+
+
+class _Started(NamedTuple):
+    block: WeightBlock
+    X: Tensor  # Before the optimizer's step.
+    is_finite: Tensor | None = None  # Of the gradient, once that has been projected.
+
+
 class Hooks:
-    """For each block: point → tangent gradient, before the optimizer's step; its change → advance, after it."""
+    """The work around another optimizer's step: tangent gradients before it, and a return to the manifold after it.
 
-    def __init__(self, manifold: IndefiniteStiefel | None, max_length: float) -> None:
-        self.manifold, self.max_length = manifold, max_length
-        self._monitor = Monitor()
-        self._planner = Planner(self._monitor, manifold, only_direct=True)
-        self._stand_ins = StandIns()
-        self._started: list[tuple[WeightBlock, Tensor, Tensor]] | None = None  # With X, and where G was finite.
-        self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
+    If it `is_implicit`, nobody has asked for it. Then it leaves no trace in the optimizer's state, and withdraws from
+    an optimizer that turns out to search.
+    """
+
+    def __init__(self, manifold: IndefiniteStiefel | None, max_length: float, is_implicit: bool = False) -> None:
+        self.manifold, self.max_length, self.is_implicit = manifold, max_length, is_implicit
+        self.monitor = Monitor()
+        self._planner = Planner(self.monitor, manifold, only_direct=True)
+        self._masters = Masters()
+        self._started: list[_Started] | None = None
+        self._calls: int | None = None  # Of this step's closure, if it has one.
         self._closure: Any = None  # What the optimizer was given in place of the user's.
+        self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
         self._gradient: Any = None  # A parameter, its tangent gradient, and the version of that.
-        self._last: Projection | None = None  # That of the last block, which is the first to need it again.
+        self._last: TangentSpace | None = None  # That of the last block, which is the first to need it again.
+        self._delegates = False
+        self._handles: list[Any] = []
 
-    def install(self, optimizer: Any) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Serve an optimizer that is copied with all its attributes."""
+        return Hooks, (self.manifold, self.max_length, self.is_implicit)
+
+    def check(self, optimizer: Optimizer) -> None:
+        """Raise if the optimizer cannot be served."""
+        name = type(optimizer).__name__
+        if isinstance(optimizer, torch.optim.LBFGS):
+            raise TypeError(f"LBFGS calls its closure more than once a step. {_SEARCHES}")
+        if optimizer.defaults.get("differentiable"):
+            raise ValueError("riemannian cannot be differentiated through. Use a chart, without direct=True.")
+        try:
+            optimizer.register_step_pre_hook(print).remove()
+            optimizer.register_state_dict_pre_hook(print).remove()
+        except AttributeError:
+            raise TypeError(f"{name} has not called Optimizer.__init__, and so its step runs no hooks.") from None
         for group in optimizer.param_groups:
             self._planner.check(group)
-        for handle in getattr(optimizer, "_riemannian", ()):
-            handle.remove()
+
+    def install(self, optimizer: Any) -> None:
+        if (earlier := vars(optimizer).get("_riemannian")) is not None:
+            earlier._remove(optimizer)
         after = optimizer.register_step_post_hook(self._after_step)
         after.hooks_dict_ref().move_to_end(after.id, last=False)  # Other hooks get a feasible weight.
-        optimizer._riemannian_weights = "direct"
-        optimizer._riemannian = [
-            optimizer.register_step_pre_hook(self._before_step),
-            after,
-            *self._stand_ins.install(optimizer),
-        ]
-        optimizer.__reduce_ex__ = partial(self._reduce, optimizer)  # torch drops the hooks of a copy.
+        self._handles = [optimizer.register_step_pre_hook(self._before_step), after]
+        self._delegates = bool(nesting.inner_optimizers(optimizer))
+        optimizer._riemannian, optimizer._riemannian_weights = self, "direct"
+        if not self.is_implicit:
+            self._handles += self._masters.install(optimizer)
+            optimizer.__reduce_ex__ = partial(self._reduce, optimizer)  # torch drops the hooks of a copy.
+
+    def _remove(self, optimizer: Any) -> None:
+        self._masters.swap_back(optimizer)
+        for handle in self._handles:
+            handle.remove()
+        self._started, optimizer._riemannian_weights = None, "none"
 
     def _reduce(self, optimizer: Optimizer, protocol: int) -> tuple[Any, ...]:
-        own = ("_optimizer_", "_riemannian", "__reduce_ex__")
+        own = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
         state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(own)}
         return _copy, (type(optimizer), state, self.manifold, self.max_length)
 
@@ -102,10 +153,15 @@ class Hooks:
         if self._is_nested(optimizer, closure):
             self._depth += 1
             return None
-        self._stand_ins.swap_back(optimizer)  # In case the last step has raised.
-        self._depth, self._started, self._closure = 1, None, None
-        if not callable(closure):
-            return self._start(optimizer)
+        self._masters.swap_back(optimizer)  # In case the last step has raised.
+        self._started = self._closure = self._gradient = None
+        self._depth, self._calls = 1, 0 if callable(closure) else None
+        # The optimizer may move a weight before it calls the closure, as SAM does. SparseAdam needs its rows first.
+        if self._calls is None or not isinstance(optimizer, torch.optim.SparseAdam):
+            self._start(optimizer)
+        if self._calls is None:
+            return self._make_tangent(optimizer)
+        self._masters.swap_in(optimizer, [own.block for own in self._started or ()])
 
         def own_closure() -> Any:
             return self._call(optimizer, closure) if self._closure is own_closure else closure()
@@ -119,49 +175,67 @@ class Hooks:
         """Tell a call of the parent's step from a new step after one that has raised, and so never finished."""
         if not 0 < self._depth < sum("step" in vars(kind) for kind in type(optimizer).__mro__ if kind is not Optimizer):
             return False
-        if self._started is None or self._gradient is None:
+        if self._gradient is None:
             return closure is not None and closure is self._closure
         P, grad, count = self._gradient
         return P.grad is grad and version(grad) == count
 
     @eagerly
     def _call(self, optimizer: Optimizer, closure: Closure) -> Any:
-        if self._started is not None:
-            self._stand_ins.swap_back(optimizer)
-            with torch.no_grad():
-                for block, X, _ in self._started:
-                    block.move_to(X)
-            raise TypeError(f"{type(optimizer).__name__} calls its closure more than once a step. {_SEARCHES}")
-        loss = closure()
-        self._start(optimizer)
+        if self._calls and self.is_implicit:
+            self._closure = self._remove(optimizer)
+            return closure()
+        if self._calls:
+            self._refuse(optimizer, f"calls its closure more than once a step. {_SEARCHES}")
+        self._calls = 1
+        with self._masters.paused(optimizer):
+            loss = closure()
+        if self._started is None:
+            self._start(optimizer)
+        self._make_tangent(optimizer)
         return loss
 
     @torch.no_grad()
+    def _refuse(self, optimizer: Optimizer, reason: str) -> None:
+        self._masters.swap_back(optimizer)
+        for block, X, _ in self._started or ():
+            block.move_to(X)
+        raise TypeError(f"{type(optimizer).__name__} {reason}")
+
+    @torch.no_grad()
     def _start(self, optimizer: Optimizer) -> None:
+        """Plan the blocks, and note where their weights are."""
+        passed_on = nesting.delegated(optimizer) if self._delegates else ()
+
+        def include(P: Tensor, _: Any) -> bool:
+            return (P.grad is not None or (self._calls == 0 and P.requires_grad)) and id(P) not in passed_on
+
         groups = [(None, group) for group in optimizer.param_groups]
         by_rows = isinstance(optimizer, torch.optim.SparseAdam)  # Any other may move rows that have no gradient.
-        blocks: list[Any] = self._planner.blocks(groups, masters_of(optimizer), has_gradient, by_rows=by_rows)
+        states = {} if self.is_implicit else self._masters.of(optimizer)
+        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows)
         for block in blocks:
+            block.keeps_masters = not self.is_implicit
             block.start()
-        self._started = [(block, *self._make_tangent(block)) for block in blocks]
-        self._stand_ins.swap_in(optimizer, blocks)
-        for P in blocks[0].sources[:1] if blocks else ():
-            self._gradient = P, P.grad, version(P.grad)
+            if block.keeps_masters or working_dtype(block.dtype) is block.dtype:
+                block.count = _count(optimizer, block)
+        self._started = [_Started(block, _home(block)) for block in blocks]
 
-    def _make_tangent(self, block: WeightBlock) -> tuple[Tensor, Tensor]:
-        with block.fastest_mode():
-            point = block.point()
-            if block.sources is not block.parameters:
-                block.write(block.sources, block.layout.to_weight(point.X))
-            elif isinstance(block.gather, Single):  # The optimizer is about to write there.
-                point = Point(point.constraint, point.X.clone())
-            with step_precision(point.X, block.geometry.tolerates_tf32):
-                self._last = Projection(point)
-                Z = point.join(self._last(block.gradient()))
-            is_finite = norm(Z) < torch.inf
-            Z = torch.where(spread(is_finite, Z), Z, 0.0)  # Or NaN would stay in the optimizer's averages for ever.
-        block.write_gradient(Z)
-        return point.X, is_finite
+    @torch.no_grad()
+    def _make_tangent(self, optimizer: Optimizer) -> None:
+        """Replace the gradients by their projections."""
+        started, self._last = self._started or [], None
+        for index, (block, X, _) in enumerate(started):
+            with block.fastest_mode(), step_precision(X, block.geometry.tolerates_tf32):
+                self._last = space = TangentSpace(block.geometry, Point(block.geometry.constraint, X))
+                Z = space.matrix(space.gradient(block.gradient()))
+                is_finite = norm(Z) < torch.inf
+                Z = torch.where(spread(is_finite, Z), Z, 0.0)  # Or NaN would stay in the optimizer's averages for ever.
+            block.write_gradient(Z)
+            started[index] = _Started(block, X, is_finite)
+        self._masters.swap_in(optimizer, [own.block for own in started])
+        P = next((P for own in started for P in own.block.parameters if P.grad is not None), None)
+        self._gradient = None if P is None else (P, P.grad, version(P.grad))
 
     @eagerly
     @torch.no_grad()
@@ -169,32 +243,44 @@ class Hooks:
         self._depth -= 1
         if self._depth:
             return
-        self._stand_ins.swap_back(optimizer)
-        started, self._started, self._closure, self._gradient = self._started, None, None, None
-        if started is None:
-            raise TypeError(f"{type(optimizer).__name__} has not called its closure. Call it yourself, before step().")
-        outcomes, blocks = [self._advance(*own) for own in reversed(started)], [own[0] for own in started]
+        if self._calls == 0 and not self.is_implicit:
+            self._refuse(optimizer, "has not called its closure. Call it yourself, before step().")
+        self._masters.swap_back(optimizer)
+        started, self._started, self._closure, self._gradient = (self._started or [])[::-1], None, None, None
+        blocks, outcomes = [own.block for own in started], [self._advance(*own) for own in started]
         for block in blocks:
             block.finish()
-        self._monitor.after_step(optimizer.param_groups, blocks, outcomes)
+        self.monitor.after_step(optimizer.param_groups, blocks, outcomes)
 
-    def _advance(self, block: WeightBlock, X: Tensor, is_finite: Tensor) -> Outcome:
+    def _advance(self, block: WeightBlock, X: Tensor, is_finite: Tensor | None) -> Outcome:
         with block.fastest_mode(), step_precision(X, block.geometry.tolerates_tf32):
-            projection, self._last = self._last or Projection(Point(block.geometry.constraint, X)), None
+            space, self._last = self._last, None
+            if space is None or space.point.X is not X:
+                space = TangentSpace(block.geometry, Point(block.geometry.constraint, X))
             fall = X - block.matrices(block.sources)
-            moves = is_finite & (norm(fall) != 0)  # As where `GradScaler` has had a fused optimizer skip the step.
-            t = block.scalar(-1)
-            is_sound, is_cut = block.advance(projection.point, projection(fall), t, self.max_length, where=moves)
-        return Outcome(is_sound & is_finite, is_cut)
+            if block.sources is not block.parameters:  # The optimizer may have reached the parameters themselves.
+                fall += X.to(block.dtype).to(X.dtype).sub_(block.matrices(block.parameters))
+            moves = norm(fall) != 0  # Not so where `GradScaler` has had a fused optimizer skip the step.
+            where = moves if is_finite is None else moves & is_finite
+            outcome = block.advance(space, space.coordinates(fall), block.scalar(-1), self.max_length, where=where)
+        return outcome if is_finite is None else outcome._replace(is_sound=outcome.is_sound & is_finite)
 
 
-def takes_hooks(optimizer: Optimizer) -> bool:
-    """Return whether it was initialised as torch's optimizers are, unlike some wrappers."""
-    try:
-        optimizer.register_step_pre_hook(print).remove()
-    except AttributeError:
-        return False
-    return True
+def _home(block: WeightBlock) -> Tensor:
+    """Return X, in memory that the optimizer will not write to. The masters are brought up to date with it."""
+    with block.fastest_mode():
+        X = block.point().X
+        if block.sources is not block.parameters:
+            block.write(block.sources, block.layout.to_weight(X))
+        return X.clone() if isinstance(block.gather, Single) else X
+
+
+def _count(optimizer: Optimizer, block: WeightBlock) -> int | None:
+    """Return the number of this step, if the optimizer counts on the host. Its own count survives a checkpoint."""
+    count = optimizer.state.get(block.parameters[0], {}).get("step")
+    if isinstance(count, Tensor):
+        count = count.tolist() if count.is_cpu and count.ndim == 0 else None
+    return int(count) + 1 if isinstance(count, int | float) and not is_capturing() else None
 
 
 def _copy(

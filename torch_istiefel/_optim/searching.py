@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 from .._descent.iterate import Iterate
 from .._descent.line_search import Step
 from .._descent.method import Method
-from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate
+from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate, TrainingPosition
 from .._descent.product import ProductPosition
 from .._geometry.point import Point
 from .._linalg.precision import full_precision
@@ -87,12 +87,12 @@ class SearchingOptimizer(RiemannianOptimizer):
         raise NotImplementedError
 
     def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
-        """Convert a memory of format 1."""
+        """Convert a memory of an earlier format."""
         raise NotImplementedError
 
-    def _is_steady(self, blocks: list[Block]) -> bool:
-        """Whether they follow `Steady` in place of the metric's own gradient."""
-        raise NotImplementedError
+    def _follows_paper(self, blocks: list[Block]) -> bool:
+        """Return whether even an indefinite weight keeps the paper's geometry in this step."""
+        return False
 
     @torch.no_grad()
     def _step_with_closure(self, closure: Closure) -> Any:
@@ -110,7 +110,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                 lr = max(lrs := [float(block.options["lr"]) for block in blocks])
                 rates = [None if own == lr else own / lr for own in lrs]
                 Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
-                position = joint_position(blocks, Xs, rates, self._is_steady(blocks))
+                position = joint_position(blocks, Xs, rates, self._follows_paper(blocks))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         if (grad := _first_gradient(parameters)) is not None:
             setattr(grad, _LEFT, version(grad))
@@ -222,10 +222,16 @@ def _moves(parameter: Tensor, group: Group) -> bool:
     return parameter.requires_grad and parameter.grad is not None and group["lr"] > 0
 
 
-def joint_position(blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], steady: bool) -> ProductPosition:
+def joint_position(
+    blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], follows_paper: bool = False
+) -> ProductPosition:
+    """Return all blocks as one position. Where X cannot grow, the paper's metric stretches nothing, and is kept."""
+
     def position(block: Block, X: Tensor, rate: Rate) -> Position:
         if isinstance(block, WeightBlock):
-            return ManifoldPosition(block.geometry, Point(block.geometry.constraint, X), rate=rate, steady=steady)
+            geometry, constraint = block.geometry, block.geometry.constraint
+            is_kept = follows_paper or constraint.compact or not geometry.trains_by_projection
+            return (ManifoldPosition if is_kept else TrainingPosition)(geometry, Point(constraint, X), rate=rate)
         return FreePosition(X, rate, 1 if block.group is None else 1 / dist.get_world_size(block.group))
 
     return ProductPosition(list(map(position, blocks, Xs, rates)), blocks[0].group)

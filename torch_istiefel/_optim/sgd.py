@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.point import Point
-from .._linalg.vector import Vector
+from .._geometry.tangent_space import TangentSpace
 from .._torch import foreach
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
@@ -30,15 +30,14 @@ class SGD(NamedTuple):
     def shapes(self) -> Mapping[str, Shape]:
         return {"momentum_buffer": Shape.TANGENT} if self.momentum else {}
 
-    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update:
+    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
         G = block.gradient()
-        gradient, _ = block.geometry.training_gradient(point, -G if self.maximize else G)
+        direction = gradient = space.gradient(-G if self.maximize else G)
+        if state:
+            state = [torch.add(self.momentum * state[0], gradient, alpha=self.share)]
+            direction = gradient.add_(state[0], alpha=self.momentum) if self.nesterov else state[0]
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
-        if not state:
-            return Update([], point.tangent(gradient, reuse=True), t, self.max_length, where=block.with_gradient(G))
-        velocity = point.tangent(Vector(*state).scaled(self.momentum).plus(self.share, gradient), reuse=True)
-        direction = point.tangent(gradient.plus(self.momentum, velocity)) if self.nesterov else velocity
-        return Update(list(velocity.parts), direction, t, self.max_length, where=block.with_gradient(G))
+        return Update(state, direction, t, self.max_length, where=block.with_gradient(G))
 
     def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.SGD`, with every change multiplied by `on`."""
@@ -62,9 +61,9 @@ class SGD(NamedTuple):
 class RiemannianSGD(SteppingOptimizer):
     """SGD for free and constrained parameters together. On free ones it is `torch.optim.SGD`.
 
-    For a constrained matrix X with Riemannian gradient g, the retraction R and the tangent projection Π:
+    For a constrained matrix X, the orthogonal projection Π onto the tangent space, and the return R to the manifold:
 
-        v ← Π(momentum·v + (1 − dampening)·g),   X ← R(−lr·v)
+        v ← momentum·v + (1 − dampening)·Π(G),   X ← R(Π(−lr·v))
 
     Args:
         params: parameters or groups, as in torch. Constrained layers are recognised by themselves.

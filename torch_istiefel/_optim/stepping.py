@@ -1,4 +1,4 @@
-"""The step with no closure: plan the blocks; for each, point → rule → advance; finish.
+"""The step with no closure: plan the blocks; for each, tangent space → rule → advance; finish.
 
 Nothing here reads the device. A free parameter, or a constrained matrix, whose gradient is NaN or inf keeps its value
 and its averages, though the step is counted.
@@ -12,15 +12,15 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._geometry.point import Point
+from .._geometry.tangent_space import TangentSpace
 from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
 from .._linalg.scalars import working_dtype
-from .._linalg.vector import Vector
 from .._torch import eagerly, foreach
 from .._weights.block import Block, Outcome, Shape
 from .._weights.gather import Gather
 from .._weights.weight_blocks import WeightBlock
+from . import format_3
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
 from .free import FreeBlock
 
@@ -31,10 +31,10 @@ class Update(NamedTuple):
     """The arguments of `WeightBlock.advance`, and the rule's new state."""
 
     state: list[Tensor]
-    direction: Vector
+    direction: Tensor
     t: Tensor
     max_length: float
-    is_short: bool = False
+    known_length: float = torch.inf
     where: Tensor | None = None
 
 
@@ -43,7 +43,7 @@ class Rule(Protocol):
 
     def shapes(self) -> Mapping[str, Shape]: ...
 
-    def constrained(self, block: WeightBlock, point: Point, state: list[Tensor]) -> Update: ...
+    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update: ...
 
     def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
         """Move the parameters, and return which of them did."""
@@ -83,6 +83,7 @@ class SteppingOptimizer(RiemannianOptimizer):
         for block in blocks:
             block.start()
         for block in blocks:
+            format_3.join_averages(block)
             _count(block)
             if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
                 block.count = count
@@ -116,8 +117,9 @@ class SteppingOptimizer(RiemannianOptimizer):
 def _advance(block: WeightBlock, rule: Rule, entries: list[tuple[Gather, list[Tensor]]]) -> Outcome:
     point, state = block.point(), [gather.read(tensors) for gather, tensors in entries]
     with step_precision(point.X, block.geometry.tolerates_tf32):
-        update = rule.constrained(block, point, state)
-        outcome = block.advance(point, update.direction, update.t, update.max_length, update.is_short, update.where)
+        space = TangentSpace(block.geometry, point)
+        update = rule.constrained(block, space, state)
+        outcome = block.advance(space, update.direction, update.t, update.max_length, update.known_length, update.where)
     moved = outcome.is_sound if update.where is None else outcome.is_sound & update.where
     for (gather, tensors), old, new in zip(entries, state, update.state, strict=True):
         gather.write_where(moved, tensors, new, old)

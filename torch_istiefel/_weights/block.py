@@ -18,7 +18,7 @@ PART_SUFFIXES = ("", "_outside")  # State keys end in these, for Ω (or a free t
 class Shape(Enum):
     """Of a rule's state. For free parameters, each is the parameter's shape."""
 
-    TANGENT = "the parts of a tangent vector"
+    TANGENT = "a tangent vector, in the coordinates of `TangentSpace`"
     SQUARE = "one mean square for each constrained matrix"
 
 
@@ -26,13 +26,13 @@ class Outcome(NamedTuple):
     """Masks, with one entry for each matrix or free parameter."""
 
     is_sound: Tensor  # Whether the step was finite, and so was taken.
-    is_cut: Tensor | None = None  # Whether `max_length` has shortened it.
+    is_cut: Tensor | None = None  # Whether `max_length` or the curvature has shortened it.
 
 
 class Block:
     """Parameters of one kind, with equal options. `read` and `write` take one tensor for each of them."""
 
-    part_count = 1  # Of a tangent vector.
+    part_count = 1  # Of a tangent vector in the form [Ω, L].
     count: int | None = None  # Of the step, if a later one is sure to have another count: no graph is recorded.
     group: Any = None  # The ranks that each hold a share of the block's vectors.
 
@@ -51,8 +51,8 @@ class Block:
         """A matrix with a flattened part of one of the block's vectors in each row, from its parameters' shares."""
         raise NotImplementedError
 
-    def split_history(self, rows: Tensor, part: int) -> list[Tensor]:
-        """The way back, into new state."""
+    def split_history(self, rows: Tensor, part: int | None) -> list[Tensor]:
+        """The way back, into new state. `part` is None for vectors in the shape of X."""
         raise NotImplementedError
 
     def values(self) -> Tensor:
@@ -78,6 +78,11 @@ class Block:
 
     def finish(self) -> None:
         """Note that a step has left the weights feasible."""
+
+    @property
+    def advanced(self) -> Sequence[Tensor]:
+        """The parameters whose step this rank computes."""
+        return self.parameters
 
     @property
     def real_dtype(self) -> torch.dtype:

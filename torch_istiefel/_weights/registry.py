@@ -35,6 +35,7 @@ from .weight import DIRECT, Weight
 _links: WeakValueDictionary[int, Weight] = WeakValueDictionary()  # By the id of a parameter that it has or had.
 _layers: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()  # By their `parametrizations`.
 _wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+adopt: Any = None  # `_optim` sets it to a function, for each plain optimizer that holds a direct weight.
 generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
 
@@ -254,7 +255,7 @@ def _watch_optimizers() -> None:
 
 def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
     """Yield the weights that the optimizer may write to without telling them."""
-    reports = getattr(optimizer, "_riemannian_weights", None)  # "all" or "direct", if it takes Riemannian steps.
+    reports = vars(optimizer).get("_riemannian_weights")  # "all", "direct" or "none", once that is known.
     for group in getattr(optimizer, "param_groups", ()) if reports != "all" else ():
         for P in group["params"]:
             weight = _links.get(id(P))
@@ -266,6 +267,8 @@ def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
 
 @eagerly
 def _before_step(optimizer: Optimizer, *_: Any) -> None:
+    if "_riemannian_weights" not in vars(optimizer) and any(own.chart == DIRECT for own in _unreported(optimizer)):
+        adopt(optimizer)
     for weight in _unreported(optimizer):  # Its closure and its own hooks may read the weight.
         weight.is_being_stepped = True
 

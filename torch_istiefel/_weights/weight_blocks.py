@@ -1,28 +1,31 @@
 """Blocks of constrained weights. Charts, master copies, shards and rows of a table are ways to store one."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._geometry import restoring, short_step
+from .._geometry import restoring
 from .._geometry.point import Point
+from .._geometry.short_step import short_step
+from .._geometry.tangent_space import TangentSpace
 from .._linalg.modes import has_values
 from .._linalg.products import spread
 from .._linalg.scalars import widened, working_dtype
-from .._linalg.vector import Vector
-from .block import PART_SUFFIXES, Block, Outcome, Shape
+from .block import Block, Outcome, Shape
 from .chart import ChartedWeight, through_chart
-from .gather import Gather, Rows, Single
+from .gather import Deal, Gather, Rows, Single
 from .shards import zeros_beside
 from .weight import Weight
 
 
 class WeightBlock(Block):
     """Equal direct weights as one batch of matrices. In half precision, X is a `master` copy in the state."""
+
+    keeps_masters = True
 
     def __init__(self, *common: Any, weights: Sequence[Weight], gather: Gather) -> None:
         super().__init__(*common)
@@ -47,8 +50,9 @@ class WeightBlock(Block):
     def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
         return tensors[0].clone() if isinstance(self.gather, Single) else self.read(tensors).transpose(0, 1).flatten(1)
 
-    def split_history(self, rows: Tensor, part: int) -> list[Tensor]:
-        width = math.prod(self._part_shape(part)) * (2 if self.dtype.is_complex else 1)
+    def split_history(self, rows: Tensor, part: int | None) -> list[Tensor]:
+        *batch, n, k = self.layout.matrix_shape
+        width = math.prod(batch) * (k if part == 0 else n) * k * (2 if self.dtype.is_complex else 1)
         tensors = [zeros_beside(parameter, (len(rows), width), self.real_dtype, 0) for parameter in self.parameters]
         if not isinstance(self.gather, Single):
             rows = rows.unflatten(1, (rows.shape[1] // width, width)).transpose(0, 1)
@@ -60,31 +64,24 @@ class WeightBlock(Block):
 
     def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
         """Each comes with its way of being read."""
-        state = []
-        for key, shape in shapes.items():
-            if shape is Shape.SQUARE:
-                state.append(self.entries(key, self._zero_squares))
-            else:
-                for part in range(self.part_count):
-                    state.append(self.entries(key + PART_SUFFIXES[part], partial(self._zero_part, part)))
-        return list(map(self.gather.resident, state))
+        zeros = {Shape.SQUARE: self._zero_squares, Shape.TANGENT: self.zeros}
+        return [self.gather.resident(self.entries(key, zeros[shape])) for key, shape in shapes.items()]
 
     def _zero_squares(self, parameter: Tensor) -> Tensor:
         return zeros_beside(parameter, self.layout.matrix_shape[:-2], self.real_dtype, 0)
 
-    def _zero_part(self, part: int, parameter: Tensor) -> Tensor:
-        return zeros_beside(parameter, self._part_shape(part), working_dtype(self.dtype), 0)
-
-    def _part_shape(self, part: int) -> tuple[int, ...]:
-        *batch, n, k = self.layout.matrix_shape
-        return (*batch, n if part else k, k)
+    @property
+    def advanced(self) -> Sequence[Tensor]:
+        if isinstance(self.gather, Deal):
+            return [self.parameters[index] for index in self.gather.shares[self.gather.rank]]
+        return self.parameters
 
     def matrices(self, tensors: Sequence[Tensor]) -> Tensor:
         """Of tensors in the weight's shape."""
         return widened(self.layout.to_matrix(self.gather.read(tensors)))
 
     def start(self) -> None:
-        if working_dtype(self.dtype) != self.dtype:
+        if self.keeps_masters and working_dtype(self.dtype) != self.dtype:
             self._masters = self.sources = self.entries(
                 "master", lambda P: torch.zeros_like(P, dtype=working_dtype(P.dtype))
             )
@@ -98,9 +95,17 @@ class WeightBlock(Block):
     @torch.no_grad()
     def _bring_back(self) -> None:
         if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
-            gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
-            self._restore(self.point().X)
-            self.gather, self._is_stale = gather, False
+            with self.all_rows():
+                self._restore(self.point().X)
+
+    @contextmanager
+    def all_rows(self) -> Iterator[None]:
+        """Read and write a table whole, even if only some of its rows take this step."""
+        gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
+        try:
+            yield
+        finally:
+            self.gather = gather
 
     def _restore(self, X: Tensor) -> None:
         self.move_to(X)
@@ -125,19 +130,22 @@ class WeightBlock(Block):
         return self.matrices(self.grads())
 
     def write_gradient(self, G: Tensor) -> None:
-        """Into `.grad` of the `sources`."""
+        """Write it into `.grad` of the parameters that have one, and of their masters."""
         P, values = self.parameters[0], self.layout.to_weight(G)
+        given: list[Any] = [P.grad for P in self.parameters]
         if isinstance(self.gather, Rows):
             indices = self.gather.indices[None]
-            grad = torch.sparse_coo_tensor(indices, values.clone(), P.shape, is_coalesced=True, check_invariants=False)
-            self.sources[0].grad = grad
-            return
-        given: list[Any] = [P.grad for P in self.parameters]
-        grads = [widened(grad) for grad in self.grads()]
-        self.write(grads, values)
-        for source, old, new in zip(self.sources, given, grads, strict=True):
-            if new is not old:
-                source.grad = new.sparse_mask(old.coalesce()) if old.is_sparse and self.layout.is_table else new
+            grads = [
+                torch.sparse_coo_tensor(indices, values.clone(), P.shape, is_coalesced=True, check_invariants=False)
+            ]
+        else:
+            self.write(grads := [widened(grad) for grad in self.grads()], values)
+        for P, source, old, new in zip(self.parameters, self.sources, given, grads, strict=True):
+            if old is not None and new is not old:
+                is_masked = old.is_sparse and self.layout.is_table and not new.is_sparse
+                new = new.sparse_mask(old.coalesce()) if is_masked else new
+                P.grad = new.to(P.dtype)
+                source.grad = new if source is not P else P.grad
 
     def with_gradient(self, G: Tensor) -> Tensor | None:
         """Which rows of a table have a gradient. None for any other weight, all of which moves."""
@@ -151,24 +159,19 @@ class WeightBlock(Block):
 
     def advance(
         self,
-        point: Point,
-        direction: Vector,
+        space: TangentSpace,
+        direction: Tensor,
         t: Tensor,
         max_length: float,
-        is_short: bool = False,
+        known_length: float = math.inf,
         where: Tensor | None = None,
     ) -> Outcome:
-        """Retract t·direction, for t ≤ 0, with no host sync. A matrix whose step is not finite stays where it is.
+        """Take the `short_step` t·direction, in the space's coordinates. Only the matrices `where` move.
 
-        The step is cut to `max_length`, unless it `is_short` enough already. Only the matrices `where` move.
+        A matrix whose step is not finite stays where it is.
         """
-        curve, is_cut = self.geometry.curve(point, direction), None
-        if not is_short:
-            max_length = short_step.longest(curve, max_length)
-            t, is_cut = short_step.bounded(curve, t, max_length)
-        t, repairs = spread(t, point.X), short_step.must_repair(point, self.count)
-        X, Y = self._ends(point, direction, t, short_step.end_of(curve, t, max_length, repairs))
-        Y, is_sound = short_step.checked(Point(point.constraint, Y), repairs)
+        Y, is_sound, is_cut = short_step(space.curve(direction), t, max_length, self.count, known_length)
+        X, Y = self._ends(space.point, Y)
         moves = is_sound if where is None else is_sound & where
         is_in_place = X is self.parameters[0] and len(self._copies) == 1
         out = None if torch.compiler.is_compiling() else X if is_in_place else Y
@@ -176,7 +179,7 @@ class WeightBlock(Block):
             self.move_to(Y)
         return Outcome(is_sound, is_cut)
 
-    def _ends(self, point: Point, direction: Vector, t: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    def _ends(self, point: Point, Y: Tensor) -> tuple[Tensor, Tensor]:
         """The weights before and after a step along the curve to Y."""
         return point.X, Y
 
@@ -216,7 +219,7 @@ class ChartBlock(WeightBlock):
         if not self._is_centred:
             self.move_to(through_chart(self.weights[0].chart, self.point(), self._displacement()))
 
-    def _ends(self, point: Point, direction: Vector, t: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    def _ends(self, point: Point, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Where P ≠ base, `.grad` belongs to the chart, so this one step is taken in it."""
         if self._is_centred:
             return point.X, Y
@@ -224,7 +227,7 @@ class ChartBlock(WeightBlock):
         if self.is_sharded and all(map(ChartedWeight.is_centred, self.weights, self.parameters)):
             return point.X, Y
         elsewhere = spread((displacement != 0).any(-1).any(-1), Y)
-        end = through_chart(chart, point, displacement + t * point.join(direction))
+        end = through_chart(chart, point, displacement + (Y - point.X))
         return through_chart(chart, point, displacement), torch.where(elsewhere, end, Y)
 
     def finish(self) -> None:

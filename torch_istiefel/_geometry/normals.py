@@ -1,0 +1,66 @@
+"""The directions at a point that are orthogonal to the manifold, and the projection that removes them.
+
+With K = (AX)ᵀAX, let N(S) = AX·U, where KU + UK = S. That is the shortest Y with XᵀAY + YᵀAX = S. So Y − N(XᵀAY + YᵀAX)
+is the tangent that is nearest to Y, and X − N(XᵀAX − J) is, to first order, the point that is nearest to X.
+"""
+
+import torch
+from torch import Tensor
+
+from .._linalg.inverses import cholesky_solve, with_ridge
+from .._linalg.lyapunov import LyapunovSolver
+from .._linalg.products import add_times, gram, skew, spread, times
+from .._linalg.vector import Vector
+from .point import Point
+
+
+class Normals:
+    """The map N at one point. It takes no host sync."""
+
+    def __init__(self, point: Point) -> None:
+        self.point, self._solve = point, LyapunovSolver(point.gram_of_normals())
+
+    def __call__(self, S: Tensor) -> Tensor:
+        return times(self.point.AX, self._solve(S))
+
+    def subtract(self, Y: Tensor, S: Tensor) -> Tensor:
+        """Return Y − N(S)."""
+        return add_times(Y, self.point.AX, self._solve(S), -1)
+
+    def project(self, Y: Tensor) -> Tensor:
+        B = gram(self.point.AX, Y)
+        return self.subtract(Y, B + B.mH)
+
+
+class RoughNormals:
+    """A stand-in for the projection of `Normals`, for large k, at the price of two k×k products.
+
+    The nearest tangent is Y − AX·K⁻¹(B − Ω), with B = XᵀAY and KΩ + ΩK = BK − KBᵀ. This takes the first term of Smith's
+    series for Ω. The result is still tangent, and zero for a normal Y. Its part in the plane of two eigenvectors of K
+    is scaled by 2p(x + y)/((x + p)(y + p)), where x and y are their eigenvalues and p is the geometric mean of all.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self.point, constraint = point, point.constraint
+        K, self._shift = with_ridge(point.gram_of_normals()), point.X.real.new_ones(())
+        if not (constraint.square and constraint.is_signature):  # Then det K = 1.
+            self._factor = torch.linalg.cholesky_ex(K).L
+            self._shift = spread(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
+        self._shifted_factor = torch.linalg.cholesky_ex(K.addcmul_(self._shift, constraint.identity.like(K))).L
+
+    def project(self, Y: Tensor) -> Tensor:
+        B = gram(self.point.AX, Y)
+        if self.point.constraint.square:
+            return self.point.join(Vector(self._turn(B)))
+        return add_times(Y, self.point.AX, cholesky_solve(self._factor, B - self._turn(B)), -1)
+
+    def split(self, Y: Tensor) -> Vector:
+        """Return [Ω, L] of the projection."""
+        if self.point.constraint.square:
+            return Vector(self._turn(gram(self.point.AX, Y)))
+        return self.point.split(self.project(Y))  # That also removes what the solve has left of the normal part.
+
+    def _turn(self, B: Tensor) -> Tensor:
+        """Return Ω = 4p·skew(M(B − pBM)), with M = (K + pI)⁻¹."""
+        factor, p = self._shifted_factor, self._shift
+        return skew(cholesky_solve(factor, torch.addcmul(B, p, cholesky_solve(factor, B.mH).mH, value=-1))).mul_(4 * p)

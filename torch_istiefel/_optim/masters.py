@@ -1,0 +1,153 @@
+"""What `riemannian` adds to another optimizer's state: master copies, and the manifolds of its groups.
+
+Half precision would swallow a small step. So for the time of a step, a weight's master copy stands in for it among the
+optimizer's parameters. The optimizer's own state for it is then in single precision too.
+
+Giving the parameter itself the master's `.data` would reach any list of parameters, but a change of dtype drops the
+parameter's gradient hooks, and DDP with them.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from .._linalg.scalars import widened, working_dtype
+from .._weights import registry
+from .._weights.block import State
+from .._weights.stamps import stamp
+from .._weights.weight_blocks import WeightBlock
+from .base import copy_to, saved_states, without_manifolds
+
+
+class Masters:
+    """The master copies of one optimizer. Between steps each is in its parameter's state, under "master"."""
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[Tensor, Tensor]] = []  # The parameters of this step, and their master copies.
+        self._stamps: list[Hashable] = []  # Of those copies, when they were swapped in.
+        self._can_stand_in: bool | None = None
+        self._loaded: Any = None
+        self._generation = registry.generation
+        self._layers: set[int] = set()  # The ids of the layers' parameters that have had a master.
+
+    def of(self, optimizer: Optimizer) -> dict[Tensor, State]:
+        """Return the part of the optimizer's state that holds the masters."""
+        if self._generation != registry.generation:
+            self._generation = registry.generation
+            for P, state in _mastered(optimizer):
+                if id(P) in self._layers and registry.weight_of(P) is None:  # Its constraint has been removed.
+                    dtype = state.pop("master").dtype
+                    state.update({key: T.to(P.dtype) for key, T in state.items() if _has(T, dtype) and T.ndim})
+        return {P: {"master": state["master"]} for P, state in _mastered(optimizer)}
+
+    def swap_in(self, optimizer: Any, blocks: Sequence[WeightBlock]) -> None:
+        own = [block for block in blocks if block.sources is not block.parameters]
+        self._swap_in(optimizer, [pair for block in own for pair in zip(block.parameters, block.sources, strict=True)])
+
+    def _swap_in(self, optimizer: Any, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        if not pairs:
+            return
+        if self._can_stand_in is None:
+            self._can_stand_in = _can_stand_in(optimizer)
+            optimizer.zero_grad = partial(self._zero_grad, optimizer.zero_grad)
+        self._pairs, self._stamps = pairs, [stamp(master) for _, master in pairs]
+        for P, master in pairs:
+            state = optimizer.state.pop(P, {})
+            if state.pop("master", None) is None:
+                self._layers |= {id(P)} if registry.weight_of(P) else set()
+                if self._can_stand_in:  # The state was made for the parameter itself.
+                    state.update({key: widened(T) for key, T in state.items() if _has(T, P.dtype)})
+            if state:
+                optimizer.state[master if self._can_stand_in else P] = state
+            if master.grad is None and P.grad is not None:
+                master.grad = widened(P.grad)
+        if self._can_stand_in:
+            _replace(optimizer, {id(P): master for P, master in pairs})
+
+    def swap_back(self, optimizer: Optimizer) -> None:
+        pairs, self._pairs = self._pairs, []
+        for P, master in pairs:
+            state = optimizer.state.pop(master if self._can_stand_in else P, {})
+            state["master"], optimizer.state[P], master.grad = master, state, None
+        _replace(optimizer, {id(master): P for P, master in pairs})
+
+    @contextmanager
+    def paused(self, optimizer: Optimizer) -> Iterator[None]:
+        """Swap back for a closure, and let the model see where the optimizer has moved the masters meanwhile."""
+        pairs = zip(self._pairs, self._stamps, strict=False)
+        moved = [(P, P.detach().clone(), master) for (P, master), before in pairs if stamp(master) != before]
+        self.swap_back(optimizer)
+        with torch.no_grad():
+            for P, _, master in moved:
+                P.copy_(master)
+        try:
+            yield
+        finally:
+            with torch.no_grad():
+                for P, home, _ in moved:
+                    P.copy_(home)
+
+    def _zero_grad(self, zero_grad: Any, *arguments: Any, **keywords: Any) -> None:
+        """Reach the parameters too, within a step or after one that has raised."""
+        for P, _ in self._pairs:
+            P.grad = None
+        zero_grad(*arguments, **keywords)
+
+    def install(self, optimizer: Optimizer) -> list[RemovableHandle]:
+        return [
+            optimizer.register_state_dict_pre_hook(self.swap_back),
+            optimizer.register_state_dict_post_hook(lambda _, saved: without_manifolds(saved)),
+            optimizer.register_load_state_dict_pre_hook(self._before_load),
+            optimizer.register_load_state_dict_post_hook(self._after_load, prepend=True),
+        ]
+
+    def _before_load(self, optimizer: Optimizer, saved: dict[str, Any]) -> None:
+        self.swap_back(optimizer)
+        self._loaded = saved, optimizer.param_groups
+
+    def _after_load(self, optimizer: Optimizer) -> None:
+        """torch has cast all state to its parameter's dtype, and replaced the groups."""
+        (saved, before), self._loaded = self._loaded, None
+        for P, state in saved_states(optimizer, saved):
+            if "master" in state and working_dtype(P.dtype) is not P.dtype:
+                kept = state if _can_stand_in(optimizer) else {"master": state["master"]}
+                optimizer.state[P].update(copy_to(P.device, kept))
+            elif "master" in state:
+                optimizer.state[P].pop("master")
+        for group, old in zip(optimizer.param_groups, before, strict=True):
+            group.pop("manifold", None)
+            if "manifold" in old:
+                group["manifold"] = old["manifold"]
+
+
+def _mastered(optimizer: Optimizer) -> list[tuple[Tensor, State]]:
+    """Some optimizers also keep entries that belong to no parameter."""
+    return [(P, state) for P, state in optimizer.state.items() if isinstance(state, dict) and "master" in state]
+
+
+def _has(value: Any, dtype: torch.dtype) -> bool:
+    return isinstance(value, Tensor) and value.dtype is dtype
+
+
+def _can_stand_in(optimizer: Optimizer) -> bool:
+    """Return whether the optimizer knows its parameters only through its groups, and only in `step`.
+
+    Any other keeps working on the parameters themselves, in their precision, and the masters follow its changes.
+    """
+    own = {id(P) for group in optimizer.param_groups for P in group["params"]}
+    tables = [
+        value for name, value in vars(optimizer).items() if name != "state" and isinstance(value, dict | list | tuple)
+    ]
+    is_listed = any(id(item) in own or (type(item) is int and item in own) for table in tables for item in table)
+    return not (is_listed or callable(getattr(optimizer, "eval", None)))  # A schedule-free `eval` moves them.
+
+
+def _replace(optimizer: Optimizer, others: dict[int, Tensor]) -> None:
+    for group in optimizer.param_groups if others else ():
+        group["params"][:] = [others.get(id(P), P) for P in group["params"]]

@@ -1,0 +1,40 @@
+"""Optimizers that pass their step on to others: containers, Lookahead, SAM, ZeRO, and the wrappers of trainers."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+
+def inner_optimizers(optimizer: Optimizer) -> list[Optimizer]:
+    """Return those that it keeps in an attribute, or in a list, tuple or dict there."""
+    found = []
+    for name, value in vars(optimizer).items():
+        items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
+        found += [item for item in items if isinstance(item, Optimizer)] if name != "state" else []
+    return found
+
+
+def family(optimizer: Optimizer) -> list[Optimizer]:
+    """Return the optimizer and all that are nested in it, at any depth."""
+    members = [optimizer]
+    for member in members:
+        members += [inner for inner in dict.fromkeys(inner_optimizers(member)) if inner not in members]
+    return members
+
+
+def parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:
+    return (P for group in getattr(optimizer, "param_groups", ()) for P in group["params"])
+
+
+def delegated(optimizer: Optimizer) -> set[int]:
+    """Return the ids of the parameters whose step it leaves to an inner optimizer."""
+    # ZeRO's inner optimizer holds only this rank's share, and the others arrive by broadcast.
+    is_zero = any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(optimizer).__mro__)
+    holders = [optimizer] if is_zero else family(optimizer)[1:]
+    return {id(P) for holder in holders for P in parameters_of(holder)}
+
+
+def only_delegates(optimizer: Optimizer) -> bool:
+    passed_on = delegated(optimizer)
+    return bool(passed_on) and all(id(P) in passed_on for P in parameters_of(optimizer))
