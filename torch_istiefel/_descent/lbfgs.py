@@ -1,6 +1,5 @@
 """Limited-memory BFGS, with the history of each part as one matrix."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -44,15 +43,6 @@ class Memory:
     @property
     def size(self) -> int:
         return self.T.shape[-1]
-
-    def oldest_first(self, current: Iterate) -> Iterator[tuple[Vector, Vector]]:
-        """Yield the pairs (s, y) of a single problem, shaped like the covector of `current`."""
-        for pair in range(max(self.pairs - self.size, 0), self.pairs):
-            s, y = (
-                [_like(H[pair % self.size], part) for H, part in zip(own, current.covector, strict=True)]
-                for own in (self.S, self.Y)
-            )
-            yield Vector(*s), Vector(*y)
 
     def direction(self, current: Iterate) -> Vector:
         return current.position.tangent(self._inverse_hessian(current, current.covector).negated())
@@ -126,10 +116,10 @@ def _add_rows(position: Position, vector: Vector, weights: Tensor, history: Vect
     """The vector plus or minus a combination of the rows of a history."""
     parts = []
     for part, row, H in zip(vector, _rows(position, vector), history, strict=True):
-        parts.append(_like(add_times(row, weights.to(H.dtype), H, sign), part))
+        parts.append(from_row(add_times(row, weights.to(H.dtype), H, sign), part))
     return Vector(*parts)
 
 
-def _like(row: Tensor, part: Tensor) -> Tensor:
-    """Undo `_rows`."""
+def from_row(row: Tensor, part: Tensor) -> Tensor:
+    """Return a row of a history in the shape and dtype of a part."""
     return row.view(part.dtype).view(part.shape) if part.is_complex() else row.view(part.shape)

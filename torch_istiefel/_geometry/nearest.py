@@ -12,6 +12,7 @@ from torch import Tensor
 from .._linalg.norms import tall_spectral_bound
 from .._linalg.precision import is_relaxed
 from .._linalg.products import add_times, gram, norm, skew, symmetric_gram, times
+from .._linalg.scalars import real_dtype
 from . import feasible
 from .normals import Normals
 from .point import Point
@@ -39,7 +40,9 @@ class NearestPoint(Curve):
         """Return the end of the step, for one more repair."""
         Y = torch.addcmul(self.X, t, torch.addcmul(self.Z, t, self._bend, value=-1))
         end = Point(self.constraint, self._normals.subtract(Y, feasible.residual(Point(self.constraint, Y))))
-        return feasible.repair(end, feasible.defect(end), is_cubic=True).X
+        for _ in range(2 if real_dtype(Y.dtype) is torch.float64 else 1):
+            end = feasible.repair(end, feasible.defect(end), is_cubic=True)
+        return end.X
 
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
         return self(t), t.abs().reshape(t.shape[:-2]) * self.bending() <= 1  # Beyond that it may end anywhere.

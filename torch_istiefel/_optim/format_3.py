@@ -3,15 +3,19 @@
 It is converted at the first step, since that needs the model's weights, which may be loaded later than the optimizer.
 """
 
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from .._descent.iterate import Iterate
-from .._descent.lbfgs import Memory
+from .._descent.lbfgs import Memory, from_row
 from .._descent.positions import ManifoldPosition, TrainingPosition
 from .._descent.product import ProductPosition
-from .._descent.scales import Secant
+from .._descent.scales import Scales
 from .._geometry.tangent_space import TangentSpace
 from .._linalg.precision import full_precision
+from .._linalg.scalars import as_real
 from .._linalg.vector import Vector
 from .._weights.block import PART_SUFFIXES, Block
 from .._weights.weight_blocks import WeightBlock
@@ -50,16 +54,30 @@ def in_parts(current: Iterate) -> Iterate:
 
 
 def lbfgs(old: Memory, before: Iterate, current: Iterate) -> Memory:
-    """Learn the pairs of a memory again, as n×k matrices. `before` is `in_parts(current)`."""
-    memory, position, paper = Memory.empty(current, old.size), current.position, before.position
+    """Return the memory with n×k matrices in its history. `before` is `in_parts(current)`."""
+    position, paper = current.position, before.position
     assert isinstance(position, ProductPosition) and isinstance(paper, ProductPosition)
-    for s, y in old.oldest_first(before):
-        steps, changes = [], []
-        for factor, (parts, own_s), (_, own_y) in zip(position.factors, *map(paper.by_factor, (s, y)), strict=True):
-            if isinstance(factor, TrainingPosition):
-                own_s, own_y = parts.join(own_s), factor.split(Vector(factor.point.join_covector(own_y)))
-            steps += own_s
-            changes += own_y
-        curvatures = position.dots(s := Vector(*steps), y := Vector(*changes))
-        memory.learn(current, Secant(s, y, curvatures, curvatures.sum(0)))
-    return memory
+    S, Y, values, sums, start = [], [], [], [], 0  # type: Any, Any, Any, Any, int
+    for factor, (parts, shapes) in zip(position.factors, paper.by_factor(before.covector), strict=True):
+        own = slice(start, start := start + parts.part_count)
+        steps, changes, value, total = (
+            old.S.parts[own],
+            old.Y.parts[own],
+            old.scales.values[own],
+            old.scales.sums[:, own],
+        )
+        if isinstance(factor, TrainingPosition):  # It goes on with the scale of L, if there was one.
+            point, value, total = factor.point, value[-1:], total.sum(1, keepdim=True)
+            steps = (_history([point.join(s) for s in _vectors(steps, shapes)]),)
+            gradients = [Vector(point.join_covector(y)) for y in _vectors(changes, shapes)]
+            changes = (_history([factor.split(G).parts[0] for G in gradients]),)
+        S, Y, values, sums = [*S, *steps], [*Y, *changes], [*values, value], [*sums, total]
+    return Memory(Scales(torch.cat(values), torch.cat(sums, 1)), Vector(*S), Vector(*Y), old.T, old.D, old.pairs)
+
+
+def _vectors(history: Sequence[Tensor], like: Vector) -> list[Vector]:
+    return [Vector(*map(from_row, rows, like)) for rows in zip(*history, strict=True)]
+
+
+def _history(matrices: list[Tensor]) -> Tensor:
+    return as_real(torch.stack(matrices)).flatten(1)

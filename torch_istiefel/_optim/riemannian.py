@@ -156,8 +156,9 @@ class Hooks:
         self._masters.swap_back(optimizer)  # In case the last step has raised.
         self._started = self._closure = self._gradient = None
         self._depth, self._calls = 1, 0 if callable(closure) else None
-        # The optimizer may move a weight before it calls the closure, as SAM does. SparseAdam needs its rows first.
-        if self._calls is None or not isinstance(optimizer, torch.optim.SparseAdam):
+        # Given a gradient, the optimizer may move a weight before it calls the closure, as SAM does.
+        grads = (P.grad for P in nesting.parameters_of(optimizer))
+        if self._calls is None or any(grad is not None and not grad.is_sparse for grad in grads):
             self._start(optimizer)
         if self._calls is None:
             return self._make_tangent(optimizer)
@@ -213,7 +214,7 @@ class Hooks:
         groups = [(None, group) for group in optimizer.param_groups]
         by_rows = isinstance(optimizer, torch.optim.SparseAdam)  # Any other may move rows that have no gradient.
         states = {} if self.is_implicit else self._masters.of(optimizer)
-        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows)
+        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows and self._calls != 0)
         for block in blocks:
             block.keeps_masters = not self.is_implicit
             block.start()
