@@ -113,7 +113,7 @@ def main() -> None:
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE")
     parser.add_argument("--dimensions", type=int, default=5)
     parser.add_argument("--epochs", type=int, default=1000)
-    parser.add_argument("--lr", type=float, default=0.02)
+    parser.add_argument("--lr", type=float, default=0.1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--geoopt", type=float, nargs="*", metavar="LR", help="also run geoopt's Adam, at these rates")
     arguments = parser.parse_args()

@@ -12,12 +12,14 @@ from ._linalg.inputs import signature
 from ._linalg.operators import Operator
 from ._optim.adam import RiemannianAdam
 from ._optim.bbgd import RiemannianBBGD
+from ._optim.diagnostics import diagnostics
 from ._optim.lbfgs import RiemannianLBFGS
 from ._optim.riemannian import riemannian
 from ._optim.sgd import RiemannianSGD
 from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal
+from ._weights.plain import plain_state_dict
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CanonicalMetric",
@@ -32,10 +34,12 @@ __all__ = [
     "RiemannianSGD",
     "TractableMetric",
     "check_gradient",
+    "diagnostics",
     "eigenpairs",
     "indefinite_stiefel",
     "minimize",
     "orthogonal",
+    "plain_state_dict",
     "plot_history",
     "procrustes",
     "riemannian",

@@ -65,14 +65,24 @@ def test_free_parameters_match_torch(name, options, dtype, device):
     same(ours, theirs, 1e-13)
 
 
-@pytest.mark.parametrize("retraction", RETRACTIONS)
-@pytest.mark.parametrize("metric, A, J", [("canonical", spd(9), J.abs()), ("euclidean", A.double(), J)])
-def test_sgd_retracts_along_the_gradient_and_carries_momentum(metric, A, J, retraction, device):
+@pytest.mark.parametrize(
+    "metric, retraction, A, J",
+    [
+        ("canonical", "quasi_geodesic", spd(9), J.abs()),
+        (ist.CanonicalMetric(rho=1.0), "cayley", spd(9), J.abs()),
+        ("inverse_canonical", "cayley", A.double(), J),
+        *[("euclidean", retraction, A.double(), J) for retraction in RETRACTIONS],
+    ],
+)
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_sgd_follows_a_named_metric_and_retraction(metric, A, J, retraction, is_wrapped, device):
     manifold = ist.IndefiniteStiefel(A, J, metric=metric, retraction=retraction).to(device)
     start = manifold.sample()
     X, G = nn.Parameter(start.clone()), randn(9, 3, device=device)
     optimizer = ist.RiemannianSGD([X], 1e-3, momentum=0.9, manifold=manifold)
-    X.grad, Z = G, manifold.gradient(start, G)
+    if is_wrapped:
+        optimizer = ist.riemannian(torch.optim.SGD([X], 1e-3, momentum=0.9), manifold)
+    X.grad, Z = G.clone(), manifold.gradient(start, G)
     optimizer.step()
     middle = X.detach().clone()
     close(middle, manifold.retract(start, -1e-3 * Z), 1e-14)
@@ -323,20 +333,19 @@ def test_sgd_is_not_stretched_by_a_boost(device):
 
 
 def test_adam_follows_its_formula(device):
-    """For A = I, with the parts of the momentum written as n×k matrices."""
+    """For A = I the nearest point is the polar factor, here from an SVD. Ours is that up to the step's square."""
     manifold = ist.IndefiniteStiefel(torch.ones(7).double(), torch.ones(3)).to(device)
-    for lr in 1e-3, 0.05:
-        X = manifold.sample()
-        P, Omega, L, v = nn.Parameter(X.clone()), 0, 0, 0
+    for lr in 1e-5, 0.02:
+        P, m, v = nn.Parameter(manifold.sample()), 0, 0
         optimizer = ist.RiemannianAdam([P], lr, manifold=manifold)
         for step in range(1, 6):
-            P.grad = G = randn(7, 3, device=device)
+            X, P.grad = P.detach().clone(), (G := randn(7, 3, device=device))
             optimizer.step()
-            v = 0.999 * v + 0.001 * (G - X @ G.T @ X).square().mean()
-            Omega, L = 0.9 * Omega + 0.1 * (X.T @ G - G.T @ X), 0.9 * L + 0.1 * G
-            L = L - X @ X.T @ L
-            X = manifold.retract(X, X @ Omega + L, -lr / (1 - 0.9**step) / ((v / (1 - 0.999**step)).sqrt() + 1e-8))
-            close(P, X, 1e-13)
+            g = G - X @ (X.T @ G + G.T @ X) / 2
+            m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g.square().mean()
+            D = -lr / (1 - 0.9**step) * m / ((v / (1 - 0.999**step)).sqrt() + 1e-8)
+            U, _, Vh = torch.linalg.svd(X + D, full_matrices=False)
+            close(P, U @ Vh, 1e-14 + 0.1 * lr**2)
 
 
 def test_full_batch_lbfgs_on_a_network():

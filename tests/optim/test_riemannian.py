@@ -91,15 +91,14 @@ def tangent_basis(X, A):
 @both_fields
 @pytest.mark.parametrize("A, J", [(A.abs(), J.abs()), (A, J), (3 * J, J), (rotated(A.double()), J)])
 def test_the_gradient_becomes_its_orthogonal_projection(A, J, dtype):
-    """It is exactly tangent, and Smith's iteration is within a per cent for a weight of ordinary size."""
     manifold = ist.IndefiniteStiefel(A.double(), J)
     X, G = nn.Parameter(manifold.sample(dtype=dtype)), randn(len(A), 3, dtype=dtype)
     basis, flat = tangent_basis(X.detach(), (A if A.ndim == 2 else A.diag()).to(dtype))
     start, X.grad = X.detach().clone(), G.clone()
     ist.riemannian(SGD([X], 1e-7), manifold).step()
     close(basis.T @ basis @ flat(X.grad), flat(X.grad), 1e-12)
-    close(flat(X.grad), basis.T @ basis @ flat(G), 1e-2)
-    close((start - X) / 1e-7, X.grad, 1e-2)
+    close(flat(X.grad), basis.T @ basis @ flat(G), 1e-12)
+    close((start - X) / 1e-7, X.grad, 1e-5)
 
 
 @both_fields

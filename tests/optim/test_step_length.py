@@ -35,12 +35,19 @@ GRADIENTS = {
 def test_a_cut_step_turns_by_between_half_of_max_length_and_all_of_it(gradient, n, k, max_length, dtype):
     manifold = ist.IndefiniteStiefel(torch.ones(n, dtype=dtype), torch.ones(k))
     start, X, G = one_step(manifold, GRADIENTS[gradient], 1e4, max_length=max_length)
-    # The tangent that Cayley's formula leads from the start to X.
-    K = torch.linalg.inv((start.T @ X + torch.eye(k)).double())
-    Z = 2 * (X - start @ start.T @ X).double() @ K + 2 * start.double() @ (K.T - K)
-    assert 0.45 * max_length < torch.linalg.matrix_norm(Z, 2) <= 1.001 * max_length
-    direction = -manifold.gradient(start, G).double()
-    close(Z / Z.norm(), direction / direction.norm(), 10 * torch.finfo(dtype).eps ** 0.5)
+    start, end, G = start.double(), X.double(), G.double()
+    if n == k:  # The tangent that Cayley's formula leads from the start to X.
+        K = torch.linalg.inv(start.T @ end + torch.eye(k))
+        Z = 2 * start @ (K.T - K)
+        assert 0.45 * max_length < torch.linalg.matrix_norm(Z, 2) <= 1.001 * max_length
+    else:  # The chord of the largest angle. No step of the polar factor is longer than 0.65.
+        Z, longest = end - start, min(max_length, 0.65)
+        assert 0.45 * longest < 2 * (torch.linalg.matrix_norm(Z, 2) / 2).asin() <= 1.001 * longest
+    direction = start @ (start.T @ G + G.T @ start) / 2 - G
+    if n == k:
+        close(Z / Z.norm(), direction / direction.norm(), 10 * torch.finfo(dtype).eps ** 0.5)
+    else:
+        assert (Z * direction).sum() > 0.95 * Z.norm() * direction.norm()
     assert manifold.in_manifold(X)
 
 
@@ -49,7 +56,7 @@ def test_a_boost_is_bounded_by_its_rapidity_and_never_meets_a_pole(max_length):
     signs = ist.signature(2, 1).double()
     start, X, _ = one_step(ist.IndefiniteStiefel(signs, [-1]), torch.randn_like, 1e6, max_length=max_length)
     rapidity = float((-(start.T * signs) @ X).acosh())
-    assert 0.9 * min(max_length, 1.9) < rapidity <= 1.0001 * max_length
+    assert 0.7 * min(max_length, 0.5) < rapidity <= min(max_length, math.log(2))
 
 
 @pytest.mark.parametrize("A", [torch.ones(512), ist.signature(384, 128)], ids=["orthogonal", "indefinite"])
@@ -140,15 +147,20 @@ def test_cutting_the_blocks_changes_no_step(name, monkeypatch):
 @both_fields
 @pytest.mark.parametrize("n", [248, 300], ids=["square", "tall"])
 def test_a_large_indefinite_weight_follows_the_manuals_direction(n, dtype, device):
-    """Its Gram matrix comes from the negative rows alone, and its products by triangles."""
+    """The projection, with one term of Smith's series in place of the Lyapunov solve, here from eigenvectors."""
     A, J = ist.signature(n - 60, 60)[torch.randperm(n)].double(), ist.signature(188, 60).double()
     manifold = ist.IndefiniteStiefel(A, J)
     X, G = manifold.sample(dtype=dtype), randn(n, 248, dtype=dtype)
     P = nn.Parameter(X.to(device, copy=True))
     P.grad = G.to(device)
     ist.RiemannianSGD([P], 1e-8, manifold=manifold).step()
-    AX, C, N = A[:, None] * X, J[:, None] * X.mH @ G, J[:, None] * X.mH @ X * J
-    S = (C - C.mH) / 2
-    Omega = N.inverse() @ S @ N.inverse()
-    Omega *= 2 * (S.conj() * Omega).sum().real / (Omega.conj() * (N @ Omega)).sum().real
-    close((X - P.cpu()) / 1e-8, X * J @ Omega + G - AX @ torch.linalg.solve(AX.mH @ AX, AX.mH @ G), 1e-5)
+    AX = A[:, None] * X
+    x, V = torch.linalg.eigh(K := AX.mH @ AX)
+    p = x.log().mean().exp()
+
+    def project(Y):
+        B = AX.mH @ Y
+        Omega = V @ (V.mH @ (B @ K - K @ B.mH) @ V * 2 * p / (x + p) / (x[:, None] + p)) @ V.mH
+        return Y - AX @ torch.linalg.solve(K, B - Omega)
+
+    close((X - P.cpu()) / 1e-8, project(project(G)), 1e-5)

@@ -28,6 +28,7 @@ from ..support import (
     descend,
     feasible,
     manifold_of,
+    parameter_of,
     same,
     small_problem,
 )
@@ -82,7 +83,7 @@ def two_steps_on(saved, name, direct=False, minibatches=False):
 
 
 @both_modes
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", [*RIEMANNIAN, "torch_adamw"])
 def test_released_formats_still_load(name, version, direct):
     """The weight is the same, and training goes on from it better than with a fresh optimizer."""
@@ -125,10 +126,47 @@ def test_all_of_format_1s_state_is_used(name):
                 assert not torch.equal(two_steps_on(changed, name), expected), keystr(path)
 
 
-@pytest.mark.parametrize("name", ["adam", "sgd", "torch_adamw"])
-def test_format_1_goes_on_as_its_release_did(name):
-    """These rules have no tuning constants."""
-    close(two_steps_on(fixture(1, name), name), fixture(1, name)["later"], 1e-10)
+def test_format_1_goes_on_under_torchs_optimizer_as_its_release_did():
+    close(two_steps_on(fixture(1, "torch_adamw"), "torch_adamw"), fixture(1, "torch_adamw")["later"], 1e-10)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("name, key", [("adam", "exp_avg"), ("sgd", "momentum_buffer")])
+def test_momentum_in_parts_becomes_the_same_tangent(name, key, version):
+    saved = fixture(version, name)
+    training = resumed(saved, name, torch.float64, direct=True)
+    (old,) = [state for state in saved["optimizer"]["state"].values() if f"{key}_outside" in state]
+    P, expected = parameter_of(training.layer), saved["weight"] * J @ old[key] + old[f"{key}_outside"]
+    P.grad = torch.zeros_like(P)
+    training.optimizer.step()
+    close(training.optimizer.state[P][key], 0.9 * expected, 1e-14)
+    assert f"{key}_outside" not in training.optimizer.state[P]
+
+
+@pytest.mark.parametrize("name", ["adam", "sgd", "lbfgs"])
+@pytest.mark.parametrize("negative", [0, 1])
+def test_format_3_of_a_square_weight(name, negative):
+    """Its Ω has the weight's own shape, so only the version tells it from an n×k matrix."""
+    saved = torch.load(FIXTURES / "format_3_square.pt", weights_only=True)[name, negative]
+    signs = ist.signature(4 - negative, negative)
+    layer = ist.indefinite_stiefel(nn.Linear(4, 4, bias=False).double(), "weight", signs, signs, direct=True)
+    optimizer = OPTIMIZERS[name][0](layer.parameters())
+    optimizer.load_state_dict(saved["optimizer"])  # Before the model: the conversion must wait for it.
+    layer.load_state_dict(saved["model"])
+    start = layer.weight.detach()
+    descend(optimizer, lambda: (layer.weight - saved["goal"]).square().sum())
+    step, released = (end.flatten() - start.flatten() for end in (layer.weight, saved["later"]))
+    if name == "lbfgs":  # Its direction depends on the geometry, but the curvature of each remembered pair does not.
+        state = optimizer.state_dict()["state"][0]
+        assert state["pairs"] == 4 and state["D"].all()
+        close((state["S"] * state["Y"]).sum(1), state["D"][0], 1e-10)
+    else:
+        assert torch.cosine_similarity(step, released, 0) > 0.95
+
+
+@pytest.mark.parametrize("name", RIEMANNIAN)
+def test_format_4_goes_on_as_it_did(name):
+    close(two_steps_on(fixture(4, name), name), fixture(4, name)["later"], 1e-9)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -147,7 +185,13 @@ def test_a_half_precision_checkpoint_goes_on_with_or_without_a_master_copy(versi
     saved = torch.load(FIXTURES / f"format_{version}_bfloat16.pt", weights_only=True)
     training = resumed(saved, "adam", torch.bfloat16, direct=True)
     same(training.layer.weight, saved["weight"])
-    close(training.run(2).layer.weight, saved["later"], 2**-6 if version == 2 else 2**-8)
+    if version == 3:
+        masters = [
+            [state["master"] for state in own["state"].values() if "master" in state]
+            for own in (training.optimizer.state_dict(), saved["optimizer"])
+        ]
+        same(*masters)
+    close(training.run(2).layer.weight, saved["later"], 2**-6)  # Those releases stepped in another geometry.
 
 
 def test_format_1_of_another_manifold_is_refused():

@@ -86,6 +86,14 @@ class Constraint:
                 )
         return spectrum
 
+    @property
+    def inertia_of_a(self) -> tuple[int, int] | None:
+        """Its numbers of positive and negative eigenvalues, if they are known, and the same for a whole batch."""
+        if not self.A.is_checkable or self.spectrum is None:
+            return None
+        counts = (self.spectrum.values > 0).sum(-1).unique().tolist()
+        return (counts[0], self.n - counts[0]) if len(counts) == 1 else None
+
     def whiten(self, Y: Tensor) -> Tensor:
         """See `Matrix.whiten`."""
         return self.A.whiten(Y)

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 import torch
 import torch.distributed as dist
@@ -23,7 +23,7 @@ from .._weights.weight_blocks import WeightBlock
 WRAPPERS = "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
 _PERIOD = 100  # Steps between two reads of the device.
 _TOO_MANY = 10  # Skipped steps in a period. A `GradScaler` takes a few to find its scale.
-_held: WeakSet[Weight] = WeakSet()  # By any Riemannian optimizer of this process.
+_held: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()  # By the optimizers of this process.
 
 
 class Monitor:
@@ -45,7 +45,7 @@ class Monitor:
     def hold(self, weight: Weight) -> None:
         """The optimizer has been given a layer's weight."""
         self._weights.add(weight)
-        _held.add(weight)
+        _held[weight] = ref(self)
 
     def meet(self, parameter: Tensor, is_late: bool) -> None:
         """It has been given a parameter of no constrained layer: `is_late` if it was slipped into a group."""
@@ -146,6 +146,12 @@ class Monitor:
             self.warn_once(
                 "skips", f"{skipped} of the last {_PERIOD} steps were skipped, in whole or in part: {cause}."
             )
+
+
+def last_monitor(weight: Weight) -> list[Monitor]:
+    """Return that of the last optimizer to take up the weight, if it still exists."""
+    monitor = _held[weight]() if weight in _held else None
+    return [] if monitor is None else [monitor]
 
 
 def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:

@@ -93,8 +93,8 @@ class Hooks:
 
     def __init__(self, manifold: IndefiniteStiefel | None, max_length: float, is_implicit: bool = False) -> None:
         self.manifold, self.max_length, self.is_implicit = manifold, max_length, is_implicit
-        self.monitor = Monitor()
-        self._planner = Planner(self.monitor, manifold, only_direct=True)
+        self._monitor = Monitor()
+        self._planner = Planner(self._monitor, manifold, only_direct=True)
         self._masters = Masters()
         self._started: list[_Started] | None = None
         self._calls: int | None = None  # Of this step's closure, if it has one.
@@ -212,9 +212,9 @@ class Hooks:
             return (P.grad is not None or (self._calls == 0 and P.requires_grad)) and id(P) not in passed_on
 
         groups = [(None, group) for group in optimizer.param_groups]
-        by_rows = isinstance(optimizer, torch.optim.SparseAdam)  # Any other may move rows that have no gradient.
+        by_rows = self._calls != 0 and _keeps_to_rows(optimizer)
         states = {} if self.is_implicit else self._masters.of(optimizer)
-        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows and self._calls != 0)
+        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows)
         for block in blocks:
             block.keeps_masters = not self.is_implicit
             block.start()
@@ -251,7 +251,7 @@ class Hooks:
         blocks, outcomes = [own.block for own in started], [self._advance(*own) for own in started]
         for block in blocks:
             block.finish()
-        self.monitor.after_step(optimizer.param_groups, blocks, outcomes)
+        self._monitor.after_step(optimizer.param_groups, blocks, outcomes)
 
     def _advance(self, block: WeightBlock, X: Tensor, is_finite: Tensor | None) -> Outcome:
         with block.fastest_mode(), step_precision(X, block.geometry.tolerates_tf32):
@@ -274,6 +274,13 @@ def _home(block: WeightBlock) -> Tensor:
         if block.sources is not block.parameters:
             block.write(block.sources, block.layout.to_weight(X))
         return X.clone() if isinstance(block.gather, Single) else X
+
+
+def _keeps_to_rows(optimizer: Optimizer) -> bool:
+    """Return whether the optimizer is known to move only those rows of a table that have a sparse gradient."""
+    if type(optimizer) is torch.optim.SGD:
+        return not any(group["momentum"] for group in optimizer.param_groups)
+    return isinstance(optimizer, torch.optim.SparseAdam) or type(optimizer) is torch.optim.Adagrad
 
 
 def _count(optimizer: Optimizer, block: WeightBlock) -> int | None:

@@ -35,13 +35,17 @@ def block_shape(shape: Size, blocks: tuple[int, int]) -> Size:
 
 @dataclass(frozen=True)
 class Layout:
-    """The weight is cut into `blocks`. Each may then be `flattened` like a convolution's, and `transposed`."""
+    """The weight is cut into `blocks`. Each may then be `flattened` like a convolution's, and `transposed`.
+
+    In a table of matrices, each block is one row, which is `folded` into a matrix of that shape.
+    """
 
     shape: Size
     blocks: tuple[int, int]
     flattened: bool
     transposed: bool
     matrix_shape: Size
+    folded: Size | None = None
 
     @staticmethod
     def fit(shape: Size, constraint: Constraint, transpose: bool | None, blocks: tuple[int, int]) -> "Layout":
@@ -56,6 +60,8 @@ class Layout:
             for transposed, matrix in options.items():
                 if view[-len(batch) - 2 :] == (*batch, *matrix):
                     return Layout(shape, blocks, flattened, transposed, (*view[:-2], n, k))
+        if count and not batch and (block, blocks[1]) == ((1, n * k), 1):
+            return Layout(shape, blocks, False, bool(transpose), (*count, n, k), options[bool(transpose)])
         fitting = " or ".join(dict.fromkeys(f"(..., {str((*batch, *matrix))[1:]}" for matrix in options.values()))
         cut = f", cut into blocks of shape {block}," if count else ""
         raise ValueError(
@@ -65,13 +71,15 @@ class Layout:
 
     @property
     def is_table(self) -> bool:
-        """Whether each row of a matrix is a point of its own."""
+        """Whether each row of a matrix is a point of the manifold by itself."""
         return len(self.shape) == 2 and self.blocks == (self.shape[0], 1) != WHOLE
 
     def to_matrix(self, weight: Tensor) -> Tensor:
         """Of a weight, of a stack of them, or of some rows of a table."""
         first = -len(self.shape)  # The weight's first dimension, counted from the end.
-        if self.blocks != WHOLE:
+        if self.folded:
+            weight = weight.unflatten(-1, self.folded)
+        elif self.blocks != WHOLE:
             rows, columns, *_ = block_shape(self.shape, self.blocks)
             weight = weight.unflatten(first, (-1, rows)).unflatten(first + 1, (self.blocks[1], columns))
             weight = weight.transpose(first - 1, first).flatten(first - 2, first - 1)
@@ -80,6 +88,8 @@ class Layout:
 
     def to_weight(self, X: Tensor) -> Tensor:
         first, weight = -len(self.shape), _adjoint(X) if self.transposed else X
+        if self.folded:
+            return weight.flatten(-2)
         if self.flattened:
             weight = weight.unflatten(-1, block_shape(self.shape, self.blocks)[1:])
         if self.blocks != WHOLE:

@@ -57,7 +57,8 @@ def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
 def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
     """A row of a table on a hyperboloid, and its negative on the other sheet, have one span. The majority decides."""
     constraint, spectrum = weight.manifold.constraint, weight.manifold.constraint.spectrum
-    if not weight.has_rows or X.is_complex() or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
+    is_table_of_points = weight.has_rows and constraint.k == 1 and not X.is_complex()
+    if not is_table_of_points or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
         return X
     sides = constraint.J(gram(X[0], constraint.A(X))).sign()
     return X * sides * (sides.sum() + 0.5).sign()

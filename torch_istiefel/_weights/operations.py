@@ -168,7 +168,8 @@ class Operations(nn.Module):
 
     def extra_repr(self) -> str:
         metric, curve = type(self.geometry.metric).__name__, self.geometry.curve.__name__
-        return f"n={self.n}, k={self.k}, inertia={self.constraint.inertia}, metric={metric}, retraction={curve}"
+        signs = f"A's inertia={self.constraint.inertia_of_a or 'unknown'}, J's inertia={self.constraint.inertia}"
+        return f"n={self.n}, k={self.k}, {signs}, metric={metric}, retraction={curve}"
 
 
 def _settled(start: Point, Y: Tensor) -> Tensor:

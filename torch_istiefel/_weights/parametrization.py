@@ -42,7 +42,8 @@ class IndefiniteStiefel(Operations):
         direct: let the parameter be the weight itself, which costs next to nothing and is made for
             `riemannian` and the Riemannian optimizers. By default it passes through a chart.
         blocks: cut the weight into this many equal blocks along its first dimension, or into (rows, columns)
-            along its first two, and constrain each by itself.
+            along its first two, and constrain each by itself. A block that is one row of n·k entries is read as an
+            n×k matrix, by rows.
 
     Example:
         >>> lorentz = ist.IndefiniteStiefel(ist.signature(3, 1), ist.signature(3, 1))
@@ -144,6 +145,10 @@ class IndefiniteStiefel(Operations):
             self._weight.receive()
             self._weight.wrote(P)
 
+    def extra_repr(self) -> str:
+        blocks = "" if self.blocks == WHOLE else f", blocks={self.blocks if self.blocks[1] > 1 else self.blocks[0]}"
+        return f"{super().extra_repr()}, {'direct' if self.direct else 'chart'}{blocks}"
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()`. After `to_empty`, `format` is zeros."""
         if self._weight is None:
@@ -189,11 +194,15 @@ def indefinite_stiefel(
             raise ValueError("A constrained embedding needs max_norm=None, which would rescale its rows.")
         if module.sparse and not (direct and manifold.blocks == (module.num_embeddings, 1)):
             raise ValueError(
-                f"A constrained embedding needs sparse=False, unless each row is a point of its own: "
+                f"A constrained embedding needs sparse=False, unless each row is a point or a matrix of its own: "
                 f"direct=True and blocks={module.num_embeddings}."
             )
+    order = [name for name, _ in module.named_parameters(recurse=False)]
+    if parametrize.is_parametrized(module):  # That may have happened before the registry began to watch.
+        registry.note_layer(module, module.get_submodule("parametrizations"))
     # torch's check of the result's shape and dtype would compute the chart.
     parametrize.register_parametrization(module, tensor_name, manifold, unsafe=True)
+    vars(module.get_submodule("parametrizations")).setdefault("_order", order)  # For `plain_state_dict`.
     return module
 
 

@@ -26,7 +26,7 @@ from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, 
 
 from .._linalg.modes import has_values, outside_the_pass
 from .._torch import eagerly, is_replica
-from . import checkpoint, loading, own_forward, record
+from . import checkpoint, layer_class, loading, plain, record
 from .operations import Operations
 from .shards import is_sharded, whole
 from .stamps import Schedule, is_gathered, note_gathered
@@ -129,6 +129,12 @@ class Parametrizations(ParametrizationList):
                 loading.check_ranks(weight, P, given)
             self._ranks_agree = True
 
+    def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
+        if not plain.saving.is_plain:
+            return super().state_dict(*arguments, **keywords)
+        plain.save(self, keywords["destination"], keywords["prefix"])
+        return keywords["destination"]
+
     def _save_to_state_dict(self, *arguments: Any) -> None:
         self.receive()
         super()._save_to_state_dict(*arguments)
@@ -187,6 +193,10 @@ def weight_of(parameter: Tensor) -> Weight | None:
     return weight if weight is not None and weight.parameter is parameter else None
 
 
+def note_layer(layer: nn.Module, parametrizations: nn.Module) -> None:
+    _layers[parametrizations] = ref(layer)
+
+
 def has_hidden_weights() -> bool:
     """Whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
     owners = [weight.owner() for weight in list(_links.values())]
@@ -220,9 +230,9 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         Parametrizations.attach(child, parent)  # type: ignore[arg-type]
         Parametrizations.note_assigned(child)  # type: ignore[arg-type]
         if parent in _layers and (layer := _layers[parent]()) is not None:
-            own_forward.install(layer, name)
+            layer_class.install(layer, name)
     elif name == "parametrizations" and isinstance(child, nn.ModuleDict):
-        _layers[child] = ref(parent)
+        note_layer(parent, child)
     elif isinstance(parent, DistributedDataParallel) and name == "module":
         _wrappers.add(parent)
         for path, owner in child.named_modules():

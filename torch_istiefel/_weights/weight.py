@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,6 @@ from .._linalg.scalars import epsilon, widened
 from .._torch import version
 from . import tracing
 from .layout import Layout
-from .own_forward import running
 from .shards import is_sharded, whole
 from .stamps import Schedule, checksum, is_stamped_whole, stamp
 
@@ -26,6 +26,13 @@ if TYPE_CHECKING:
     from .registry import Parametrizations
 
 DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
+
+
+class _Running(threading.local):
+    parametrizations: nn.Module | None = None  # Those of the innermost constrained layer that is in its `forward`.
+
+
+running = _Running()
 
 
 @dataclass(slots=True)

@@ -1,0 +1,74 @@
+"""What a constraint adds to the class that `torch.nn.utils.parametrize` makes for its one layer.
+
+The class reports its `forward`, in which the weight may be the parameter itself. Any other reader gets a copy, as from
+any parametrization: it may keep the tensor, or write to it as `nn.init` does. And the class loads plain keys.
+"""
+
+import functools
+from typing import Any
+
+from torch import Tensor, nn
+from torch.compiler import is_compiling
+
+from .._torch import may_cache_parametrizations
+from . import plain
+from .weight import running
+
+
+def install(layer: nn.Module, name: str) -> None:
+    """Prepare the layer's class for a constraint on its tensor of this name."""
+    kind = type(layer)
+    _shorten_property(kind, name)
+    if "_load_from_state_dict" not in vars(kind):
+        _use_plain_keys(kind)
+        if kind.forward is not nn.Module.forward:
+            _report_forward(kind)
+
+
+def _use_plain_keys(kind: Any) -> None:
+    def load(self: Any, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        for name, chain in self._modules.get("parametrizations", {}).items():
+            if hasattr(chain, "_weight"):
+                plain.load(chain, chain._weight, state, f"{prefix}parametrizations.{name}.")
+        super(kind, self)._load_from_state_dict(state, prefix, *arguments)
+
+    @functools.wraps(kind.state_dict)
+    def state_dict(self: Any, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+        state, chains = super(kind, self).state_dict(*arguments, **keywords), self.parametrizations
+        if plain.saving.is_plain:
+            plain.put_in_order(state, keywords.get("prefix", ""), getattr(chains, "_order", [*chains]))
+        return state
+
+    kind._load_from_state_dict, kind.state_dict = load, state_dict
+
+
+def _report_forward(kind: Any) -> None:
+    original = kind.forward
+
+    def forward(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        if is_compiling():
+            return original(self, *arguments, **keywords)
+        outer, running.parametrizations = running.parametrizations, self._modules.get("parametrizations")
+        try:
+            return original(self, *arguments, **keywords)
+        finally:
+            running.parametrizations = outer
+
+    forward.__code__ = forward.__code__.replace()  # The compiler limits how many graphs one code object may have.
+    kind.forward = functools.wraps(original)(forward)
+
+
+def _shorten_property(kind: type, name: str) -> None:
+    """Skip torch's two module calls from `layer.weight` to the manifold. Their microseconds tell on one token."""
+    general = getattr(kind, name)
+
+    def weight(layer: Any) -> Tensor:
+        chain = layer._modules["parametrizations"]._modules[name]
+        manifold, P = chain._modules["0"], chain._parameters.get("original")
+        is_hooked = chain._forward_pre_hooks or chain._forward_hooks or "forward" in chain.__dict__
+        is_hooked = is_hooked or manifold._forward_pre_hooks or manifold._forward_hooks
+        if is_hooked or P is None or len(chain._modules) > 1 or may_cache_parametrizations():
+            return general.fget(layer)
+        return manifold.forward(P)
+
+    setattr(kind, name, property(weight, general.fset))

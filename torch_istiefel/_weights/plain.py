@@ -1,0 +1,92 @@
+"""State dicts with ordinary keys, such as "0.weight": what the same model has with no constraints."""
+
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._geometry import feasible, restoring
+from .._linalg.modes import has_values
+from .shards import is_sharded, sharded_like
+from .weight import DIRECT, Weight
+
+
+class _Saving(threading.local):
+    is_plain = False  # Whether this thread is inside `plain_state_dict`.
+
+
+saving = _Saving()
+
+
+def plain_state_dict(model: nn.Module) -> dict[str, Any]:
+    """Return the state dict that the model would have with no constraints: ordinary keys, which hold the weights.
+
+    Any program can load it, with no need of this library, and so can a constrained model. The model stays as it is.
+    Under FSDP every rank must call, and the weights are sharded as their parameters are.
+
+    Example:
+        >>> layer = ist.orthogonal(torch.nn.Linear(4, 8))
+        >>> torch.nn.Linear(4, 8).load_state_dict(ist.plain_state_dict(layer))
+        <All keys matched successfully>
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"plain_state_dict needs a torch.nn.Module, not {type(model).__name__}.")
+    was_plain, saving.is_plain = saving.is_plain, True
+    try:
+        return model.state_dict()
+    finally:
+        saving.is_plain = was_plain
+
+
+def plain_name(path: str) -> str:
+    """Return "0.weight" for the path "0.parametrizations.weight"."""
+    *layer, _, name = path.split(".")
+    return ".".join([*layer, name])
+
+
+@torch.no_grad()
+def save(chain: Any, state: dict[str, Any], prefix: str) -> None:
+    """Put the weight of a layer's list of parametrizations into a state dict, in place of the list's own entries."""
+    state[plain_name(prefix[:-1])] = sharded_like(chain().detach(), chain.parameter)
+
+
+def put_in_order(state: Any, prefix: str, names: list[str]) -> None:
+    """Move a layer's parameters, which have these names, ahead of its other entries, as torch saves them."""
+    own = []
+    for key in reversed(state):
+        if not key.startswith(prefix):
+            break
+        own.append(key)
+    first = [prefix + name for name in names if prefix + name in state]
+    for key in [*first, *(key for key in reversed(own) if key not in first)]:
+        state[key] = state.pop(key)
+
+
+@torch.no_grad()
+def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None:
+    """Turn a plain entry into those that a direct layer saves under `prefix`, or raise if it is not feasible."""
+    key = plain_name(prefix[:-1])
+    if not isinstance(state.get(key), Tensor) or f"{prefix}original" in state:
+        return
+    value = state.pop(key)
+    for later in reversed(list(chain)[1:]):
+        if not hasattr(later, "right_inverse"):
+            raise TypeError(f"{key} cannot be loaded: its parametrization {type(later).__name__} has no right_inverse.")
+        value = later.right_inverse(value)
+    if value.shape != weight.layout.shape:
+        raise ValueError(f"{key} has shape {tuple(value.shape)}, but the layer's weight has {weight.layout.shape}.")
+    if has_values(value) and (value.is_complex() or not weight.manifold.is_complex):
+        point, advice = (
+            weight.point(value),
+            'Load it into a model with no constraint, and constrain that with init="keep".',
+        )
+        if not feasible.is_rounded(point, value.dtype).all():
+            restoring.accept(point, value.dtype, 0.0, key, advice)
+    assert weight.record is not None
+    state[f"{prefix}original"] = value if is_sharded(value) else sharded_like(value, chain.parameter)
+    state[f"{prefix}0.format"] = record = weight.record.clone()
+    record[1] = DIRECT
+    for index, later in list(enumerate(chain))[1:]:  # They keep what they have.
+        for name, tensor in later.state_dict().items():
+            state.setdefault(f"{prefix}{index}.{name}", tensor)
