@@ -74,6 +74,7 @@ def on_two_ranks(rank, folder):
         results[name, which] = values(shard(build(name, True), name, which).run(2))
     for direct in False, True:
         results["seeds", direct] = with_a_seed_per_rank(rank, direct)
+        results["plain keys", direct] = through_plain_keys(direct)
         results["meta", direct] = from_the_meta_device(rank, direct)
     for name in HALF:
         training = shard(in_bfloat16(build(name, True)), name, "constrained").run(3)
@@ -88,6 +89,17 @@ def on_two_ranks(rank, folder):
         )
     )
     return results
+
+
+def through_plain_keys(direct):
+    """The plain state dict of a sharded model, loaded into another; and the first one's count of cut steps."""
+    source, target = (shard(build("adam", direct, seed), "adam") for seed in (0, 7))
+    source.optimizer.param_groups[0]["max_length"] = 1e-4
+    saved = ist.plain_state_dict(source.run(3).model)
+    assert all(hasattr(T, "placements") for T in saved.values())
+    target.model.load_state_dict(saved)
+    cuts = [record.cut for record in ist.diagnostics(source.model, source.optimizer).values()]
+    return {key: T.full_tensor() for key, T in ist.plain_state_dict(target.model).items()}, cuts
 
 
 def in_bfloat16(training):
@@ -174,6 +186,9 @@ def test_training_and_resuming_on_more_ranks(runs):
     same(two[1]["plain"], build("torch_sgd", False).run(2).snapshot(), 1e-9)
     same(two[1]["replicas"], build("lbfgs", True).run(2).snapshot(), 1e-9)
     for direct in False, True:
+        alone = build("adam", direct)
+        alone.optimizer.param_groups[0]["max_length"] = 1e-4
+        same(two[1]["plain keys", direct], (ist.plain_state_dict(alone.run(3).model), [3] * 6), 1e-9)
         first, second = (results["seeds", direct] for results in two)
         assert "same seed" in first if isinstance(first, str) else torch.allclose(first, second)
         same(*(results["meta", direct] for results in two))

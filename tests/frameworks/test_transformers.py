@@ -1,5 +1,8 @@
 """Constrained layers in a tiny transformers model: its Trainer, and its own way of saving and loading."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -37,12 +40,14 @@ class Constrained(transformers.DistilBertForMaskedLM):
         return (W.T * A @ W - A.diag()).abs().max() < 200 * torch.finfo(self.adapter.weight.dtype).eps
 
 
-def train(model, folder, optimizer=ist.RiemannianAdam, resume=None, **settings):
+def train(model, folder, optimizer=ist.RiemannianAdam, resume=None, callbacks=None, **settings):
     tokens = torch.arange(8) + torch.randint(20, (32, 1), generator=torch.Generator().manual_seed(0))
     data = [{"input_ids": row, "labels": row} for row in tokens]
     settings = {"max_steps": 8, "save_steps": 4, "report_to": [], "disable_tqdm": True, "use_cpu": True, **settings}
     given = {"optimizer_cls_and_kwargs": (optimizer, {"lr": 1e-2})}
-    if not isinstance(optimizer, type):
+    if optimizer is None:
+        given = {"callbacks": callbacks}
+    elif not isinstance(optimizer, type):
         given = {"optimizers": (optimizer(model.parameters(), 1e-2), None)}
     trainer = transformers.Trainer(
         model,
@@ -105,6 +110,61 @@ def test_gradient_checkpointing_and_the_best_model(direct, tmp_path):
     train(other, tmp_path / "other", gradient_checkpointing=True, **best)
     assert other.is_feasible()
     close(other.adapter.weight, plain.adapter.weight, 0.05)
+
+
+READER = """
+import sys, peft, torch, transformers
+load, tokens = transformers.DistilBertForMaskedLM.from_pretrained, torch.arange(8)[None]
+for name, expected in torch.load("logits.pt").items():
+    model = peft.PeftModel.from_pretrained(load("base"), name) if "adapter" in name else load(name)
+    torch.testing.assert_close(model.eval()(tokens).logits, expected, msg=name)
+assert "torch_istiefel" not in sys.modules
+"""
+
+
+class Callback(transformers.TrainerCallback):
+    def on_train_begin(self, args, state, control, optimizer, **_):
+        ist.riemannian(optimizer)
+
+    def on_save(self, args, state, control, model, **_):
+        folder = f"{args.output_dir}/checkpoint-{state.global_step}"
+        model.save_pretrained(folder, state_dict=ist.plain_state_dict(model))
+
+
+def with_constraints(direct):
+    torch.manual_seed(0)
+    model = transformers.DistilBertForMaskedLM(config(initializer_range=0.2))
+    block = model.distilbert.transformer.layer[0]
+    ist.indefinite_stiefel(block.ffn.lin2, "weight", A, J, direct=direct)
+    ist.orthogonal(block.attention.q_lin, blocks=2, direct=direct)
+    return model
+
+
+def test_plain_checkpoints_come_back_whole_in_a_process_without_this_library(tmp_path):
+    peft, tokens, models = pytest.importorskip("peft"), torch.arange(8)[None], {}
+    transformers.DistilBertForMaskedLM(config(initializer_range=0.2)).save_pretrained(tmp_path / "base")
+    for direct in False, True:
+        model = models[f"model {direct}"] = models[f"run {direct}/checkpoint-8"] = with_constraints(direct)
+        train(model, tmp_path / f"run {direct}", None, callbacks=[Callback()], learning_rate=1e-2)
+        base = transformers.DistilBertForMaskedLM.from_pretrained(tmp_path / "base")
+        adapter = models[f"adapter {direct}"] = peft.get_peft_model(
+            base, peft.LoraConfig(r=2, target_modules=["q_lin"])
+        )
+        for block in base.distilbert.transformer.layer:
+            ist.orthogonal(block.attention.q_lin.lora_A["default"], direct=direct)
+            torch.nn.init.normal_(block.attention.q_lin.lora_B["default"].weight)
+        for own, name in (model, "model"), (adapter, "adapter"):
+            own.save_pretrained(tmp_path / f"{name} {direct}", state_dict=ist.plain_state_dict(own))
+    torch.save({name: model.eval()(tokens).logits.detach() for name, model in models.items()}, tmp_path / "logits.pt")
+    subprocess.run([sys.executable, "-c", READER], cwd=tmp_path, check=True)
+
+
+def test_the_trainer_resumes_from_a_plain_checkpoint_with_its_own_optimizer(tmp_path):
+    whole, resumed = with_constraints(True), with_constraints(True)
+    before, after = train(whole, tmp_path, None, callbacks=[Callback()], learning_rate=1e-2)
+    train(resumed, tmp_path, None, str(tmp_path / "checkpoint-4"), [Callback()], learning_rate=1e-2)
+    same(resumed.state_dict(), whole.state_dict())
+    assert after < before - 0.1
 
 
 def test_the_examples_adapters_train_and_merge(tmp_path):

@@ -141,6 +141,30 @@ def test_a_step_stays_near_its_tangent(shape, retraction):
     assert (ends[0] - ends[1]).norm() < 0.35 and manifold.in_manifold(P)
 
 
+@pytest.mark.parametrize("shape", [(3, 2, 1), (5, 3, 1), (4, 4, 1), (4, 4, 2)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_longest_step_in_any_direction_is_taken_and_is_feasible(shape, dtype):
+    X, manifold = torch.stack([boost(*shape, 1 + index % 4) for index in range(400)]).to(dtype), manifold_for(*shape)
+    P = nn.Parameter(X.clone())
+    P.grad = torch.randn_like(X) + torch.randn(400, 1, 1) * X
+    ist.RiemannianSGD([P], 1e4, manifold=manifold, max_length=math.inf).step()
+    assert manifold.in_manifold(P) and (P != X).any(-1).any(-1).all()
+
+
+@pytest.mark.filterwarnings("ignore:max_length")
+@pytest.mark.parametrize("decades", [1.9, 6])
+@pytest.mark.parametrize("negative", [0, 1])
+def test_a_badly_conditioned_a_skips_no_step(decades, negative):
+    A = rotated(torch.logspace(0, decades, 12)[torch.randperm(12)].double() * S(12 - 3 * negative, 3 * negative))
+    manifold = ist.IndefiniteStiefel(A, S(4 - negative, negative))
+    P, T = nn.Parameter(manifold.sample(24).float()), manifold.sample(24).float()
+    optimizer = ist.RiemannianSGD([P], 0.1, 0.9, manifold=manifold, max_length=math.inf)
+    for _ in range(100):
+        before, P.grad = P.detach().clone(), P.detach() - T + 0.1 * T.std() * torch.randn_like(T)
+        optimizer.step()
+        assert manifold.in_manifold(P) and (before != P).any(-1).any(-1).all()
+
+
 def readme_losses(make, steps, classes=10):
     layer = ist.indefinite_stiefel(nn.Linear(16, 64), "weight", S(48, 16), S(12, 4), direct=True)
     optimizer, teacher, losses = make(layer.parameters()), torch.randn(16, classes), []

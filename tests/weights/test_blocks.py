@@ -9,7 +9,20 @@ from torch import nn
 import torch_istiefel as ist
 
 from ..counters import PeakMemory
-from ..support import OPTIMIZERS, WRAPPED, A, J, both_modes, close, descend, manifold_of, parameter_of, rotated, same
+from ..support import (
+    OPTIMIZERS,
+    WRAPPED,
+    A,
+    J,
+    both_modes,
+    close,
+    descend,
+    manifold_of,
+    parameter_of,
+    randn,
+    rotated,
+    same,
+)
 
 # name: the layer, its blocks, and each block as X, cut out by slicing
 CUTS = {
@@ -204,6 +217,37 @@ def test_one_feasible_block_among_others_is_kept(direct):
     heads = ist.orthogonal(layer, blocks=4, direct=direct).weight.view(4, 4, 8)
     close(heads[1:3], torch.eye(4, 8).expand(2, 4, 8), 1e-6)
     close(heads @ heads.mT, torch.eye(4).expand(4, 4, 4), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["adam", "sgd", "SparseAdam", "torch's SGD"])
+@pytest.mark.parametrize("transpose", [None, True])
+def test_a_table_of_matrices_trains_as_a_batch_of_them(name, transpose, device):
+    A, J, rows = ist.signature(4, 1), ist.signature(2, 1), torch.tensor([1, 4, 4, 7], device=device)
+    table = nn.Embedding(3000, 15, sparse=True, device=device, dtype=torch.float64)
+    ist.indefinite_stiefel(table, "weight", A, J, blocks=3000, direct=True, transpose=transpose)
+
+    def matrices(weight):
+        return weight.view(-1, 3, 5).mT if transpose else weight.view(-1, 5, 3)
+
+    start, goal, manifold = matrices(table.weight.detach()), randn(5, 3, device=device), ist.IndefiniteStiefel(A, J)
+    close(start.mT * A.to(start) @ start, J.diag().expand(3000, 3, 3), 1e-12)
+    batch = nn.Parameter(start[[1, 4, 7]])
+    if name in OPTIMIZERS:
+        ours, theirs = OPTIMIZERS[name][0](table.parameters()), OPTIMIZERS[name][0]([batch], manifold=manifold)
+    else:
+        kinds = (torch.optim.SparseAdam, torch.optim.Adam) if name == "SparseAdam" else (torch.optim.SGD,) * 2
+        ours, theirs = (
+            ist.riemannian(kinds[0](table.parameters(), 0.02)),
+            ist.riemannian(kinds[1]([batch], 0.02), manifold),
+        )
+    for _ in range(3):
+        ours.zero_grad(), theirs.zero_grad()
+        with PeakMemory() as memory:
+            descend(ours, lambda: (matrices(table(rows)) - goal).square().sum())
+        descend(theirs, lambda: (batch[[0, 1, 1, 2]] - goal).square().sum())
+    end = matrices(table.weight)
+    close(end[[1, 4, 7]], batch, 1e-6)
+    assert (end != start).any(-1).any(-1).sum() == 3 and memory.peak < start.nbytes / 10
 
 
 def test_a_look_up_copies_only_its_rows():

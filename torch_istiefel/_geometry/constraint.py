@@ -15,6 +15,8 @@ from .._linalg.products import sym
 from .._linalg.scalars import doubled
 from .._linalg.sharing import shared
 
+_WELL_CONDITIONED = 100  # The ratio of the largest of A's eigenvalues to the smallest, in size.
+
 
 class Constraint:
     """A and J, checked. `compact` says that A is known to be definite, `orthonormal` that it is I.
@@ -49,10 +51,12 @@ class Constraint:
         self.is_signature = A.is_diagonal and bool((A.diagonal().abs() == 1).all())  # Then A² = I.
         if self.is_signature:
             self.negative_rows = Constant((A.diagonal()[:, 0] < 0).nonzero()[:, 0])
-        self.compact = False
+        self.compact = self.is_well_conditioned = False
         if A.is_checkable and self.spectrum is not None:
             values = self.spectrum.values
             self.compact = bool((values > 0).all() or (values < 0).all())
+            spans = [sizes.amax(-1) / sizes.amin(-1) for sizes in (values.abs(), self.magnitude.source[..., 0])]
+            self.is_well_conditioned = all(bool((span <= _WELL_CONDITIONED).all()) for span in spans)
         return self
 
     @property

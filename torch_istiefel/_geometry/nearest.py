@@ -52,10 +52,19 @@ class NearestPoint(Curve):
         return min(-math.expm1(-max_length), LONGEST_BOOST)
 
     def bending(self) -> Tensor:
-        return (norm(self._bend) / norm(self.Z)).nan_to_num_(0)
+        ratio = norm(self._bend) / norm(self.Z)
+        if not self.constraint.is_signature:  # The repairs see the same in the units of A, where it may be far more.
+            sizes = (norm(feasible.column_sizes(Point(self.constraint, Y))) for Y in (self._bend, self.Z))
+            ratio = ratio.maximum(torch.div(*sizes))
+        return ratio.nan_to_num_(0)
 
-    def _length_outside(self) -> Tensor:
-        return norm(self.Z)
+    def speed(self) -> Tensor:
+        """The angles miss a normal part that rounding has left in Z, and the defect that the bend makes by itself.
+
+        For the repairs to converge, that defect, t⁴·CᵀAC with C = N(ZᵀAZ), must stay near 1%.
+        """
+        by_bend = norm(gram(self._bend, self.constraint.A(self._bend))).pow_(0.25).mul_(2**0.5)
+        return self._angular_speed().maximum(by_bend).maximum(norm(self.Z) / norm(self.X))
 
     def needs_repair(self, step: int | None) -> bool:
         return True

@@ -17,8 +17,10 @@ from .point import Point
 class Normals:
     """The map N at one point. It takes no host sync."""
 
-    def __init__(self, point: Point) -> None:
-        self.point, self._solve = point, LyapunovSolver(point.gram_of_normals())
+    def __init__(self, point: Point, is_feasible: bool = True) -> None:
+        self.point, constraint = point, point.constraint
+        is_lorentz = is_feasible and constraint.square and constraint.is_signature and min(constraint.inertia) == 1
+        self._solve = LyapunovSolver(point.gram_of_normals(), has_one_pair=is_lorentz)
 
     def __call__(self, S: Tensor) -> Tensor:
         return times(self.point.AX, self._solve(S))

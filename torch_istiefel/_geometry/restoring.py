@@ -83,7 +83,7 @@ def _least_norm(point: Point) -> Tensor:
     end = Point(point.constraint, point.X if point.X.is_mps else doubled(point.X))
     for _ in range(3 * NEWTON_STEPS):
         is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
-        end = Point(end.constraint, Normals(end).subtract(end.X, sym(residual(end))))
+        end = Point(end.constraint, Normals(end, is_feasible=False).subtract(end.X, sym(residual(end))))
         if is_last:
             break
     return end.X.to(point.X.dtype)

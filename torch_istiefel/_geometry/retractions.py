@@ -50,17 +50,15 @@ class Curve:
 
     def speed(self) -> Tensor:
         """For each matrix, a bound on the largest angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂)."""
+        if self.outside is None or self.constraint.compact:
+            return self._angular_speed()
+        return self._angular_speed().maximum(norm(self.outside[0]) / norm(self.X))  # Q misses an L on the light cone.
+
+    def _angular_speed(self) -> Tensor:
         speed = spectral_bound(self.Omega, self.constraint.probes)
         if self.LAL is None:
             return speed
-        speed = speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
-        if self.constraint.compact:
-            return speed
-        return speed.maximum(self._length_outside() / norm(self.X))  # Q misses a long L on the light cone.
-
-    def _length_outside(self) -> Tensor:
-        assert self.outside is not None
-        return norm(self.outside[0])
+        return speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
 
     def longest(self, max_length: float) -> float:
         """Return the t·speed at which X may turn by `max_length`. Cayley's rapidity is 2·atanh(t·speed/2)."""

@@ -2,6 +2,9 @@
 
 By default the gradient and the change are projected orthogonally, and the curve leads to the nearest point. A metric
 or a retraction that the user has named takes the place of the one or the other.
+
+Cayley's curve stands in for the nearest point where that is dearer and gains nothing (A is definite), is too dear
+(k > 128), or cannot be found reliably (A is badly conditioned).
 """
 
 from torch import Tensor
@@ -62,4 +65,6 @@ class TangentSpace:
         if isinstance(normals := self._normals, RoughNormals):
             return geometry.curve(point, point.split(V) if is_tangent else normals.split(V))
         Z = V if is_tangent else normals.project(V)
-        return NearestPoint(normals, Z) if geometry.is_default else geometry.curve(point, point.split(Z))
+        if geometry.is_default and self.constraint.is_well_conditioned and not self.constraint.compact:
+            return NearestPoint(normals, Z)
+        return geometry.curve(point, point.split(Z))

@@ -62,13 +62,14 @@ class _Inverse(torch.autograd.Function):
         return -times(times(adjoint, G), adjoint)
 
 
-def positive_inverse(K: Tensor) -> Tensor:
+def positive_inverse(K: Tensor, eye: Tensor | None = None) -> Tensor:
     """The inverse of a positive-definite matrix, by Cholesky's factorisation where no derivative is wanted."""
     if K.shape[-1] == 1:
         return K.reciprocal()
     if is_differentiated(K):
         return inverse(K)
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, identity_like(K).expand_as(K), upper=False)
+    eye = identity_like(K).expand_as(K) if eye is None else eye
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, eye, upper=False)
     return symmetric_gram(root, root)
 
 

@@ -9,8 +9,8 @@ from .._torch import forward_order
 from . import portable
 from .inverses import positive_inverse, with_ridge
 from .modes import is_differentiated
-from .products import add_times, gram, identity_like, norm, spread, sym, times
-from .scalars import real_dtype
+from .products import add_times, gram, identity_like, sym, times
+from .scalars import epsilon, real_dtype
 
 
 class LyapunovSolver:
@@ -21,21 +21,41 @@ class LyapunovSolver:
     Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which is a boost of rapidity 3.
     """
 
-    def __init__(self, K: Tensor) -> None:
-        self._factors = []
-        steps = 0 if K.shape[-1] == 1 else 7 if real_dtype(K.dtype) is torch.float64 else 4
-        K = with_ridge(K) if steps else K
-        for _ in range(steps):
-            inverse = positive_inverse(K)
-            root = spread((norm(K) / norm(inverse)).sqrt_(), K)
-            self._factors.append(inverse.mul_(root))
-            K = torch.addcmul(K, root, inverse)
-        self._divisor = spread(K.diagonal(dim1=-2, dim2=-1).real.mean(-1).mul_(2), K)
+    def __init__(self, K: Tensor, has_one_pair: bool = False) -> None:
+        """If K `has_one_pair` of eigenvalues λ and 1/λ, and all others are 1, two steps solve it exactly."""
+        k = K.shape[-1]
+        self._factors: list[Tensor] = []
+        if k == 1:
+            self._divisor = 2 * K
+            return
+        eye = identity_like(K).expand_as(K)
+        if has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
+            pair = K.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None] - (k - 2)
+            ridge = pair * (4 * epsilon(K.dtype))
+            first = 1 + ridge * pair
+            low, high = 1 + ridge + first / (1 + ridge), pair + 2 * ridge
+            self._step(self._step(torch.addcmul(K, ridge, eye), eye, first), eye, low * high)
+            self._divisor = 2 * (low + high)
+            return
+        K = with_ridge(K)
+        for _ in range(7 if real_dtype(K.dtype) is torch.float64 else 4):
+            K = self._step(K, eye)
+        self._divisor = _norm(K).mul_(2 / k**0.5)
+
+    def _step(self, K: Tensor, eye: Tensor, mu: Tensor | None = None) -> Tensor:
+        inverse = positive_inverse(K, eye)
+        root = (_norm(K) / _norm(inverse) if mu is None else mu).sqrt()
+        self._factors.append(inverse.mul_(root))
+        return torch.addcmul(K, root, inverse)
 
     def __call__(self, S: Tensor) -> Tensor:
         for factor in self._factors:
             S = add_times(S, factor, times(S, factor))
         return S / self._divisor
+
+
+def _norm(K: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(K, dim=(-2, -1), keepdim=True)
 
 
 def solve_lyapunov(K: Tensor, B: Tensor) -> Tensor:

@@ -57,7 +57,11 @@ def lbfgs(old: Memory, before: Iterate, current: Iterate) -> Memory:
     """Return the memory with n×k matrices in its history. `before` is `in_parts(current)`."""
     position, paper = current.position, before.position
     assert isinstance(position, ProductPosition) and isinstance(paper, ProductPosition)
-    S, Y, values, sums, start = [], [], [], [], 0  # type: Any, Any, Any, Any, int
+    S: list[Tensor] = []
+    Y: list[Tensor] = []
+    values: list[Tensor] = []
+    sums: list[Tensor] = []
+    start = 0
     for factor, (parts, shapes) in zip(position.factors, paper.by_factor(before.covector), strict=True):
         own = slice(start, start := start + parts.part_count)
         steps, changes, value, total = (

@@ -59,10 +59,10 @@ class Masters:
         self._pairs, self._stamps = pairs, [stamp(master) for _, master in pairs]
         for P, master in pairs:
             state = optimizer.state.pop(P, {})
-            if state.pop("master", None) is None:
-                self._layers |= {id(P)} if registry.weight_of(P) else set()
-                if self._can_stand_in:  # The state was made for the parameter itself.
-                    state.update({key: widened(T) for key, T in state.items() if _has(T, P.dtype)})
+            if state.pop("master", None) is None and self._can_stand_in:  # It was made for the parameter itself.
+                state.update({key: widened(T) for key, T in state.items() if _has(T, P.dtype)})
+            if id(P) not in self._layers and registry.weight_of(P) is not None:
+                self._layers.add(id(P))
             if state:
                 optimizer.state[master if self._can_stand_in else P] = state
             if master.grad is None and P.grad is not None:
@@ -116,8 +116,7 @@ class Masters:
         (saved, before), self._loaded = self._loaded, None
         for P, state in saved_states(optimizer, saved):
             if "master" in state and working_dtype(P.dtype) is not P.dtype:
-                kept = state if _can_stand_in(optimizer) else {"master": state["master"]}
-                optimizer.state[P].update(copy_to(P.device, kept))
+                optimizer.state[P] = copy_to(P.device, state)
             elif "master" in state:
                 optimizer.state[P].pop("master")
         for group, old in zip(optimizer.param_groups, before, strict=True):
@@ -138,9 +137,12 @@ def _has(value: Any, dtype: torch.dtype) -> bool:
 def _can_stand_in(optimizer: Optimizer) -> bool:
     """Return whether the optimizer knows its parameters only through its groups, and only in `step`.
 
-    Any other keeps working on the parameters themselves, in their precision, and the masters follow its changes.
+    Nor may it differentiate their gradients, which lead back to the parameters. Any other optimizer keeps working on
+    the parameters themselves, in their precision, and the masters follow its changes.
     """
-    own = {id(P) for group in optimizer.param_groups for P in group["params"]}
+    own = {id(P): P for group in optimizer.param_groups for P in group["params"]}
+    if any(P.grad is not None and P.grad.requires_grad for P in own.values()):
+        return False
     tables = [
         value for name, value in vars(optimizer).items() if name != "state" and isinstance(value, dict | list | tuple)
     ]

@@ -140,7 +140,7 @@ class Hooks:
         self._masters.swap_back(optimizer)
         for handle in self._handles:
             handle.remove()
-        self._started, optimizer._riemannian_weights = None, "none"
+        self._started, self._closure, optimizer._riemannian_weights = None, None, "none"
 
     def _reduce(self, optimizer: Optimizer, protocol: int) -> tuple[Any, ...]:
         own = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
@@ -149,7 +149,7 @@ class Hooks:
 
     @eagerly
     def _before_step(self, optimizer: Optimizer, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        closure = arguments[1] if len(arguments) > 1 else keywords.get("closure")
+        closure: Any = arguments[1] if len(arguments) > 1 else keywords.get("closure")
         if self._is_nested(optimizer, closure):
             self._depth += 1
             return None
@@ -162,7 +162,7 @@ class Hooks:
             self._start(optimizer)
         if self._calls is None:
             return self._make_tangent(optimizer)
-        self._masters.swap_in(optimizer, [own.block for own in self._started or ()])
+        self._masters.swap_in(optimizer, [own.block for own in self._started] if self._started else [])
 
         def own_closure() -> Any:
             return self._call(optimizer, closure) if self._closure is own_closure else closure()
@@ -184,7 +184,7 @@ class Hooks:
     @eagerly
     def _call(self, optimizer: Optimizer, closure: Closure) -> Any:
         if self._calls and self.is_implicit:
-            self._closure = self._remove(optimizer)
+            self._remove(optimizer)
             return closure()
         if self._calls:
             self._refuse(optimizer, f"calls its closure more than once a step. {_SEARCHES}")
@@ -235,7 +235,7 @@ class Hooks:
             block.write_gradient(Z)
             started[index] = _Started(block, X, is_finite)
         self._masters.swap_in(optimizer, [own.block for own in started])
-        P = next((P for own in started for P in own.block.parameters if P.grad is not None), None)
+        P: Any = next((P for own in started for P in own.block.parameters if P.grad is not None), None)
         self._gradient = None if P is None else (P, P.grad, version(P.grad))
 
     @eagerly

@@ -144,7 +144,8 @@ class WeightBlock(Block):
             if old is not None and new is not old:
                 is_masked = old.is_sparse and self.layout.is_table and not new.is_sparse
                 new = new.sparse_mask(old.coalesce()) if is_masked else new
-                P.grad = new.to(P.dtype)
+                # A dense one keeps its graph, from which some optimizers estimate a Hessian.
+                P.grad = new.to(P.dtype) if old.is_sparse or self.is_sharded else old.copy_(new)
                 source.grad = new if source is not P else P.grad
 
     def with_gradient(self, G: Tensor) -> Tensor | None:
