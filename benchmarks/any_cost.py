@@ -31,12 +31,12 @@ LIMIT = 5000  # Of pymanopt's work.
 class Counted:
     """A cost that notes its value at each call, with the work so far."""
 
-    def __init__(self, cost: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, cost: Callable[..., Tensor]) -> None:
         self.cost, self.work = cost, 0
         self.values: list[tuple[int, float]] = []
         self.lowest, self.best = math.inf, torch.empty(0)
 
-    def __call__(self, X: Tensor) -> Tensor:
+    def __call__(self, X: Tensor, *others: Tensor) -> Tensor:
         self.work += 1
         if X.requires_grad:
             X, passes = X.view_as(X), []
@@ -47,7 +47,7 @@ class Counted:
                 passes.append(None)
 
             X.register_hook(count)
-        value = self.cost(X)
+        value = self.cost(X, *others)
         self.values.append((self.work, value.item()))
         if value < self.lowest:
             self.lowest, self.best = value.item(), X.detach().clone()
@@ -62,7 +62,7 @@ def run_ours(problem: Problem, precision: torch.dtype, **options: Any) -> tuple[
     return ist.minimize(cost, manifold, problem.start_in(precision), **options), cost
 
 
-class _OutOfWork(Exception):
+class OutOfWork(Exception):
     pass
 
 
@@ -76,7 +76,7 @@ def run_pymanopt(problem: Problem, optimizer: type, start: Tensor, **options: An
 
     def at(x: np.ndarray) -> dict[str, Tensor]:
         if counted.work >= LIMIT:
-            raise _OutOfWork
+            raise OutOfWork
         if not (last and np.array_equal(x, last["X"].detach())):
             X = torch.tensor(x, requires_grad=True)
             value = counted(X)
@@ -97,7 +97,7 @@ def run_pymanopt(problem: Problem, optimizer: type, start: Tensor, **options: An
         return torch.autograd.grad(graph["G"], graph["X"], torch.tensor(z), retain_graph=True)[0].resolve_conj().numpy()
 
     task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian)
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(_OutOfWork):
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(OutOfWork):
         optimizer(verbosity=0, **options).run(task, initial_point=x0)
     return counted
 

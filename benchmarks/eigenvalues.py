@@ -34,8 +34,8 @@ class Problem:
     """The smallest eigenvalues of (M, A) are `exact`, and `shift` lies below them."""
 
     name: str
-    M: sparse.csr_matrix
-    A: sparse.csr_matrix
+    M: sparse.csr_array
+    A: sparse.csr_array
     exact: np.ndarray
     shift: float = 0.0
 
@@ -51,28 +51,28 @@ def _real_problems(data: Path) -> Iterator[Problem]:
         "bcsstk13, n = 2003": ("bcsstk13", "bcsstm13", 5, 0.0),
     }
     for name, (stiffness, mass, k, shift) in files.items():
-        M, A = (sparse.csr_matrix(scipy.io.mmread(data / f"{file}.mtx")) for file in (stiffness, mass))
+        M, A = (sparse.csr_array(scipy.io.mmread(data / f"{file}.mtx")) for file in (stiffness, mass))
         reciprocals = scipy.linalg.eigh(A.toarray(), (M - shift * A).toarray(), eigvals_only=True)
         yield Problem(f"{name}, {k} modes", M, A, shift + 1 / reciprocals[: -k - 1 : -1], shift)
 
 
 def _band(n: int) -> Problem:
-    M = sparse.diags([-0.4, np.arange(1.0, n + 1), -0.4], [-1, 0, 1], (n, n), "csr")
-    A = sparse.diags([0.1, 1.0, 0.1], [-1, 0, 1], (n, n), "csr")
+    M = sparse.diags_array([-0.4, np.arange(1.0, n + 1), -0.4], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    A = sparse.diags_array([0.1, 1.0, 0.1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     # The lowest modes are confined to the first rows, so a corner of the pencil gives them to rounding.
     exact = scipy.linalg.eigh(M[:200, :200].toarray(), A[:200, :200].toarray(), eigvals_only=True)[:8]
     return Problem(f"banded, n = {n:,}, 8 modes", M, A, exact)
 
 
 def _grid(side: int) -> Problem:
-    line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (side, side))
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     modes = 2 - 2 * np.cos(np.pi * np.arange(1, 4) / (side + 1))
     exact = np.sort(np.add.outer(np.add.outer(modes, modes), modes), axis=None)[:4]
     M = sparse.kronsum(sparse.kronsum(line, line), line, "csr")
-    return Problem(f"3-D grid, n = {side**3:,}, 4 modes", M, sparse.identity(side**3, format="csr"), exact)
+    return Problem(f"3-D grid, n = {side**3:,}, 4 modes", M, sparse.eye_array(side**3, format="csr"), exact)
 
 
-def _tensor(matrix: sparse.csr_matrix, device: str) -> Tensor:
+def _tensor(matrix: sparse.csr_array, device: str) -> Tensor:
     entries = matrix.tocoo()
     indices = np.stack([entries.row, entries.col])
     return torch.sparse_coo_tensor(
@@ -99,8 +99,8 @@ def _loosest(problem: Problem, solve: Callable[[float], Any], quick: bool) -> Ca
 
 def _by_scipy(problem: Problem, start: np.ndarray, M: Any, tolerance: float) -> np.ndarray:
     """With the inverse diagonal as the preconditioner, and no mass matrix where that is I."""
-    A = None if (sparse.identity(len(start)) != problem.A).nnz == 0 else problem.A
-    P = sparse.diags(1 / problem.M.diagonal())
+    A = None if (sparse.eye_array(len(start)) != problem.A).nnz == 0 else problem.A
+    P = sparse.diags_array(1 / problem.M.diagonal())
     return lobpcg(M, start.copy(), A, P, tol=tolerance, maxiter=500, largest=False)[0]
 
 
@@ -137,7 +137,9 @@ def _by_default(problem: Problem, device: str, quick: bool) -> Row:
 def _by_lobpcg(problem: Problem, device: str, quick: bool) -> Row:
     """The same start and preconditioner for all. Products with M are counted in columns, in a run of their own."""
     start, n, k = _start(problem), problem.M.shape[0], len(problem.exact)
-    M, A, P = (_tensor(matrix, device) for matrix in (problem.M, problem.A, sparse.diags(1 / problem.M.diagonal())))
+    M, A, P = (
+        _tensor(matrix, device) for matrix in (problem.M, problem.A, sparse.diags_array(1 / problem.M.diagonal()))
+    )
     x0, inverse_diagonal, columns = torch.tensor(start, device=device), P.values(), []
 
     def ours(M: Any, tolerance: float) -> Tensor:

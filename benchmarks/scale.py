@@ -18,7 +18,7 @@ from .timing import SOLVING, Row, clock
 
 def _sparse_run(n: int, device: str) -> tuple[float, float]:
     """Seconds per iteration of the default method with a full history, and the process's peak bytes."""
-    A = sparse.diags([0.3, np.where(np.arange(n) % 4, 1.0, -1.0), 0.3], [-1, 0, 1], (n, n))
+    A = sparse.diags_array([0.3, np.where(np.arange(n) % 4, 1.0, -1.0), 0.3], offsets=[-1, 0, 1], shape=(n, n))
     weights = torch.linspace(1, 100, n, dtype=torch.float64, device=device)[:, None]
 
     def pair(X: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

@@ -102,6 +102,101 @@ def optimizer_step(count: int, shape: tuple[int, ...], device: str, quick: bool)
     )
 
 
+def wrapped_step(shape: tuple[int, ...], device: str, quick: bool) -> Iterator[Row]:
+    """The recommended step, on an orthogonal weight, beside POGO's. A measurement spans eight steps."""
+
+    def eight(optimizer: torch.optim.Optimizer) -> Callable[[], float]:
+        (P,) = optimizer.param_groups[0]["params"]
+        G = P.grad = torch.randn_like(P)
+        noise, count = G.clone(), 1 if quick else 8
+        optimizer.step()
+        measure = timed(lambda: [(G.copy_(noise), optimizer.step()) for _ in range(count)])  # It projects G in place.
+        return lambda: measure() / count
+
+    def ours(kind: type, is_indefinite: bool) -> torch.optim.Optimizer:
+        manifold = ist.IndefiniteStiefel(*(signs(size, is_indefinite) for size in shape))
+        return ist.riemannian(kind([nn.Parameter(manifold.sample(device=device))]), manifold)
+
+    batch = nn.Parameter(_orthonormal((1, *shape), device).mT.contiguous())
+    contestants = {
+        "POGO": pogo.POGO([batch], pogo.base.VectorAdam(), 1e-3),
+        "indefinite": ours(torch.optim.AdamW, True),
+    }
+    kinds = [name for name in ("AdamW", "Muon") if hasattr(torch.optim, name)]
+    contestants |= {name: ours(getattr(torch.optim, name), False) for name in kinds}
+    times = interleave({name: eight(optimizer) for name, optimizer in contestants.items()}, 1 if quick else 3)
+    for name in kinds:
+        note = f"with an indefinite A, {times['indefinite'] / times[name]:.2f} times ours" if name == "AdamW" else ""
+        label = f"riemannian(AdamW), {_name(shape)}, against POGO" if name == "AdamW" else ""
+        work = f"riemannian({name}).step, orthogonal, one weight of {_name(shape)}"
+        yield Row(TRAINING, work, "POGO", times[name], times["POGO"], note, label)
+
+
+def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iterator[Row]:
+    """Its six matrices are constrained. A GPU runs it under bfloat16 autocast."""
+    x = torch.randn(8, tokens // 8, width, device=device)
+
+    def training(is_indefinite: bool | None) -> Step:
+        block = nn.TransformerEncoderLayer(
+            width, max(width // 64, 1), 4 * width, 0.0, batch_first=True, norm_first=True
+        )
+        parts = (block.self_attn, "in_proj_weight", 3), (block.self_attn.out_proj, "weight", 1)
+        for layer, name, blocks in (*parts, (block.linear1, "weight", 1), (block.linear2, "weight", 1)):
+            if is_indefinite is not None:
+                A = signs(max(getattr(layer, name).shape) // blocks, is_indefinite)
+                ist.indefinite_stiefel(layer, name, A, signs(width, is_indefinite), direct=True, blocks=blocks)
+        optimizer = torch.optim.AdamW(block.to(device).parameters(), 1e-4)
+        loss = torch.autocast(x.device.type, torch.bfloat16, x.is_cuda)(lambda: block(x).float().square().mean())
+        (step := _training(optimizer if is_indefinite is None else ist.riemannian(optimizer), loss))()
+        return lambda: [step() for _ in range(4)]
+
+    steps = {"free": training(None), "orthogonal": training(False), "indefinite": training(True)}
+    times = interleave({name: timed(step) for name, step in steps.items()}, 1 if quick else 2)
+    for name in "orthogonal", "indefinite":
+        work = f"a whole step of a transformer block of width {width} on {tokens:,} tokens, {name}, under riemannian(AdamW)"
+        label = f"a transformer block, {name}, against a free one"
+        yield Row(TRAINING, work, "no constraint, torch's AdamW", times[name] / 4, times["free"] / 4, label=label)
+
+
+def intervention(n: int, device: str, quick: bool) -> Row:
+    """LoReFT's rotation, which its authors constrain with torch's `orthogonal` at its defaults."""
+    x, steps = torch.randn(64, n, device=device), {}
+    for name in "ours", "torch's orthogonal":
+        layer = nn.Linear(n, 8, bias=False, device=device)
+        (partial(ist.orthogonal, direct=True) if name == "ours" else orthogonal)(layer)
+        optimizer = torch.optim.AdamW(layer.parameters())
+        loss = partial(lambda layer: layer(x).sin().sum(), layer)
+        steps[name] = _training(ist.riemannian(optimizer) if name == "ours" else optimizer, loss)
+    return _compare(
+        f"a whole step of LoReFT's {n}×8 rotation under riemannian(AdamW)", steps, quick, "LoReFT's rotation"
+    )
+
+
+def relations_step(rows: int, device: str, quick: bool) -> Row:
+    A, x, eye = (
+        ist.signature(15, 1, device=device),
+        torch.randn(256, 16, 1, device=device),
+        torch.eye(16, device=device),
+    )
+    table, theirs = (nn.Embedding(rows, 256, sparse=True, device=device) for _ in range(2))
+    ist.indefinite_stiefel(table, "weight", A, A, direct=True, blocks=rows)
+    nn.init.normal_(theirs.weight, std=0.01)
+    chosen = torch.randperm(rows, device=device)[:256]
+
+    def by_hand() -> Tensor:
+        K = theirs(chosen).view(-1, 16, 16)
+        W = A[:, None] * (K - K.mT)
+        return (torch.linalg.solve(eye - W, eye + W) @ x).sin().sum()
+
+    steps = {
+        "ours": _training(
+            ist.RiemannianAdam(table.parameters()), lambda: (table(chosen).view(-1, 16, 16) @ x).sin().sum()
+        ),
+        "a Cayley layer by hand, SparseAdam": _training(torch.optim.SparseAdam(theirs.parameters()), by_hand),
+    }
+    return _compare(f"a whole step on 256 of {rows:,} Lorentz matrices of 16×16", steps, quick, "")
+
+
 def table_step(rows: int, device: str, quick: bool) -> Row:
     table = nn.Embedding(rows, 11, sparse=True, device=device)
     ist.indefinite_stiefel(table, "weight", ist.signature(10, 1), [-1], direct=True, blocks=rows)
@@ -139,6 +234,11 @@ def run(device: str, quick: bool) -> Iterator[Row]:
     yield from whole_model(4 if quick else 96, device, quick)
     for count, shape in [(4, (64, 16))] if quick else SMALL + LARGE:
         yield from optimizer_step(count, shape, device, quick)
+    for shape in [(16, 8)] if quick else [(768, 768), (3072, 768)]:
+        yield from wrapped_step(shape, device, quick)
+    yield from transformer_block(*(16, 16) if quick else (768, 4096), device, quick)
+    yield intervention(32 if quick else 4096, device, quick)
+    yield relations_step(300 if quick else 20_000, device, quick)
     yield table_step(600 if quick else 82_115, device, quick)
     for shape in LAYERS[:1] if quick else LAYERS:
         yield chart_layer(shape, device, quick)

@@ -1,11 +1,11 @@
 """Canonical correlation analysis of the left and right halves of the digits.
 
-Maximize tr(UᵀCxy·V) subject to UᵀCxx·U = I and VᵀCyy·V = I: two constrained parameters under one
-optimizer. The SVD of the whitened cross-covariance checks the result.
+Maximize tr(UᵀCxy·V) subject to UᵀCxx·U = I and VᵀCyy·V = I: two unknowns in one call of
+`minimize`. The SVD of the whitened cross-covariance checks the result.
 """
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torch_istiefel as ist
 
@@ -17,20 +17,12 @@ def covariances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def by_optimization(x: Tensor, y: Tensor, k: int) -> Tensor:
     Cxx, Cyy, Cxy = covariances(x, y)
-    groups = []
-    for C in Cxx, Cyy:
-        manifold = ist.IndefiniteStiefel(C, torch.ones(k), metric=ist.CanonicalMetric(preconditioner=C.inverse()))
-        groups.append({"params": [nn.Parameter(manifold.sample())], "manifold": manifold})
-    U, V = (group["params"][0] for group in groups)
-    optimizer = ist.RiemannianLBFGS(groups, max_iter=500, tolerance_change=1e-14)
-
-    def closure() -> Tensor:
-        loss = -(U * (Cxy @ V)).sum()
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
-    return torch.linalg.svdvals(U.T @ Cxy @ V).detach()
+    manifolds = [
+        ist.IndefiniteStiefel(C, torch.ones(k), metric=ist.CanonicalMetric(preconditioner=C.inverse()))
+        for C in (Cxx, Cyy)
+    ]
+    U, V = ist.minimize(lambda U, V: -(U * (Cxy @ V)).sum(), manifolds, rtol=1e-7).point
+    return torch.linalg.svdvals(U.T @ Cxy @ V)
 
 
 def by_svd(x: Tensor, y: Tensor, k: int) -> Tensor:

@@ -110,7 +110,7 @@ def test_rounded_symmetry_is_accepted(dtype, sparse):
         ([[1, 0], [1]], [1], ValueError, "different lengths"),
         ([], [1], ValueError, "empty"),
         ("A", [1], TypeError, "must be a tensor"),
-        (torch.ones(2, requires_grad=True), [1], ValueError, "requires grad.*constant"),
+        ([1, 1], torch.ones(1, requires_grad=True), ValueError, "requires grad.*constant"),
         ([[1, 1j], [1j, 3]], [1], ValueError, "A is not Hermitian"),
         (1j * scipy.sparse.eye(2), [1], ValueError, "A is not Hermitian"),
         ([1, 1], [1j], ValueError, "J is not Hermitian"),

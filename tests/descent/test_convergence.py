@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import torch_istiefel as ist
 from benchmarks.costs import frame, laplacian
 
-from ..support import METHODS, randn, trace_cost
+from ..support import METHODS, close, randn, trace_cost
 from .support import both_precisions, stiefel
 
 LUND = [208.236649516, 574.256137708, 1399.127921942, 1790.688200905]
@@ -79,3 +80,67 @@ def test_a_large_force_does_not_make_a_random_start_converged(dtype, shift, meth
     result = ist.minimize(trace_cost((L + shift * torch.eye(30)).to(dtype)), stiefel(30, 3, dtype), method=method)
     excess = trace_cost(L)(result.point.double()) - torch.linalg.eigvalsh(L)[:3].sum()
     assert result.iterations and (excess < 1e-3 if result.converged else result.reason == "rounding_floor")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fine_sweep_takes_under_half_of_the_evaluations(seed):
+    torch.manual_seed(seed)
+    H, manifold = torch.linspace(0, 8, 60).diag() + laplacian(60), stiefel(60, 3)
+
+    def solve(strength, start=None):
+        return ist.minimize(lambda X: trace_cost(H)(X) + strength * X.square().sum(1).square().sum(), manifold, start)
+
+    last, warm, cold = solve(1.0), 0, 0
+    assert solve(1.0, last.point).evaluations <= last.evaluations / 3
+    for strength in torch.linspace(1.001, 1.005, 5).tolist():
+        last, afresh = solve(strength, last.point), solve(strength)
+        warm, cold = warm + last.evaluations, cold + afresh.evaluations
+        assert last.converged and abs(last.cost - afresh.cost) < 1e-7
+    assert warm <= cold / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_at_a_marked_saddle_is_left(seed):
+    """At half filling the restricted solution stays stationary as the repulsion grows, but ceases to be the minimum."""
+    torch.manual_seed(seed)
+    L, spins = laplacian(10), [stiefel(10, 5)] * 2
+
+    def solve(repulsion, starts=None):
+        def energy(up, down):
+            return trace_cost(L)(up) + trace_cost(L)(down) + repulsion * up.square().sum(1) @ down.square().sum(1)
+
+        return ist.minimize(energy, spins, starts)
+
+    free = solve(0.0).point
+    assert solve(3.0, free).cost < 2 * torch.linalg.eigvalsh(L)[:5].sum() + 7.5 - 0.5  # That is the saddle's energy.
+
+
+def test_a_cost_of_the_span_beside_constant_features():
+    labels = torch.arange(600) % 6
+    D = 4 * randn(600, 40) + 3 * randn(6, 40)[labels]
+    D[:, :3] = 0
+    within = D - torch.stack([D[labels == label].mean(0) for label in range(6)])[labels]
+    T, W = (part.T.cov() + 0.1 * torch.eye(40) for part in (D, within))
+    result = ist.minimize(lambda X: (X.T @ W @ X).logdet() - (X.T @ T @ X).logdet(), stiefel(40, 2))
+    assert result.converged and abs(result.cost + np.log(scipy.linalg.eigvalsh(T, W)[-2:]).sum()) < 1e-8
+
+
+@pytest.mark.parametrize("side, k", [(316, 1), (200, 1), (316, 2)])
+def test_long_float32_columns_whose_entries_vary_widely(side, k):
+    x = torch.linspace(-8, 8, side, dtype=torch.float64)
+    V, odd = (x[:, None] ** 2 + x**2).view(-1, 1) / 2, torch.stack([x**0, x], 1).repeat(side, 1)[:, :k]
+    target, start = (torch.nn.functional.normalize(odd * (-V / width).exp(), dim=0).float() for width in (1, 3))
+    result = ist.minimize(lambda X: -(X * target).sum(), stiefel(len(V), k, torch.float32), start)
+    assert result.converged
+    close(result.point.double().T @ result.point.double(), torch.eye(k), 2e-6)
+
+
+def test_a_cost_that_changes_from_call_to_call_is_named():
+    B = randn(12, 12)
+    with pytest.warns(UserWarning, match="same value twice"):
+        ist.minimize(lambda X: (B[torch.randint(12, (6,))] @ X).square().sum(), stiefel(12, 3))
+
+
+def test_an_unknown_option_is_named_with_the_known_ones():
+    with pytest.raises(TypeError, match=r"max_time.*history_size.*max_inner"):
+        ist.minimize(torch.sum, stiefel(5, 2), max_time=3)

@@ -99,3 +99,30 @@ def test_integers_are_solved_in_float64():
     result = ist.procrustes(G, G @ X, [1, 1, -1])
     assert result.point.dtype is torch.float64
     close(result.point, X, 1e-12)
+
+
+def test_proper_rotations_are_those_of_kabsch():
+    G, B = randn(20, 7, 3), randn(20, 7, 3)
+    U, _, Vh = torch.linalg.svd(G.mT @ B)
+    U[..., -1] *= (U @ Vh).det()[:, None]
+    close(ist.procrustes(G, B, [1, 1, 1], proper=True).point, U @ Vh, 1e-9)
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_proper_lorentz_matrices_keep_orientation_and_time(is_dense):
+    signs, Q = ist.signature(3, 1).double(), torch.linalg.qr(randn(4, 4)).Q if is_dense else torch.eye(4).double()
+    flips = torch.tensor([[1, 1, 1, 1], [-1, 1, 1, 1], [1, 1, 1, -1], [-1, 1, 1, -1]])[:, None]
+    planted, G = ist.IndefiniteStiefel(signs, signs).sample(3, 4) * flips, randn(3, 4, 30, 4)
+    X = Q.T @ ist.procrustes(G @ Q.T, G @ planted @ Q.T, Q * signs @ Q.T, proper=True).point @ Q
+    assert (X.det() > 0).all() and (X[..., 3, 3] > 0.999).all()
+    close(X[:, 0], planted[:, 0], 1e-8)
+
+
+def test_proper_points_lie_on_the_upper_sheet():
+    signs, G = ist.signature(3, 1).double(), randn(9, 4)
+    lower = -ist.IndefiniteStiefel(signs, [-1]).sample()
+    assert (
+        ist.procrustes(G, G @ lower, signs, [-1]).point[3]
+        < 0
+        < ist.procrustes(G, G @ lower, signs, [-1], proper=True).point[3]
+    )

@@ -157,6 +157,8 @@ def test_other_derivatives_are_refused(solver, output):
         return getattr(ist.minimize(lambda X: (G @ X - B).square().sum(), manifold, differentiable=True), output).sum()
 
     (gradient,) = torch.autograd.grad(loss(B), B, create_graph=True)
+    if output == "cost":  # That has one derivative more.
+        (gradient,) = torch.autograd.grad(gradient.square().sum(), B, create_graph=True)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         torch.autograd.grad(gradient.square().sum(), B)
     with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):

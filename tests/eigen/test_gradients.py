@@ -247,3 +247,16 @@ def test_no_graph_is_kept_where_none_is_wanted():
     with torch.no_grad():
         assert not ist.eigenpairs(M, A, 1).values.requires_grad
     assert not ist.eigenpairs(M.detach(), A.numpy(), 1).vectors.requires_grad
+
+
+def test_a_loss_that_weights_a_clusters_vectors_by_their_values_is_warned_of():
+    eye = torch.eye(6, dtype=torch.float64)
+    potential = torch.zeros(6, dtype=torch.float64, requires_grad=True)
+    values, vectors, _ = ist.eigenpairs(potential.diag() - eye.roll(1, 0) - eye.roll(-1, 0), torch.ones(6), 6)
+    with pytest.warns(UserWarning, match="may miss a term"):
+        (vectors[0].square() * (-10 * (values + 1)).sigmoid()).sum().backward()
+
+
+def test_jacrev_is_refused_with_a_remedy():
+    with pytest.raises(NotImplementedError, match=r"vmap.*functional\.jacobian"):
+        torch.func.jacrev(lambda M: ist.eigenpairs(M, torch.ones(5), 2).values)(spd(5))

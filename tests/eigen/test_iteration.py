@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.io
 import scipy.linalg
 import scipy.sparse.linalg
@@ -146,3 +147,32 @@ def test_the_answer_is_made_of_ordinary_tensors(method):
     values, vectors, result = ist.eigenpairs(spd(9), A, 2, 1, method=method)
     tensors = [values, vectors, *vars(result).values(), *result.history.values()]
     assert not any(T.is_inference() for T in tensors if isinstance(T, torch.Tensor))
+
+
+@pytest.mark.parametrize("count", [3, 27])
+def test_pairs_that_cut_a_tight_cluster(count):
+    """24 weakly coupled blades. With two spare columns, 27 pairs take 1,600 iterations."""
+    blades, m, sparse = 24, 100, scipy.sparse
+    blade = sparse.diags_array([-1.0, [2.0] * (m - 1) + [1.0], -1], offsets=[-1, 0, 1], shape=(m, m))
+    ring = sparse.diags_array([-1.0, -1, 2, -1, -1], offsets=[1 - blades, -1, 0, 1, blades - 1], shape=(blades, blades))
+    root = sparse.coo_array(([1e-4], ([0], [0])), (m, m))
+    K = m * m * (sparse.kron(sparse.eye_array(blades), blade) + sparse.kron(ring, root))
+    # The ring's Fourier modes split the pencil into one blade for each.
+    springs = torch.linalg.eigvalsh(torch.tensor(ring.toarray()))[:, None, None]
+    exact = m * m * torch.linalg.eigvalsh(torch.tensor(blade.toarray()) + springs * torch.tensor(root.toarray()))
+    values, _, result = ist.eigenpairs(K, torch.ones(blades * m).double(), count)
+    close(values / exact.flatten().sort().values[:count], 1.0, 1e-9)
+    assert 0 < result.iterations <= 100
+
+
+def test_a_linear_operator_whose_matvec_expects_a_vector():
+    weights = torch.linspace(1, 9, 50).double().numpy()
+    for matvec in (
+        lambda v: weights * v,
+        lambda v: scipy.fft.idct(weights.reshape(v.shape) * scipy.fft.dct(v, norm="ortho"), norm="ortho"),
+    ):
+        exact = torch.linalg.eigvalsh(
+            torch.stack([torch.tensor(matvec(row.numpy())) for row in torch.eye(50).double()])
+        )
+        H = scipy.sparse.linalg.LinearOperator((50, 50), matvec=matvec, dtype=float)
+        close(ist.eigenpairs(H, torch.ones(50).double(), 3).values, exact[:3], 1e-9)

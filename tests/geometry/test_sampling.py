@@ -61,3 +61,20 @@ def test_the_matrices_of_a_batch_may_differ_in_inertia():
     X = ist.IndefiniteStiefel(As, [-1, 1]).sample(3)
     close(X.mT @ As @ X, torch.diag(torch.tensor([-1.0, 1])).expand(3, 2, 2, 2, 2), 1e-14)
     assert X.abs().max() < 2
+
+
+@pytest.mark.parametrize("n, k", [(1, 1), (4, 4), (7, 2)])
+@pytest.mark.parametrize("form", ["plain", "scaled", "sparse"])
+def test_real_symplectic_samples(n, k, form):
+    left, right = (torch.kron(torch.tensor([[0.0, 1], [-1, 0]]), torch.eye(size)).double() for size in (n, k))
+    if form == "scaled":
+        left = (B := torch.eye(2 * n) + 0.2 * torch.randn(2 * n, 2 * n).double()).T @ left @ B
+    manifold = ist.IndefiniteStiefel((1j * left).to_sparse() if form == "sparse" else 1j * left, 1j * right)
+    X = manifold.sample(5, real=True)
+    assert not X.imag.any() and manifold.in_manifold(X) and (X[0] - X[1]).norm() > 0.1 and X.abs().max() < 20
+    torch.testing.assert_close(X.real.mT @ left @ X.real, right.expand(5, -1, -1))
+
+
+def test_no_real_sample_of_another_complex_manifold():
+    with pytest.raises(ValueError, match="purely imaginary"):
+        ist.IndefiniteStiefel([[2, 1j], [-1j, 2]], [1]).sample(real=True)

@@ -4,19 +4,20 @@ There the parts Ω and L are far from orthogonal, and the same parts mean quite 
 remembered steps mislead. As plain n×k matrices they keep their meaning, for two Lyapunov equations per step.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._geometry.feasible import column_sizes
-from .._geometry.metrics import CanonicalMetric, TractableMetric
+from .._geometry.metrics import TractableMetric
 from .._linalg.products import dot
 from .._linalg.vector import Vector
 from .host import Array, read
 from .iterate import Iterate
 from .line_search import Step
 from .positions import Derivative, ManifoldPosition, Position
-from .probes import position_of
 
 _FAR_OUT = 2  # The size of X's columns, in the units of A, from which this pays.
 
@@ -44,14 +45,27 @@ class AmbientPosition(Position):
 
 def is_far_out(step: Step) -> Array:
     """A metric or a preconditioner that the user has chosen is never set aside."""
-    position = position_of(step.iterate)
-    metric, point = position.geometry.metric, position.point
-    is_default = isinstance(metric, CanonicalMetric) and metric.preconditioner is None
-    if not is_default or point.constraint.compact or not (step.size > _FAR_OUT).any():
+    growing = list(filter(_is_growing, step.iterate.position.factors))
+    if not growing or not (step.size > _FAR_OUT).any():
         return np.False_
-    typical = column_sizes(point).square().mean((-2, -1)).sqrt()
-    return read([position.fold(typical, torch.amax)])[0] > _FAR_OUT
+    typical = [own.fold(column_sizes(own.point).square().mean((-2, -1)).sqrt(), torch.amax) for own in growing]
+    return read(typical).max(0) > _FAR_OUT
+
+
+def _is_growing(position: Position) -> TypeGuard[ManifoldPosition]:
+    return (
+        isinstance(position, ManifoldPosition)
+        and position.geometry.is_canonical
+        and not position.point.constraint.compact
+    )
 
 
 def ambient(current: Iterate) -> Iterate:
-    return Iterate(AmbientPosition(position_of(current)), current.cost, lambda: current.euclidean, current.eps)
+    factors = [AmbientPosition(own) if _is_growing(own) else own for own in current.position.factors]
+    return Iterate(current.position.of_factors(factors), current.cost, lambda: current.euclidean, current.eps)
+
+
+def in_parts(current: Iterate, view: Iterate, direction: Vector) -> Vector:
+    """Return a direction at the `ambient` view of an iterate as one at the iterate itself."""
+    pairs = zip(current.position.factors, view.position.by_factor(direction), strict=True)
+    return Vector(*[part for own, (seen, vector) in pairs for part in (vector if own is seen else own.split(vector))])

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .ambient import ambient, is_far_out
+from .ambient import ambient, in_parts, is_far_out
 from .host import Array, read, send
 from .iterate import Iterate, Objective
 from .lbfgs import Memory
@@ -19,8 +19,9 @@ from .trust_region import TrustRegion
 _MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
 _SHORTEST, _LONGEST = 10, 100
 # L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
-# Hessian product takes a third of an iteration's time, so it pays to turn early.
-_WINDOW, _SMALL_WINDOW = (100, 10), (10, 2)
+# Hessian product takes a third of an iteration's time, so it pays to turn earlier. At ten iterations, a passing plateau
+# would often count as slowness.
+_WINDOW, _SMALL_WINDOW = (100, 10), (25, 2)
 
 
 class Auto(Method):
@@ -76,7 +77,7 @@ class SafeguardedLBFGS(Method):
             # Gradients keep any symmetry that the start shares with the cost, and would lead to a saddle.
             nudge = random_direction(current)
             proposal = proposal.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
-        direction = current.position.split(proposal) if self._is_ambient else proposal
+        direction = in_parts(current, start, proposal) if self._is_ambient else proposal
         # Near a kink every step must be shortened, so the search begins near the last one.
         first = send(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
         step = LineSearch(weak_wolfe=True)(objective, current, direction, first, active, longest=1.0)
@@ -94,6 +95,5 @@ class SafeguardedLBFGS(Method):
 
 
 def _history_size(current: Iterate) -> int:
-    (X,) = current.position.X
-    pair = (2 * X.numel() + _LONGEST * current.cost.numel()) * X.element_size()  # With its row of T.
+    pair = 2 * sum(X.nbytes for X in current.position.X) + _LONGEST * current.cost.nbytes  # With its row of T.
     return min(max(_MEMORY_BYTES // max(pair, 1), _SHORTEST), _LONGEST)

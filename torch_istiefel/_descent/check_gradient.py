@@ -1,19 +1,22 @@
 """A Taylor test of a hand-written gradient."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.autograd.gradcheck import GradcheckError
 
-from .._geometry.point import Point
 from .._linalg.products import dot
-from .._weights.parametrization import IndefiniteStiefel
-from .descent import starting_position
+from .._linalg.vector import Vector
+from .iterate import Iterate
 from .objective import Cost, FunctionObjective, Gradient
+from .positions import ManifoldPosition, Position
+from .unknowns import Manifolds, find_scales, starting_position, starts_of
 
 
 @torch.no_grad()
-def check_gradient(cost: Cost, manifold: IndefiniteStiefel, gradient: Gradient, x0: Any = None) -> bool:
+def check_gradient(cost: Cost, manifold: Manifolds, gradient: Gradient, x0: Any = None) -> bool:
     """Return True if `gradient` is the Euclidean gradient of `cost` along the manifold, or raise.
 
     It compares ⟨∇f, Z⟩ with the central differences (f(R(hZ)) − f(R(−hZ)))/2h along the retraction R, for
@@ -30,25 +33,43 @@ def check_gradient(cost: Cost, manifold: IndefiniteStiefel, gradient: Gradient, 
         True
     """
     generator = torch.Generator().manual_seed(0)
-    position = starting_position(manifold, manifold.sample(generator=generator) if x0 is None else x0)
-    objective = FunctionObjective(cost, gradient)
-    start = objective.first(position, default_start=x0 is None)
-    point, (X,), (G,) = position.point, position.X, start.euclidean
-    tolerance = 1e-6 if start.eps < 1e-10 else 1e-2
+    position, objective = starting_position(manifold, x0, generator), FunctionObjective(cost, gradient)
+    start = objective.first(position, default_start=any(own is None for own in starts_of(manifold, x0)))
+    find_scales(objective, start)
+    return all(_check_unknown(objective, start, index, generator) for index in range(len(position.X)))
+
+
+def _random_curve(
+    position: Position, generator: torch.Generator, eps: float
+) -> tuple[Tensor, Callable[[float], Tensor]]:
+    """Return the velocity of a curve along which X changes by about its own size per unit of time, and the curve."""
+    X = position.X.small
+    noise = torch.randn(X.shape, dtype=X.dtype, generator=generator, device="cpu").to(X.device)
+    if not isinstance(position, ManifoldPosition):
+        Z = Vector(noise).scaled(position.step_of_length(Vector(noise), 1.0)).small
+        return Z, lambda t: X + t * Z
+    point = position.point
+    parts = point.split(noise / point.constraint.magnitude.real_like(X).sqrt())  # That gives every row its say.
+    curve = position.geometry.curve(point, parts)
+    unit = 1 / curve.speed().max().clamp(min=eps)
+    return point.join(parts) * unit, lambda t: curve(t * unit)
+
+
+def _check_unknown(objective: FunctionObjective, start: Iterate, index: int, generator: torch.Generator) -> bool:
+    """Each is checked by itself, so that a large gradient of one hides no error in another's."""
+    position, tolerance = start.position, 1e-6 if start.eps < 1e-10 else 1e-2
     lengths = [10 ** (-power / 2) for power in range(2, 15) if 10 ** (-power / 2) > start.eps**0.5]
+
+    def cost_at(Y: Tensor) -> Tensor:
+        return objective(
+            position.with_values([Y if own == index else X for own, X in enumerate(position.X)])
+        ).cost.sum()
+
     claimed, measured = [], []
     for _ in range(4):
-        # Scaling by A's rows gives every row its say.
-        noise = torch.randn(X.shape, dtype=X.dtype, generator=generator, device="cpu").to(X.device)
-        parts = point.split(noise / point.constraint.magnitude.real_like(X).sqrt())
-        curve = position.geometry.curve(point, parts)
-        unit = 1 / curve.speed().max().clamp(min=start.eps)
-        claimed.append(dot(G, point.join(parts), 0) * unit)
-        ends = [
-            [objective(position.at(Point(point.constraint, curve(t * unit)))).cost.sum() for t in (h, -h)]
-            for h in lengths
-        ]
-        measured.append(torch.stack([(a - b) / (2 * h) for (a, b), h in zip(ends, lengths, strict=True)]))
+        Z, curve = _random_curve(position.factors[index], generator, start.eps)
+        claimed.append(dot(start.euclidean.parts[index], Z, 0))
+        measured.append(torch.stack([(cost_at(curve(h)) - cost_at(curve(-h))) / (2 * h) for h in lengths]))
     slopes, differences = torch.stack(claimed), torch.stack(measured, -1)
     errors = (differences - slopes).norm(dim=-1)
     best = errors.nan_to_num(torch.inf).argmin()
@@ -57,8 +78,9 @@ def check_gradient(cost: Cost, manifold: IndefiniteStiefel, gradient: Gradient, 
     if errors[best] <= allowed:
         return True
     raise GradcheckError(
-        f"The gradient does not match the cost. It gives the slopes {_show(slopes)} along four tangents, where "
-        f"differences give {_show(differences[best])}: an error of {errors[best]:.3g}, with {allowed:.3g} allowed."
+        f"The gradient{f' of unknown {index}' if objective.is_several else ''} does not match the cost. It gives the "
+        f"slopes {_show(slopes)} along four tangents, where differences "
+        f"give {_show(differences[best])}: an error of {errors[best]:.3g}, with {allowed:.3g} allowed."
     )
 
 

@@ -1,6 +1,7 @@
 """When a problem counts as converged."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from .._geometry.point import Point
 from .._linalg.products import dot
+from .._linalg.vector import Vector
 from .host import Array, read
 from .iterate import NEGLIGIBLE, Iterate, Objective
+from .positions import ManifoldPosition
 from .probes import LAST_DIGITS, NUDGE, nudged, perturbed, position_of
 
 if TYPE_CHECKING:
@@ -21,6 +24,11 @@ Criterion = Callable[[Iterate, "Stopping"], Array]
 
 TOLERANCE = 1e-5  # The paper's.
 _AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent. More would pass saddles.
+_WITHOUT_FORCE = 0.01  # A constant in the cost makes any gradient look small beside it, so this share of it counts.
+_SIZEABLE = (
+    0.25  # The length of a step, relative to X, whose change of the gradient is about a random start's gradient.
+)
+_COLD = 0.1  # A start is from afar if its gradient is this share of the normal part of ∇f, or more.
 RESOLUTION = 1e-3  # A point that is known no better than this, relative to X, is no solution.
 
 
@@ -38,9 +46,14 @@ class SmallGradient:
 
     def __init__(self, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
+        self.first_excess: Array = 0.0  # See `NormalGradient`.
 
     def tolerance(self, stopping: "Stopping") -> Array:
         return np.fmax(self.rtol * stopping.first_norm, self.atol)
+
+    def has_fallen(self, stopping: "Stopping") -> Array:
+        """Return where the descent has reduced the gradient by as much as this rule asks of one from afar."""
+        return stopping.norm < self.tolerance(stopping)
 
     def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
         converged = stopping.norm <= self.tolerance(stopping)
@@ -52,27 +65,68 @@ class SmallGradient:
 
 
 class NormalGradient(SmallGradient):
-    """The paper's rule says little after a bad start, so this also asks that ∇f be normal to the manifold, or zero."""
+    """The default rule, which looks only at the point itself, and so does not depend on how good the start was.
+
+    The gradient must be small beside its own change over a sizeable step. Since stiff directions dominate that change,
+    it must also be small beside the part of ∇f that is normal to the manifold, or far smaller beside the cost.
+
+    Attributes:
+        first_excess: the factor by which the gradient had still to fall at the start.
+    """
 
     def __init__(self, atol: float) -> None:
         super().__init__(TOLERANCE, atol)
+        self._due: Array = np.inf  # The gradient's norm at which the test is next worth its price.
+        self._is_cold: Array = np.False_
+        self._changes: Array = np.nan  # That change, for each unknown, once it has been measured.
         self._probed_at: Array = np.inf  # The gradient's norm when ∇f was last found not to vanish.
 
-    def tolerance(self, stopping: "Stopping") -> Array:
-        return np.fmax(self.rtol * stopping.peak_norm, self.atol)
-
     def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
-        small, norm = super().__call__(current, stopping), stopping.norm
-        if not stopping.iterations:
-            return small
+        norm, active = stopping.norm, stopping.active
         converged = norm <= self.atol
-        if small.any():
-            converged |= small & (tangential_share(current) <= TOLERANCE)
+        if not stopping.iterations:
+            self._due, self._changes = np.inf, np.nan
+            converged = super().__call__(current, stopping)
+        if (is_due := active & ~converged & ((norm <= self._due) | stopping.at_floor)).any():
+            excess = self._excess(stopping, current, is_due)
+            converged |= is_due & (excess <= 1)
+            self._due = np.where(is_due, norm * np.fmax(3 / excess, 0.01), self._due)
+            if not stopping.iterations:
+                self.first_excess = np.where(is_due, excess, 0.0)
+        elif not stopping.iterations:
+            self.first_excess = 0.0
         negligible = (norm <= current.eps**NEGLIGIBLE * stopping.peak_norm) & (10 * norm < self._probed_at)
-        if (suspect := stopping.active & ~converged & (stopping.at_floor | negligible)).any():
+        if stopping.iterations and (suspect := active & ~converged & (stopping.at_floor | negligible)).any():
             converged |= suspect & is_settled(stopping.objective, current, stopping.at_floor)
             self._probed_at = np.where(suspect, norm, self._probed_at)
         return converged
+
+    def has_fallen(self, stopping: "Stopping") -> Array:
+        return stopping.norm < np.fmax(TOLERANCE * stopping.peak_norm, self.atol)
+
+    def _excess(self, stopping: "Stopping", current: Iterate, wanted: Array) -> Array:
+        """Return the factor by which the gradient must still fall, or less if that is over 1 anyway."""
+        of_force, of_cost = _shares(current)
+        by_force, by_cost = of_force / TOLERANCE, of_cost / (TOLERANCE * _WITHOUT_FORCE)
+        if not stopping.iterations:
+            self._is_cold = (of_force > _COLD) & (len(current.position.X) == 1)
+        # The gradient at a start from afar is of the size of that change, which saves measuring it.
+        by_peak = np.where(self._is_cold, np.fmax(by_force, stopping.norm / (TOLERANCE * stopping.peak_norm)), np.inf)
+        by_force = np.where(self._is_cold, np.inf, by_force)
+        if not (is_close := wanted & (np.fmin(by_force, by_cost) <= 1)).any():
+            return np.fmin(by_peak, np.fmin(by_force, by_cost))
+        if (is_new := is_close & np.isnan(self._changes).any(0 if np.ndim(self._changes) else None)).any():
+            change = _norms(current, nudged(stopping.objective, current).covector - current.covector) * (
+                _SIZEABLE / NUDGE
+            )
+            self._changes = np.where(is_new, np.nan_to_num(change, posinf=0.0), self._changes)
+        by_change = np.nan_to_num(_norms(current, current.covector) / (TOLERANCE * self._changes), posinf=np.inf).max(0)
+        return np.fmin(by_peak, np.fmin(np.fmax(by_force, by_change), np.fmax(by_cost, by_change / _WITHOUT_FORCE)))
+
+
+def _norms(current: Iterate, covector: Vector) -> Array:
+    """Return its norm in the metric, for each unknown."""
+    return read([own.inner(part, own.gradient(part)).sqrt() for own, part in current.position.by_factor(covector)])
 
 
 class Polished:
@@ -97,7 +151,8 @@ def is_stationary(current: Iterate, stopping: "Stopping") -> Array:
 
 def is_settled(objective: Objective, current: Iterate, at_floor: Array, share: float = _AT_FLOOR) -> Array:
     """Whether ∇f is zero but for rounding, or nearly normal where that is all that rounding allows."""
-    settled = at_floor & (tangential_share(current) <= share)
+    of_force, of_cost = _shares(current)
+    settled = at_floor & (np.fmin(of_force, of_cost / _WITHOUT_FORCE) <= share)
     if not settled.all():
         settled |= _vanishes(objective, current)
     return settled & _is_resolved(objective, current) if settled.any() else settled
@@ -111,19 +166,31 @@ def _is_resolved(objective: Objective, current: Iterate) -> Array:
 
 
 def tangential_share(current: Iterate) -> Array:
-    """How much of the Euclidean gradient is not normal to the manifold, in norms that no scaling of rows changes."""
-    point, batch_ndim, (G,) = point_of(current), current.position.batch_ndim, current.euclidean
-    whiten = point.constraint.whiten
-    terms = whiten(point.join_covector(current.covector)), whiten(point.AX), point.multiplier(G)
-    tangential, size, force = read([dot(term, term, batch_ndim) for term in terms])
-    columns = np.prod(G.shape[batch_ndim:-2]) * G.shape[-1]
-    return np.sqrt(tangential * size / columns / force)
+    return _shares(current)[0]
+
+
+def _shares(current: Iterate) -> tuple[Array, Array]:
+    """Return the gradient's share of the normal part of ∇f, and of the cost. No scaling of rows changes them."""
+    slopes, forces = [], [torch.zeros_like(current.cost)]
+    for (own, covector), G in zip(current.position.by_factor(current.covector), current.euclidean, strict=True):
+        if not isinstance(own, ManifoldPosition):
+            slopes.append(own.dual_length(covector).square())
+            continue
+        point, whiten = own.point, own.point.constraint.whiten
+        terms = whiten(point.join_covector(covector)), whiten(point.AX), point.multiplier(G)
+        tangential, size, force = (dot(term, term, own.batch_ndim) for term in terms)
+        slopes.append(tangential * size / (G.shape[own.batch_ndim : -2].numel() * G.shape[-1]))
+        forces.append(force)
+    slope, force, cost = read([reduce(torch.add, slopes), reduce(torch.add, forces), current.cost])
+    return np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
 
 
 def _vanishes(objective: Objective, current: Iterate) -> Array:
     """Whether ∇f is within what X's last digits change in it: row by row, so that no stiff row hides the others."""
-    (G,) = current.euclidean
-    probes = [perturbed(objective, current, LAST_DIGITS, seed) for seed in range(3)]
-    change = sum(torch.linalg.vector_norm(probe.euclidean.parts[0] - G, dim=-1) for probe in probes)
-    within = (torch.linalg.vector_norm(G, dim=-1) <= change) & (change < torch.inf)
-    return read([current.position.fold((~within).to(current.cost.dtype), torch.amax)])[0] == 0
+    probes, outside = [perturbed(objective, current, LAST_DIGITS, seed).euclidean for seed in range(3)], []
+    for own, G, *others in zip(current.position.factors, current.euclidean, *probes, strict=True):
+        rows = G.ndim - 1 if isinstance(own, ManifoldPosition) else own.batch_ndim
+        change = sum(dot(other - G, other - G, rows).sqrt() for other in others)
+        within = (dot(G, G, rows).sqrt() <= change) & (change < torch.inf)
+        outside.append(own.fold((~within).to(current.cost.dtype), torch.amax))
+    return read(outside).max(0) == 0

@@ -1,5 +1,6 @@
 """The loop around a method."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,23 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._geometry import feasible, restoring
-from .._geometry.point import Point
-from .._weights.parametrization import IndefiniteStiefel
+from .._geometry import feasible
+from .._linalg.inputs import choose
 from .auto import Auto
 from .barzilai_borwein import BarzilaiBorwein
 from .conjugate_gradients import ConjugateGradients
-from .convergence import Criterion, point_of
+from .convergence import Criterion
 from .host import Array
 from .iterate import Iterate
 from .lbfgs import LBFGS
 from .method import Method
 from .objective import FunctionObjective
-from .positions import ManifoldPosition
+from .probes import largest
 from .progress import Progress
 from .result import Result
 from .stopping import Stopping
 from .trust_region import TrustRegion
+from .unknowns import Manifolds, find_scales, starting_position, starts_of
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
@@ -32,7 +33,17 @@ METHODS: dict[str, Callable[..., Method]] = {
     "cg": ConjugateGradients,
     "trust_region": TrustRegion,
 }
-_ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.
+
+
+def method_named(name: str, **options: Any) -> Method:
+    kind = choose(METHODS, name, "method")
+    if unknown := options.keys() - inspect.signature(kind).parameters.keys():
+        known = {own: ", ".join(inspect.signature(kind).parameters) for own, kind in METHODS.items()}
+        listing = "; ".join(f"{own!r} takes {names}" for own, names in known.items() if names)
+        raise TypeError(
+            f"minimize has no option {', '.join(sorted(unknown))} for method={name!r}. Of the methods, {listing}."
+        )
+    return kind(**options)
 
 
 Callback = Callable[[Result], Any] | None
@@ -84,7 +95,7 @@ class Descent:
 @solver_modes()
 def descend(
     objective: FunctionObjective,
-    manifold: IndefiniteStiefel,
+    manifold: Manifolds,
     x0: Any,
     method: Method,
     criterion: Criterion,
@@ -96,7 +107,10 @@ def descend(
     objective.second_order = method.needs_hessian
     descent = Descent(objective, criterion, progress, callback)
     with progress:
-        descent.start(objective.first(starting_position(manifold, x0), default_start=x0 is None))
+        is_sampled = any(start is None for start in starts_of(manifold, x0))
+        first = objective.first(starting_position(manifold, x0), default_start=is_sampled)
+        find_scales(objective, first)
+        descent.start(first)
         descent.run(method)
         if finish is not None:
             finish(descent)
@@ -107,28 +121,15 @@ def descend(
 
 @solver_modes()
 def result_at(current: Iterate, progress: Progress) -> Result:
-    point = point_of(current)
-    feasibility = current.position.fold(torch.linalg.matrix_norm(feasible.residual(point)), torch.amax)
-    return progress.result(point.X.clone(), current.cost.clone(), feasibility)
-
-
-def starting_position(manifold: IndefiniteStiefel, x0: Any) -> ManifoldPosition:
-    """A private, feasible copy of `x0`, or a sample."""
-    if not isinstance(manifold, IndefiniteStiefel):
-        raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
-    point, given = manifold.read(manifold.sample() if x0 is None else x0, "x0")
-    constraint = point.constraint
-    batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
-    X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
-    point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
-    X = restoring.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), "x0", advice)
-    return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
+    position, points = current.position, tuple(X.clone() for X in current.position.X)
+    feasibility = largest(current, lambda point: torch.linalg.matrix_norm(feasible.residual(point)))
+    return progress.result(points[0] if position.factors[0] is position else points, current.cost.clone(), feasibility)
 
 
 def _why_not_finite(current: Iterate, iteration: int) -> str:
     where = f"after {iteration} iterations" if iteration else "at the start"
     if not current.cost.isfinite().all():
         return f"The cost is NaN or inf {where}."
-    if not current.euclidean.parts[0].isfinite().all():
+    if not all(G.isfinite().all() for G in current.euclidean):
         return f"The gradient is NaN or inf {where}."
     return f"The gradient's norm is NaN or inf {where}: it overflows, or the preconditioner is not positive definite."

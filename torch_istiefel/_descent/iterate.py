@@ -25,7 +25,7 @@ class Iterate:
         cost: Tensor,
         differentiate: Callable[[], Vector],
         eps: float,
-        hessian_product: Callable[[Tensor], Tensor] | None = None,
+        hessian_product: Callable[[Vector], Vector] | None = None,
     ) -> None:
         self.position, self.cost, self.eps = position, cost, eps
         self.hessian_product = hessian_product

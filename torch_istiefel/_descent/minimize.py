@@ -1,31 +1,35 @@
 """`minimize`."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.inputs import choose
+from .._linalg.live import CONSTANT
 from .._linalg.modes import refuse_transforms
 from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
 from .convergence import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary
-from .descent import METHODS, descend, result_at, solver_modes
-from .host import Array, send
+from .descent import descend, method_named, result_at, solver_modes
+from .host import Array, read, send
 from .iterate import Iterate
+from .line_search import noise_in_cost
 from .objective import Cost, FunctionObjective, Gradient
 from .progress import Progress
 from .result import Result
 from .saddles import leave_saddles
 from .sensitivity import with_derivative
+from .unknowns import Manifolds, as_list
 
 
 def minimize(
     cost: Cost,
-    manifold: IndefiniteStiefel,
+    manifold: Manifolds,
     x0: Any = None,
     *,
     method: str = "auto",
@@ -43,18 +47,20 @@ def minimize(
     Args:
         cost: returns a real scalar. With a batched `x0` it may return one value per item; then each item
             is its own problem, with its own step size and stop.
-        manifold: holds A, J, the metric and the retraction.
-        x0: the start; by default `manifold.sample()`.
+        manifold: holds A, J, the metric and the retraction. For several unknowns give a list, with None for a free
+            tensor. The cost then takes one argument for each, and `gradient` and the result's `point` are sequences.
+        x0: the start, or a list of them; by default `manifold.sample()`. A free tensor needs one.
         method: "auto", "lbfgs", "bb" (the paper's Algorithm 1), "cg" or "trust_region". "auto" is L-BFGS
             with a long history. It turns to the trust region if progress is slow, and it alone leaves saddles.
         gradient: None for autograd, a function X ↦ ∇f(X), or True if `cost` returns the pair.
-        rtol, atol: converged once ‖grad‖ ≤ max(rtol·‖grad at x0‖, atol). With no `rtol`, it asks for
-            evidence that does not depend on how bad the start was.
+        rtol, atol: converged once ‖grad‖ ≤ max(rtol·‖grad at x0‖, atol). With no `rtol`, the test does
+            not depend on the start, so that a good start saves work.
         max_iter: the most iterations.
         callback: sees the `Result` so far after each iteration, and returns true to stop.
         progress: show a progress bar.
         differentiable: let the result's `point` and `cost` carry gradients to the tensors that `cost` closes
-            over. With no `rtol`, it then solves to rounding level. The solution is differentiated, not the steps.
+            over, and to A. The `cost` has second derivatives too. With no `rtol`, it then solves to rounding level.
+            The solution is differentiated, not the steps.
         options: the method's own. "bb": `lr` and the other constants of `RiemannianBBGD`;
             "lbfgs": `history_size`; "trust_region": `radius` and `max_inner`.
 
@@ -71,18 +77,36 @@ def minimize(
     refuse_transforms("minimize")
     if not ((rtol is None or rtol >= 0) and atol >= 0):
         raise ValueError(f"rtol and atol must not be negative, not {rtol} and {atol}.")
+    given = [own for own in as_list(manifold) if isinstance(own, IndefiniteStiefel)]
+    if not differentiable and torch.is_grad_enabled() and any(own._has_live_a() for own in given):
+        raise ValueError(CONSTANT)
     objective = FunctionObjective(cost, gradient)
-    solver = choose(METHODS, "lbfgs" if method == "auto" and options else method, "method")(**options)
+    solver = method_named("lbfgs" if method == "auto" and options else method, **options)
     rule = NormalGradient(atol) if rtol is None else SmallGradient(rtol, atol)
     criterion = Polished(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
     finish = partial(leave_saddles, rule=rule) if isinstance(solver, Auto) else None
     record = Progress(max_iter, progress)
     end = descend(objective, manifold, x0, solver, criterion, record, callback, finish)
+    if np.isin(record.status, ("rounding_floor", "line_search_failed", "unbounded")).any():
+        _warn_if_random(objective, end, record)
     if not (differentiable and (torch.is_grad_enabled() or forward_order())):
         return result_at(end, record)
     is_minimum = _is_minimum(objective, end, record.status)
     record.evaluations = objective.evaluations
-    return with_derivative("minimize", objective, manifold, result_at(end, record), is_minimum)
+    return with_derivative("minimize", objective, manifold, end.position, result_at(end, record), is_minimum)
+
+
+@solver_modes()
+def _warn_if_random(objective: FunctionObjective, end: Iterate, record: Progress) -> None:
+    """A cost that changes from call to call ends a descent just as rounding does."""
+    first, scale, *others = read([end.cost, end.scale, *[objective(end.position).cost for _ in range(2)]])
+    record.evaluations = objective.evaluations
+    if (abs(others - first) > noise_in_cost(end, scale)).any():
+        warnings.warn(
+            "The cost does not give the same value twice at the same point, so minimize has stopped early. Draw its "
+            "random numbers once, outside it; or train with RiemannianAdam.",
+            stacklevel=4,
+        )
 
 
 @solver_modes()

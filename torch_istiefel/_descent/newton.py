@@ -26,15 +26,23 @@ class Minimiser(NamedTuple):
 def hessian_at(current: Iterate) -> Hessian:
     """Z ↦ ∇²f[Z] − AZ·sym(C): the Hessian along the quasi-geodesic."""
     position, product = current.position, current.hessian_product
-    assert isinstance(position, ManifoldPosition) and product is not None
-    point, (G,) = position.point, current.euclidean
-    multiplier = sym(point.multiplier(G))
+    assert product is not None
+    pairs = zip(position.factors, current.euclidean, strict=True)
+    forces = [
+        (own.point, sym(own.point.multiplier(G))) if isinstance(own, ManifoldPosition) else None for own, G in pairs
+    ]
 
     def hessian(direction: Vector) -> Vector:
-        Z = point.join(direction)
+        Zs, parts = position.join(direction), []
         with torch.inference_mode(False):  # The user's backward pass may record a graph of its own.
-            image = product(Z)
-        return point.covector(add_times(image, point.constraint.A(Z), multiplier, -1))
+            images = product(Zs)
+        for force, Z, image in zip(forces, Zs, images, strict=True):
+            if force is None:
+                parts.append(image)
+            else:
+                point, multiplier = force
+                parts += point.covector(add_times(image, point.constraint.A(Z), multiplier, -1))
+        return Vector(*parts)
 
     return hessian
 

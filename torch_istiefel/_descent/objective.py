@@ -1,7 +1,7 @@
 """A user's cost function and gradient, as an objective for the methods."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,10 +12,10 @@ from .._linalg.inputs import as_tensor
 from .._linalg.scalars import epsilon, real_dtype
 from .._linalg.vector import Vector
 from .iterate import Iterate, Objective
-from .positions import Position
+from .positions import FreePosition, Position
 
-Cost = Callable[[Tensor], Any]
-Gradient = Callable[[Tensor], Any] | bool | None
+Cost = Callable[..., Any]
+Gradient = Callable[..., Any] | bool | None
 
 _OTHER_PRECISION = {
     torch.float32: "float64",
@@ -33,53 +33,72 @@ class FunctionObjective(Objective):
     `rounding(X)` bounds the error of a cost that is a small difference of large terms.
     """
 
+    is_several = False  # Whether a hand-written gradient is a sequence.
+
     def __init__(self, cost: Cost, gradient: Gradient, rounding: Callable[[Tensor], Tensor] | None = None) -> None:
         if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
             raise TypeError(f"gradient must be None, True or a function, not {type(gradient).__name__}.")
         self.cost, self.gradient, self.rounding = cost, gradient or None, rounding
         self.second_order = False
         self.evaluations = self.hessian_products = 0
+        self._batches: list[tuple[torch.Size, torch.Size]] = []  # Each unknown's shape, and what of it may be a batch.
 
     def __call__(self, position: Position) -> Iterate:
         track = self.gradient is None or self.second_order
-        X = position.X.parts[0].detach().requires_grad_(track)
+        Xs = [X.detach().requires_grad_(track) for X in position.X]
+        if not self._batches:
+            self.learn_shapes(position)
         with torch.set_grad_enabled(track):
-            value, given = self.evaluate(X)
+            value, given = self.evaluate(Xs)
 
         @cache
-        def gradient() -> Tensor:
+        def gradient() -> list[Tensor]:
             with torch.set_grad_enabled(track):
                 if self.gradient is None:
-                    return differentiate(value, X, self.second_order)
-                return _checked_gradient(self.gradient(X) if callable(self.gradient) else given, X)
+                    return differentiate(value, Xs, self.second_order)
+                return self._checked_gradients(self.gradient(*Xs) if callable(self.gradient) else given, Xs)
 
         @cache
-        def traced_gradient() -> Tensor:
-            if self.gradient is None or gradient().requires_grad:
+        def traced_gradient() -> list[Tensor]:
+            if self.gradient is None or any(G.requires_grad for G in gradient()):
                 return gradient()
             with torch.inference_mode(False):
-                return differentiate(value, X, create_graph=True)
+                return differentiate(value, Xs, create_graph=True)
 
-        def hessian_product(Z: Tensor) -> Tensor:
+        def hessian_product(Z: Vector) -> Vector:
             self.hessian_products += 1
-            return pull_back(traced_gradient(), X, Z)
+            return pull_back(traced_gradient(), Xs, Z)
 
-        eps = max(epsilon(X.dtype), epsilon(value.dtype))
-        position.batch_ndim, cost = value.ndim, value.detach().to(X.device, real_dtype(X.dtype))
-        current = Iterate(position, cost, lambda: Vector(gradient().detach()), eps, hessian_product)
+        X = Xs[0]
+        for own in position, *position.factors:
+            own.batch_ndim = value.ndim
+        eps, cost = max(epsilon(X.dtype), epsilon(value.dtype)), value.detach().to(X.device, real_dtype(X.dtype))
+        current = Iterate(position, cost, lambda: Vector(*[G.detach() for G in gradient()]), eps, hessian_product)
         if self.rounding is not None:
             current.rounding = self.rounding(X.detach())
         return current
 
-    def evaluate(self, X: Tensor) -> tuple[Tensor, Any]:
-        """The cost, and the gradient if it comes with it."""
+    def learn_shapes(self, position: Position) -> None:
+        self.is_several = position.factors[0] is not position
+        pairs = zip(position.factors, position.X, strict=True)
+        self._batches = [(X.shape, X.shape if isinstance(own, FreePosition) else X.shape[:-2]) for own, X in pairs]
+
+    def evaluate(self, Xs: Sequence[Tensor]) -> tuple[Tensor, Any]:
+        """Return the cost, and the gradient if it comes with it."""
         self.evaluations += 1
-        value, given = self.cost(X), None
+        value, given = self.cost(*Xs), None
         if self.gradient is True:
             if not (isinstance(value, tuple | list) and len(value) == 2):
                 raise TypeError("With gradient=True, the cost must return the pair (value, gradient).")
             value, given = value
-        return _checked_value(value, X), given
+        return _checked_value(value, self._batches), given
+
+    def _checked_gradients(self, given: Any, Xs: Sequence[Tensor]) -> list[Tensor]:
+        if not self.is_several:
+            return [_checked_gradient(given, Xs[0], "The gradient")]
+        if not (isinstance(given, tuple | list) and len(given) == len(Xs)):
+            raise TypeError(f"The gradient must be a sequence with one entry for each of the {len(Xs)} unknowns.")
+        return [_checked_gradient(given[index], X, f"Entry {index} of the gradient") for index, X in enumerate(Xs)]
 
     def first(self, position: Position, default_start: bool) -> Iterate:
         """The first evaluation, where a start on the wrong device, or a default one of the wrong dtype, shows."""
@@ -91,9 +110,9 @@ class FunctionObjective(Objective):
         )
         cost = self.cost
 
-        def checked(X: Tensor) -> Any:
+        def checked(*Xs: Tensor) -> Any:
             try:
-                output = cost(X)
+                output = cost(*Xs)
             except RuntimeError as error:
                 if "device" in str(error) and len({device.type, *_DEVICE.findall(str(error))}) > 1:
                     raise RuntimeError(_elsewhere(device, str(error), default_start)) from error
@@ -125,46 +144,53 @@ def _elsewhere(device: torch.device, error: str, default_start: bool) -> str:
     return f"The cost uses tensors on {other}, but {start} on {device}. {remedy}, or move the cost's data to {device}."
 
 
-def _checked_value(value: Any, X: Tensor) -> Tensor:
+def _checked_value(value: Any, batches: list[tuple[torch.Size, torch.Size]]) -> Tensor:
     if not isinstance(value, Tensor) or not value.is_floating_point():
         if isinstance(value, tuple | list) or value is None:
             raise TypeError(f"The cost returned {type(value).__name__}. If it returns a pair, pass gradient=True.")
         value, _ = as_tensor(value, "The cost")
     if value.is_complex():
         raise TypeError("The cost is complex, and only a real one can be minimized. Take its .real.")
-    if value.shape == X.shape[:-2][: value.ndim]:
+    if not value.ndim or all(value.shape == batch[: value.ndim] for _, batch in batches):
         return value
     if value.numel() == 1:
         return value.reshape(())
     raise ValueError(
-        f"The cost has shape {tuple(value.shape)} at X of shape {tuple(X.shape)}; "
+        f"The cost has shape {tuple(value.shape)} at X of shape {' and '.join(str(tuple(own)) for own, _ in batches)}; "
         "it must be a scalar, or hold one value per item of X's batch."
     )
 
 
-def _checked_gradient(G: Any, X: Tensor) -> Tensor:
-    G, _ = as_tensor(G, "The gradient")
+def _checked_gradient(G: Any, X: Tensor, name: str) -> Tensor:
+    G, _ = as_tensor(G, name)
     if G.shape != X.shape:
-        raise ValueError(f"The gradient has shape {tuple(G.shape)}, but X has shape {tuple(X.shape)}.")
+        raise ValueError(f"{name} has shape {tuple(G.shape)}, but X has shape {tuple(X.shape)}.")
     if G.is_complex() and not X.is_complex():
-        raise TypeError("The gradient is complex, but X is real.")
+        raise TypeError(f"{name} is complex, but X is real.")
     return G.to(X)
 
 
-def pull_back(output: Tensor, variable: Tensor, Z: Tensor) -> Tensor:
-    """The gradient of ⟨output, Z⟩ in a variable that it may not depend on."""
-    if output.requires_grad:
-        (gradient,) = torch.autograd.grad(output, variable, Z, retain_graph=True, allow_unused=True)
-        if gradient is not None:
-            return gradient
-    return torch.zeros_like(variable)
+def pull_back(outputs: Sequence[Tensor], variables: Sequence[Tensor], Z: Vector) -> Vector:
+    """Return the gradient of ⟨outputs, Z⟩ in variables that it may not depend on."""
+    pairs = [pair for pair in zip(outputs, Z, strict=True) if pair[0].requires_grad]
+    if not pairs:
+        return Vector(*map(torch.zeros_like, variables))
+    traced, weights = zip(*pairs, strict=True)
+    return Vector(*_or_zeros(torch.autograd.grad(traced, variables, weights, True, allow_unused=True), variables))
 
 
-def differentiate(value: Tensor, X: Tensor, create_graph: bool) -> Tensor:
-    G = None
+def differentiate(value: Tensor, Xs: Sequence[Tensor], create_graph: bool) -> list[Tensor]:
+    """Return the gradient in each unknown. An unknown that the cost seems not to use is taken for a mistake."""
+    Gs: Sequence[Any] = [None]
     if value.requires_grad:
-        (G,) = torch.autograd.grad(value, X, torch.ones_like(value), create_graph=create_graph, allow_unused=True)
-    if G is None:
+        Gs = torch.autograd.grad(value, Xs, torch.ones_like(value), create_graph=create_graph, allow_unused=True)
+    if missing := [index for index, G in enumerate(Gs) if G is None]:
         remedy = "The trust region needs that" if create_graph else "Write it in torch, or pass gradient="
-        raise ValueError(f"Autograd cannot trace the cost back to X. {remedy}.")
-    return G
+        raise ValueError(
+            f"Autograd cannot trace the cost back to {f'unknown {missing[0]}' if Xs[1:] else 'X'}. {remedy}."
+        )
+    return list(Gs)
+
+
+def _or_zeros(gradients: Sequence[Tensor | None], variables: Sequence[Tensor]) -> list[Tensor]:
+    return [torch.zeros_like(X) if G is None else G for G, X in zip(gradients, variables, strict=True)]

@@ -6,7 +6,7 @@ one value per problem: the first `batch_ndim` dimensions of every tensor index i
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from .._linalg.scalars import epsilon
 from .._linalg.vector import Vector
 
 REPAIR_DUE, INFEASIBLE = 1.0, 6.0  # Levels of `Trial.drift`.
+_STEPS_AHEAD = 100  # A free tensor is not expected to move further than this many times its last step.
 
 
 class Derivative(NamedTuple):
@@ -51,6 +52,30 @@ class Position:
     X: Vector
     part_count: int  # Of a direction.
     batch_ndim = 0
+
+    @property
+    def factors(self) -> "Sequence[Position]":
+        """One position for each tensor of X."""
+        return [self]
+
+    def of_factors(self, factors: "Sequence[Position]") -> "Position":
+        """Undo `factors`."""
+        return factors[0]
+
+    def by_factor(self, vector: Vector) -> "Iterator[tuple[Position, Vector]]":
+        """Yield each factor with its parts of a direction or a covector."""
+        start = 0
+        for factor in self.factors:
+            yield factor, Vector(*vector.parts[start : start + factor.part_count])
+            start += factor.part_count
+
+    def with_values(self, values: Sequence[Tensor]) -> "Position":
+        """Return the same kind of position at other tensors."""
+        raise NotImplementedError
+
+    def lowered(self, direction: Vector) -> Vector:
+        """Return the covector whose slopes are the inner products of the parts with those of this direction."""
+        return direction
 
     def derivative(self, G: Vector) -> Derivative:
         raise NotImplementedError
@@ -80,6 +105,10 @@ class Position:
     def part_sizes(self) -> list[Tensor]:
         """For each part, the squared length of a step as large as X, before `total`."""
         raise NotImplementedError
+
+    def first_sizes(self) -> list[Tensor]:
+        """Return the same for a first step, which must not overshoot in any units. It may be zero."""
+        return self.part_sizes()
 
     def total(self, values: Tensor) -> Tensor:
         """Complete sums of which other processes hold a share."""
@@ -119,12 +148,18 @@ class Position:
 
 
 class FreePosition(Position):
-    """An unconstrained real tensor. Its squared size counts as `least` more than it is, so that zeros can move."""
+    """An unconstrained tensor. Its squared size counts as `least` more than it is, so that zeros can move.
+
+    If `least` is a tensor, it was measured at the start of a solve, and shrinks once the steps are far shorter.
+    """
 
     part_count = 1
 
-    def __init__(self, X: Tensor, rate: Rate, least: float) -> None:
-        self.X, self.rate, self._least = Vector(X), rate, least
+    def __init__(self, X: Tensor, rate: Rate, least: Tensor | float, batch_ndim: int = 0) -> None:
+        self.X, self.rate, self.least, self.batch_ndim = Vector(X), rate, least, batch_ndim
+
+    def with_values(self, values: Sequence[Tensor]) -> "FreePosition":
+        return FreePosition(values[0], self.rate, self.least, self.batch_ndim)
 
     def derivative(self, G: Vector) -> Derivative:
         return Derivative(G, G, [None])
@@ -147,12 +182,19 @@ class FreePosition(Position):
     def path(self, direction: Vector) -> Path:
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
             (X,), (Y,), zero = self.X, self.X.plus(t, direction), torch.zeros_like(t)
-            return Trial(FreePosition(torch.where(Y.abs() < torch.inf, Y, X), self.rate, self._least), zero, zero)
+            end = self.with_values([torch.where(Y.abs() < torch.inf, Y, X)])
+            if isinstance(self.least, Tensor):
+                reach = (_STEPS_AHEAD * t).square() * self.inner(direction, direction)
+                end.least = torch.where(t != 0, reach.clamp(self.least / 4, self.least), self.least)
+            return Trial(end, zero, zero)
 
         return trial
 
     def part_sizes(self) -> list[Tensor]:
-        return [dot(X, X, 0) + self._least for X in self.X]
+        return [dot(X, X, self.batch_ndim) + self.least for X in self.X]
+
+    def first_sizes(self) -> list[Tensor]:
+        return self.part_sizes() if isinstance(self.least, Tensor) else [dot(X, X, self.batch_ndim) for X in self.X]
 
 
 class ManifoldPosition(Position):
@@ -168,6 +210,12 @@ class ManifoldPosition(Position):
 
     def at(self, point: Point) -> "ManifoldPosition":
         return type(self)(self.geometry, point, self.batch_ndim, self.rate)
+
+    def with_values(self, values: Sequence[Tensor]) -> "ManifoldPosition":
+        return self.at(Point(self.point.constraint, values[0]))
+
+    def lowered(self, direction: Vector) -> Vector:
+        return direction.with_tall(lambda L: self.point.covector(L).parts[1])
 
     def derivative(self, G: Vector) -> Derivative:
         C = self.point.multiplier(G.parts[0])

@@ -4,6 +4,9 @@ They are seeded, so a solve can be repeated and leaves the global generator alon
 numbers, so each behaves as it does alone.
 """
 
+from collections.abc import Callable
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -12,7 +15,7 @@ from .._linalg.products import spread
 from .._linalg.vector import Vector
 from .host import Array, send
 from .iterate import Iterate, Objective, positive_or
-from .positions import ManifoldPosition
+from .positions import ManifoldPosition, Position
 
 NUDGE = 0.03  # The length of a small step, relative to X.
 LAST_DIGITS = 100  # The last two digits of X, in units in the last place.
@@ -23,21 +26,35 @@ def position_of(current: Iterate) -> ManifoldPosition:
     return current.position
 
 
-def _noise(position: ManifoldPosition, seed: int) -> Tensor:
-    """Gaussian entries like X's. A real X with an imaginary A is a real symplectic matrix, and must stay real."""
-    X, AX = position.point.X, position.point.AX
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(X.shape[position.batch_ndim :], dtype=X.dtype, generator=generator, device="cpu").to(X.device)
-    if X.is_complex():
-        is_symplectic = ((X.imag == 0) & (AX.real == 0)).all(-1, keepdim=True).all(-2, keepdim=True)
-        noise = torch.where(is_symplectic, noise.real, noise)
-    return noise.expand_as(X)
+def points_of(current: Iterate) -> list[Point]:
+    """Return those unknowns that lie on a manifold."""
+    return [factor.point for factor in current.position.factors if isinstance(factor, ManifoldPosition)]
 
 
-def random_direction(current: Iterate) -> Vector:
-    """A tangent in the manner of the methods' own steps, each of whose parts is as large as X."""
-    position = position_of(current)
-    direction = position.tangent(position.precondition(position.point.covector(_noise(position, 0))))
+def largest(current: Iterate, measure: Callable[[Point], Tensor]) -> Tensor:
+    """Return for each problem the largest value that a function, which is never negative, has at those unknowns."""
+    values = [current.position.fold(measure(point), torch.amax) for point in points_of(current)]
+    return reduce(torch.maximum, values) if values else torch.zeros_like(current.cost)
+
+
+def _noise(position: Position, seed: int) -> Vector:
+    """Return Gaussian entries like X's. A real X with an imaginary A is real symplectic, and must stay real."""
+    generator, parts = torch.Generator().manual_seed(seed), []
+    for factor, X in zip(position.factors, position.X, strict=True):
+        noise = torch.randn(X.shape[position.batch_ndim :], dtype=X.dtype, generator=generator, device="cpu").to(
+            X.device
+        )
+        if X.is_complex() and isinstance(factor, ManifoldPosition):
+            is_symplectic = ((X.imag == 0) & (factor.point.AX.real == 0)).all(-1, keepdim=True).all(-2, keepdim=True)
+            noise = torch.where(is_symplectic, noise.real, noise)
+        parts.append(noise.expand_as(X))
+    return Vector(*parts)
+
+
+def random_direction(current: Iterate, seed: int = 0) -> Vector:
+    """Return a tangent in the manner of the methods' own steps, each of whose parts is as large as X."""
+    position = current.position
+    direction = position.tangent(position.precondition(position.derivative(_noise(position, seed)).covector))
     return direction.each_scaled(positive_or((position.sizes / position.dots(direction, direction)).sqrt(), 0.0))
 
 
@@ -49,9 +66,14 @@ def nudged(objective: Objective, current: Iterate, signs: Array = 1.0) -> Iterat
 
 def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0) -> Iterate:
     """The iterate after each entry of X has changed by about `ulps` units in the last place of a typical entry."""
-    position = position_of(current)
-    constraint, X = position.point.constraint, position.point.X
-    root = constraint.magnitude.real_like(X).sqrt()
-    typical = (root * X).abs().square().mean(-2, keepdim=True).sqrt() / root
-    change = spread(send(ulps * current.eps, current.cost), X) * typical * _noise(position, seed)
-    return objective(position.at(Point(constraint, X + change)))
+    position, share = current.position, send(ulps * current.eps, current.cost)
+    triples = zip(position.factors, position.X, _noise(position, seed), strict=True)
+    return objective(position.with_values([X + spread(share, X) * _typical(own) * noise for own, X, noise in triples]))
+
+
+def _typical(position: Position) -> Tensor:
+    X = position.X.parts[0]
+    if not isinstance(position, ManifoldPosition):
+        return spread((position.sizes[0] / X.shape[position.batch_ndim :].numel()).sqrt(), X)
+    root = position.point.constraint.magnitude.real_like(X).sqrt()
+    return (root * X).abs().square().mean(-2, keepdim=True).sqrt() / root

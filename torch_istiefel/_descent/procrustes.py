@@ -1,6 +1,7 @@
 """The Procrustes problem, solved in every connected component."""
 
 import itertools
+import operator
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -12,19 +13,22 @@ from torch import Tensor
 from .._geometry.constraint import Constraint
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.normalizing import try_normalize, with_axes
+from .._geometry.point import Point
 from .._linalg import portable
-from .._linalg.inputs import as_data, as_matrix, choose, is_integer
+from .._linalg.inputs import as_data, as_matrix, is_integer
+from .._linalg.live import LiveMatrix
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_differentiated, refuse_transforms
-from .._linalg.products import dot, gram, times
+from .._linalg.products import dot, gram, sym, times
 from .._linalg.scalars import complex_if, double_dtype, epsilon, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
 from .convergence import Polished, on_device, point_of
-from .descent import METHODS, descend
+from .descent import descend, method_named
 from .host import read
 from .iterate import Iterate
 from .method import Method
 from .objective import FunctionObjective
+from .positions import ManifoldPosition
 from .progress import Progress
 from .result import Result
 from .sensitivity import with_derivative
@@ -38,6 +42,7 @@ def procrustes(
     A: Any,
     J: Any = None,
     *,
+    proper: bool = False,
     method: str = "trust_region",
     rtol: float | None = None,
     max_iter: int = 5000,
@@ -47,11 +52,13 @@ def procrustes(
 
     The manifold has up to four connected components. This starts in each, near the least-squares solution, and
     returns the best; within a component the minimum is a local one. The result's `point` and `cost` are
-    differentiable in G and B.
+    differentiable in G, B and A.
 
     Args:
         G, B: real or complex, of shapes (..., m, n) and (..., m, k). Leading dimensions are a batch of problems.
         A, J: as for `IndefiniteStiefel`. `J` defaults to `A`.
+        proper: search only the identity's component: the rotations, or the proper orthochronous Lorentz matrices. The
+            complex manifolds have no other.
         method: one of `minimize`'s.
         rtol: it converges once the gradient is this share of the size of its terms. By default it solves to
             rounding level.
@@ -68,16 +75,20 @@ def procrustes(
                 [0.7500, 1.2500]])
     """
     if torch.compiler.is_compiling():
-        options = {"method": method, "rtol": rtol, "max_iter": max_iter, "progress": progress}
+        options = {"proper": proper, "method": method, "rtol": rtol, "max_iter": max_iter, "progress": progress}
         return torch.compiler.disable(procrustes)(G, B, A, J, **options)
     refuse_transforms("procrustes")
     if not (rtol is None or rtol >= 0):
         raise ValueError(f"rtol must not be negative, not {rtol}.")
     given = G, B, A
-    (G, G_dtype), (B, B_dtype), A = as_data(G, "G"), as_data(B, "B"), as_matrix(A, "A")
+    (G, G_dtype), (B, B_dtype), live = as_data(G, "G"), as_data(B, "B"), LiveMatrix.of(A)
+    if live is not None and J is None and torch.is_grad_enabled():
+        raise ValueError("A requires grad, and so would J, which defaults to A but is a constant. Give J too.")
+    A = as_matrix(A.detach() if isinstance(A, Tensor) else A, "A")
     # With this preconditioner the steps do not depend on the units of the rows.
-    metric = CanonicalMetric(preconditioner=partial(_over_rows, A))
-    manifold = IndefiniteStiefel(A, A if J is None else J, metric="canonical" if A.batch else metric)
+    metric = "canonical" if A.batch else CanonicalMetric(preconditioner=partial(_over_rows, A))
+    with torch.no_grad():
+        manifold = IndefiniteStiefel(A if live is None else given[2], A if J is None else J, metric=metric)
     if min(G.ndim, B.ndim) < 2 or (G.shape[-1], *B.shape[-2:]) != (manifold.n, G.shape[-2], manifold.k):
         raise ValueError(
             f"G and B need shapes (..., m, {manifold.n}) and (..., m, {manifold.k}), "
@@ -86,16 +97,17 @@ def procrustes(
     dtype = complex_if(manifold.is_complex, reduce(torch.promote_types, (G_dtype, B_dtype, A.dtype)))
     working = dtype if G.is_mps else double_dtype(dtype)  # A strong boost has ‖X‖² beyond the reach of float32.
     G, B = G.to_dense().to(working), B.to_dense().to(G.device, working)
-    solver = choose(METHODS, method, "method")()
+    solver = method_named(method)
     with torch.no_grad():
-        result = _solve(manifold, G.detach(), B.detach(), solver, rtol, Progress(max_iter, progress))
-    if is_differentiated(G, B):
+        result = _solve(manifold, G.detach(), B.detach(), proper, solver, rtol, Progress(max_iter, progress))
+    if is_differentiated(G, B) or (live is not None and torch.is_grad_enabled()):
 
         def cost(X: Tensor) -> Tensor:
             E = times(G, X) - B
             return dot(E, E)
 
-        result = with_derivative("procrustes", FunctionObjective(cost, None), manifold, result, result.converged)
+        end = ManifoldPosition(manifold.geometry, Point(manifold.constraint, result.point), result.cost.ndim)
+        result = with_derivative("procrustes", FunctionObjective(cost, None), manifold, end, result, result.converged)
     return result if dtype == working or all(map(is_integer, given)) else _rounded(result, manifold, dtype)
 
 
@@ -104,7 +116,13 @@ def _over_rows(A: Matrix, R: Tensor) -> Tensor:
 
 
 def _solve(
-    manifold: IndefiniteStiefel, G: Tensor, B: Tensor, method: Method, rtol: float | None, progress: Progress
+    manifold: IndefiniteStiefel,
+    G: Tensor,
+    B: Tensor,
+    proper: bool,
+    method: Method,
+    rtol: float | None,
+    progress: Progress,
 ) -> Result:
     constraint = manifold.constraint
     batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
@@ -130,18 +148,22 @@ def _solve(
     criterion = on_device(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
     if rtol is None:
         criterion = Polished(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
-    ends = descend(FunctionObjective(cost, True), manifold, _starts(manifold, G, B), method, criterion, progress)
+    starts = _starts(manifold, G, B)
+    starts = _proper(manifold, starts) if proper and not G.is_complex() else starts
+    ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)
     return _best(manifold, ends, progress, floor)
 
 
 def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) -> Result:
     point, real = result.point.to(dtype), real_dtype(dtype)
+    with torch.no_grad():
+        feasibility = manifold.feasibility(point.to(result.point.dtype)).to(real)
     return replace(
         result,
         point=point,
         cost=result.cost.to(real),
         gradient_norm=result.gradient_norm.to(real),
-        feasibility=manifold.feasibility(point.detach().to(result.point.dtype)).to(real),
+        feasibility=feasibility,
         history={name: rows if name == "seconds" else rows.to(real) for name, rows in result.history.items()},
     )
 
@@ -192,7 +214,38 @@ def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
     )
 
 
+def _proper(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
+    """Keep the first start of each problem that lies in the identity's component.
+
+    Where J takes up all of A's directions of one sign, the determinant of the columns of that sign, against those of a
+    fixed point, never passes through zero. For a tall X that point is a sample: on a hyperboloid, of the upper sheet.
+    """
+    constraint, like = manifold.constraint, starts[0]
+    if constraint.square:
+        eye = constraint.identity.like(like)
+        if torch.linalg.cholesky_ex(sym(constraint.J(constraint.A(eye)))).info.any():
+            raise ValueError("proper=True needs a manifold with a point near the identity, as that of A = J is.")
+        origin, fills = try_normalize(constraint, eye.expand_as(like))[0], (True, True)
+    else:
+        origin = manifold.sample(generator=torch.Generator().manual_seed(0), dtype=like.dtype, device=like.device)
+        fills = tuple(map(operator.eq, constraint.inertia, constraint.inertia_of_a or constraint.inertia))
+        if any(fills) and not (constraint.A.is_diagonal or constraint.compact):
+            raise ValueError(
+                "For a tall X, proper=True needs a diagonal A: nothing else tells which component is meant."
+            )
+    overlaps = constraint.J(gram(origin, constraint.A(starts)))
+    if constraint.axes is not None:
+        overlaps = gram(constraint.axes.to(like), times(overlaps, constraint.axes.to(like)))
+    is_proper = torch.ones(starts.shape[:-2], dtype=torch.bool, device=like.device)
+    for sign, is_filled in zip((1, -1), fills, strict=True):
+        own = (constraint.signs == sign).to(like.device)
+        if is_filled and own.any():
+            is_proper &= torch.linalg.det(overlaps[..., own, :][..., own]) > 0
+    return starts.take_along_dim(is_proper.int().argmax(0, keepdim=True)[..., None, None], 0)
+
+
 @torch.inference_mode(False)
+@torch.no_grad()
 def _best(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, floor: Tensor) -> Result:
     """Keep the start that ended lowest. Among ties, prefer one that converged."""
     handicap = 1 + (progress.status != "converged") * ends.eps**0.5

@@ -1,6 +1,6 @@
-"""Several positions as one: a model's blocks of parameters."""
+"""Several positions as one: a model's blocks of parameters, or the unknowns of `minimize`."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 import torch.distributed as dist
@@ -15,9 +15,22 @@ class ProductPosition(Position):
     """A vector lists the parts of all factors in turn. With a `group`, each process holds a share of each factor."""
 
     def __init__(self, factors: Sequence[Position], group: dist.ProcessGroup | None = None) -> None:
-        self.factors, self.group = factors, group
+        self._factors, self.group, self.batch_ndim = factors, group, factors[0].batch_ndim
         self.X = _chain(factor.X for factor in factors)
         self.part_count = sum(factor.part_count for factor in factors)
+
+    @property
+    def factors(self) -> Sequence[Position]:
+        return self._factors
+
+    def of_factors(self, factors: Sequence[Position]) -> "ProductPosition":
+        return ProductPosition(factors, self.group)
+
+    def with_values(self, values: Sequence[Tensor]) -> "ProductPosition":
+        return self.of_factors([factor.with_values([X]) for factor, X in zip(self.factors, values, strict=True)])
+
+    def lowered(self, direction: Vector) -> Vector:
+        return self._map(lambda factor, own: factor.lowered(own), direction)
 
     def derivative(self, G: Vector) -> Derivative:
         each = [factor.derivative(Vector(own)) for factor, own in zip(self.factors, G.parts, strict=True)]
@@ -50,23 +63,20 @@ class ProductPosition(Position):
     def part_sizes(self) -> list[Tensor]:
         return [size for factor in self.factors for size in factor.part_sizes()]
 
+    def first_sizes(self) -> list[Tensor]:
+        return [size for factor in self.factors for size in factor.first_sizes()]
+
     def total(self, values: Tensor) -> Tensor:
         if self.group is not None:
             all_reduce(values, self.group)
         return values
 
     def largest(self, values: Sequence[Tensor]) -> Tensor:
-        """Of single numbers, on all processes. NaN counts as infinite."""
-        largest = torch.stack(list(values)).amax().nan_to_num(torch.inf, torch.inf)
+        """Return that of each problem, over all processes. NaN counts as infinite."""
+        largest = torch.stack(list(values)).amax(0).nan_to_num(torch.inf, torch.inf)
         if self.group is not None:
             all_reduce(largest, self.group, dist.ReduceOp.MAX)
         return largest
-
-    def by_factor(self, vector: Vector) -> Iterator[tuple[Position, Vector]]:
-        start = 0
-        for factor in self.factors:
-            yield factor, Vector(*vector.parts[start : start + factor.part_count])
-            start += factor.part_count
 
     def _map(self, function: Callable[[Position, Vector], Vector], vector: Vector) -> Vector:
         return _chain(function(factor, own) for factor, own in self.by_factor(vector))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -72,7 +72,7 @@ class Progress:
         self.status = np.array([item.status for item in items]).reshape(batch)
         self.evaluations = max(item.evaluations for item in items)
 
-    def result(self, point: Tensor, cost: Tensor, feasibility: Tensor) -> Result:
+    def result(self, point: Any, cost: Tensor, feasibility: Tensor) -> Result:
         """The record so far, in the dtype and on the device of `cost`."""
         status = np.broadcast_to(self.status, cost.shape)
         costs, norms, step_sizes = send(np.array(self.rows).swapaxes(0, 1).copy(), cost)

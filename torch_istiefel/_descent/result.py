@@ -1,6 +1,7 @@
 """What a solver returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -22,7 +23,7 @@ class Result:
     """What a solver returns. The tensors hold one value per problem of a batch.
 
     Attributes:
-        point: the last accepted X.
+        point: the last accepted X, or a tuple if there are several unknowns.
         cost, gradient_norm, feasibility: f, ‖grad f‖ in the metric, and ‖XᵀAX − J‖_F there.
         converged: whether the gradient met the tolerance. Stopping is not converging.
         iterations, evaluations: steps taken, and calls of the cost. Hessian products are not counted.
@@ -37,7 +38,7 @@ class Result:
         (False, 'max_iter', 2)
     """
 
-    point: Tensor
+    point: Any
     cost: Tensor
     gradient_norm: Tensor
     feasibility: Tensor

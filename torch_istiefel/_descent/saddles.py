@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from .._geometry.point import Point
 from .._linalg.products import spread
 from .auto import Auto
 from .convergence import TOLERANCE, SmallGradient
@@ -11,50 +10,60 @@ from .descent import Descent
 from .host import Array, read, send
 from .iterate import Iterate
 from .line_search import noise_in_cost
-from .probes import NUDGE, nudged, position_of
+from .probes import NUDGE, nudged
 from .progress import Progress
 from .stopping import Stopping
+
+_EXACT = 0.03  # A start whose gradient is under this share of the tolerance counts as exactly stationary.
+_BRIEF = 7  # The fewest iterations, of the descent and the trial together, after any other start.
 
 
 def leave_saddles(descent: Descent, rule: SmallGradient) -> None:
     """Descend once more from beside such a point, and go on from there if that gets lower.
 
-    After a random step, a descent cannot bring the gradient down to the tolerance at a saddle, unless the cost curves
+    After a random step, a descent cannot bring the gradient down by the tolerance at a saddle, unless the cost curves
     downwards by as little as that. So only a problem whose gradient never fell that far is in doubt.
+
+    A start that is stationary far beyond the tolerance comes from a formula or a symmetry, and gets a whole descent.
+    Any other is taken for a warm start, and gets only a few iterations, which find a marked saddle.
     """
     doubtful: Array = np.True_
     while True:
         stopping, progress = descent.stopping, descent.progress
-        doubtful = doubtful & (stopping.status == "converged") & ~(stopping.norm < rule.tolerance(stopping))
+        doubtful = doubtful & (stopping.status == "converged") & ~rule.has_fallen(stopping)
+        budget = np.where(rule.first_excess < _EXACT, progress.max_iter, _BRIEF - stopping.steps)
+        doubtful = doubtful & ((budget > 0) | (rule.first_excess < _EXACT))
         if not doubtful.any():
             return
-        end, doubtful = _lower_point(descent, doubtful)
+        end, doubtful = _lower_point(descent, doubtful, budget)
         if not doubtful.any() or progress.iterations == progress.max_iter:
             stopping.status = np.where(doubtful, "max_iter", stopping.status)
             descent.report()
             return
-        position, (here,), (there,) = position_of(end), descent.current.position.X, end.position.X
-        X = torch.where(spread(send(doubtful, end.cost, torch.bool), here), there, here)
-        lower = descent.objective(position.at(Point(position.point.constraint, X)))
+        is_lower, pairs = (
+            send(doubtful, end.cost, torch.bool),
+            zip(end.position.X, descent.current.position.X, strict=True),
+        )
+        lower = descent.objective(end.position.with_values([torch.where(spread(is_lower, X), X, Y) for X, Y in pairs]))
         descent.start(lower, np.where(doubtful, "running", stopping.status), doubtful * NUDGE)
         descent.run(Auto())
 
 
-def _lower_point(descent: Descent, doubtful: Array) -> tuple[Iterate, Array]:
+def _lower_point(descent: Descent, doubtful: Array, budget: Array) -> tuple[Iterate, Array]:
     """The end of a trial descent, and where it is lower by more than rounding. Its iterations are not recorded."""
     current, objective = descent.current, descent.objective
     cost, scale = read([current.cost, current.scale])
     level, is_back = cost - noise_in_cost(current, scale), SmallGradient(TOLERANCE, 0.0)
 
     def has_ended(trial: Iterate, stopping: Stopping) -> Array:
-        return (stopping.cost < level) | is_back(trial, stopping)
+        return (stopping.cost < level) | (stopping.iterations >= budget) | is_back(trial, stopping)
 
     # At a point of inflection only one side leads down.
-    ahead, behind = read([nudged(objective, current, doubtful * sign).cost for sign in (1.0, -1.0)])
+    sides: Array = 1.0
+    if (is_thorough := budget > _BRIEF).any():
+        ahead, behind = read([nudged(objective, current, doubtful * sign).cost for sign in (1.0, -1.0)])
+        sides = np.where(is_thorough & (behind < ahead), -1.0, 1.0)
     trial = Descent(objective, has_ended, Progress(descent.progress.max_iter))
-    trial.start(
-        nudged(objective, current, doubtful * np.where(behind < ahead, -1.0, 1.0)),
-        np.where(doubtful, "running", "converged"),
-    )
+    trial.start(nudged(objective, current, doubtful * sides), np.where(doubtful, "running", "converged"))
     trial.run(Auto())
     return trial.current, doubtful & (trial.stopping.cost < level) & (trial.stopping.status != "not_finite")

@@ -51,7 +51,8 @@ class Scales(NamedTuple):
     def first(current: Iterate) -> "Scales":
         position = current.position
         steps = position.precondition(current.covector)
-        values = _FIRST_LENGTH * (position.sizes / position.dots(steps, steps)).sqrt()
+        sizes = positive_or(position.total(torch.stack(position.first_sizes())), position.sizes)
+        values = _FIRST_LENGTH * (sizes / position.dots(steps, steps)).sqrt()
         # A part with no gradient yet borrows the smallest scale of the others.
         values = positive_or(values, positive_or(positive_or(values, torch.inf).amin(0), 1.0))
         return Scales(_bounded(values, current, current.covector, steps), values.new_zeros(2, *values.shape))

@@ -3,18 +3,18 @@
 For a term that is computed outside torch it gives zero, and no error. A finite difference of the gradient tells.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 
-from .._geometry.point import Point
-from .._linalg.products import dot, spread
+from .._linalg.products import dot
+from .._linalg.vector import Vector
 from .iterate import Iterate
 from .objective import FunctionObjective, pull_back
-from .probes import position_of, random_direction
+from .probes import random_direction
 
 _MARGIN = 10  # An error must be this many times what the differences themselves may have.
 
@@ -36,10 +36,15 @@ def with_hessian(objective: FunctionObjective, current: Iterate) -> Iterate | No
 
 @torch.no_grad()
 def is_fully_traced(
-    objective: FunctionObjective, current: Iterate, value: Tensor, X: Tensor, G: Tensor, items: Tensor
+    objective: FunctionObjective,
+    current: Iterate,
+    value: Tensor,
+    X: Sequence[Tensor],
+    G: Sequence[Tensor],
+    items: Tensor,
 ) -> bool:
     """Whether autograd has the derivatives of G = ∇f(X) for these items, both in X and in what f closes over."""
-    Z = torch.where(spread(items, X), _tangent(current), 0.0)
+    Z = _tangent(current).where(items)
     try:
         if not _hessian_is_right(objective, current, Z, items):
             return False
@@ -48,24 +53,29 @@ def is_fully_traced(
         return False
 
 
-def _tangent(current: Iterate) -> Tensor:
+def _tangent(current: Iterate) -> Vector:
     """So short that a step along it stays on the manifold, and long enough to leave a difference half its digits."""
-    return position_of(current).point.join(random_direction(current)) * current.eps**0.5
+    return current.position.join(random_direction(current)).scaled(current.eps**0.5)
 
 
-def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Tensor, items: Tensor) -> bool:
-    position, point = position_of(current), position_of(current).point
+def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Vector, items: Tensor) -> bool:
+    position = current.position
     assert current.hessian_product is not None
-    ahead, behind = (objective(position.at(Point(point.constraint, point.X + step))).euclidean for step in (Z, -Z))
-    terms = current.hessian_product(Z), ahead.small, current.euclidean.small, behind.small
-    return bool((_matches(*terms, current.eps, position.batch_ndim) | ~items).all())
+    ahead, behind = (objective(position.with_values(position.X.plus(sign, Z).parts)).euclidean for sign in (1.0, -1.0))
+    terms = zip(current.hessian_product(Z), ahead, current.euclidean, behind, strict=True)
+    return all(bool((_matches(*own, current.eps, position.batch_ndim) | ~items).all()) for own in terms)
 
 
-def _mixed_is_right(objective: FunctionObjective, value: Tensor, X: Tensor, G: Tensor, Z: Tensor, leaf: Tensor) -> bool:
+def _mixed_is_right(
+    objective: FunctionObjective, value: Tensor, X: Sequence[Tensor], G: Sequence[Tensor], Z: Vector, leaf: Tensor
+) -> bool:
+    here = Vector(*[own.detach() for own in X])
     with torch.enable_grad():
-        ahead, behind = (objective.evaluate(X.detach() + step)[0] for step in (Z, -Z))
-    ahead, here, behind = (pull_back(cost, leaf, torch.ones_like(cost)) for cost in (ahead, value, behind))
-    return bool(_matches(pull_back(G, leaf, Z), ahead, here, behind, torch.finfo(X.dtype).eps, 0))
+        ahead, behind = (objective.evaluate(here.plus(sign, Z).parts)[0] for sign in (1.0, -1.0))
+    slopes = [pull_back([cost], [leaf], Vector(torch.ones_like(cost))).small for cost in (ahead, value, behind)]
+    return bool(
+        _matches(pull_back(G, [leaf], Z).small, slopes[0], slopes[1], slopes[2], torch.finfo(X[0].dtype).eps, 0)
+    )
 
 
 def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: float, batch_ndim: int) -> Tensor:
@@ -78,14 +88,14 @@ def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: 
     return norm(claimed - (ahead - behind) / 2) <= _MARGIN * uncertainty
 
 
-def _inputs_of_functions(value: Tensor, X: Tensor) -> set[Tensor]:
+def _inputs_of_functions(value: Tensor, X: Sequence[Tensor]) -> set[Tensor]:
     """The leaves that enter a `torch.autograd.Function` together with X. Torch's own operators need no check."""
     inputs: set[Tensor] = set()
     for node in _ancestors(value.grad_fn):
         if isinstance(node, FunctionCtx):
             leaves = {source.variable for source in _ancestors(node) if hasattr(source, "variable")}
-            if X in leaves:
-                inputs |= leaves - {X}
+            if not leaves.isdisjoint(X):
+                inputs |= leaves.difference(X)
     return inputs
 
 

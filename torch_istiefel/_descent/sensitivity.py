@@ -1,102 +1,160 @@
-"""The derivative of a minimum in whatever its cost f closes over, by the implicit function theorem.
+"""The derivatives of a minimum in whatever its cost f closes over, and in A, by the implicit function theorem.
 
 The minimum's gradient is that of f at the fixed X. The minimiser keeps its Riemannian gradient at zero. So for an
 incoming gradient X̄, one solve Hess f[Z] = X̄ gives −Z as the gradient of G = ∇f(X), and autograd carries that on.
+The minimum's second derivative is that of its gradient at this moving minimiser. A enters as a part of the cost: see
+`LiveMatrix.follow`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.point import Point
-from .._linalg.implicit import attach
+from .._linalg.implicit import attach, first_order
 from .._linalg.precision import full_precision
 from .._linalg.products import spread
 from .._linalg.scalars import epsilon
 from .._linalg.vector import Vector
-from .._weights.parametrization import IndefiniteStiefel
-from .convergence import point_of
 from .host import Array, read, send
 from .iterate import Iterate
 from .newton import hessian_at, truncated_cg
-from .objective import FunctionObjective, pull_back
-from .positions import ManifoldPosition
+from .objective import FunctionObjective, differentiate, pull_back
+from .positions import ManifoldPosition, Position
 from .probes import random_direction
 from .result import Result
 from .scales import Scales, Secant
 from .second_derivatives import is_fully_traced
+from .unknowns import Manifolds, as_list, is_several
 
 _UNCERTAINTY = 4  # The Hessian is known to about this many times the gradient that is left, and its rounding error.
 _RESOLVED = 100  # A curvature must be this many times as large as that.
 _ROUNDING = 100  # Units in the last place of an incoming gradient that mean nothing.
 _MAX_ITER = 20_000
+_UNTRACED = (
+    "The gradient of the point, and second derivatives of the minimum, need the cost's second derivatives, and "
+    "autograd's do not match finite differences. A term of the cost is computed outside torch, is detached, or has a "
+    "backward pass that cannot be differentiated. Write it in torch, or use only the gradient of the result's cost."
+)
 
 
 def with_derivative(
-    solver: str, objective: FunctionObjective, manifold: IndefiniteStiefel, result: Result, is_minimum: Tensor
+    solver: str,
+    objective: FunctionObjective,
+    manifolds: Manifolds,
+    position: Position,
+    result: Result,
+    is_minimum: Tensor,
 ) -> Result:
-    """The result, with `point` and `cost` attached to the graph of one more call of the cost."""
-    X, evaluations = result.point.detach().requires_grad_(), objective.evaluations
+    """Return the result at `position`, with `point` and `cost` attached to the graph of one more call of the cost."""
+    live = [None if manifold is None else manifold._live_a() for manifold in as_list(manifolds)]
+
+    def followed(Xs: Sequence[Tensor]) -> list[Tensor]:
+        triples = zip(live, as_list(manifolds), Xs, strict=True)
+        return [X if A is None else A.follow(manifold.constraint.J, X) for A, manifold, X in triples]
+
+    given, evaluations = objective.cost, objective.evaluations
+    objective.cost = lambda *Xs: given(*followed(Xs))
+    objective.learn_shapes(position)
+    Xs = [X.detach().clone().requires_grad_() for X in position.X]
     with torch.enable_grad():
-        value, _ = objective.evaluate(X)
-        G = None
-        if value.requires_grad:
-            (G,) = torch.autograd.grad(value.sum(), X, create_graph=True, allow_unused=True)
-        if G is None:
-            raise ValueError("To be differentiable, the cost must be written in torch, so that autograd can trace it.")
+        value, _ = objective.evaluate(Xs)
+        try:
+            Gs = differentiate(value, Xs, create_graph=True)
+        except ValueError:
+            raise ValueError(
+                "To be differentiable, the cost must be written in torch, so that autograd can trace it."
+            ) from None
         value = value.to(result.cost)
-    position = ManifoldPosition(manifold.geometry, Point(manifold.constraint, X.detach()), value.ndim)
-    current = Iterate(position, value.detach(), lambda: Vector(G.detach()), epsilon(X.dtype), partial(pull_back, G, X))
+    position = position.with_values([X.detach() for X in Xs])
+    euclidean = Vector(*[G.detach() for G in Gs])
+    current = Iterate(position, value.detach(), lambda: euclidean, epsilon(Xs[0].dtype), partial(pull_back, Gs, Xs))
     # The check calls the cost, whose tensors may have changed by the time of the backward pass.
-    is_traced = is_fully_traced(objective, current, value, X, G, is_minimum)
+    is_traced = is_fully_traced(objective, current, value, Xs, Gs, is_minimum)
 
-    def pullback(cost_grad: Tensor | None, X_grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-        for incoming in cost_grad, X_grad:
-            if incoming is not None and (~is_minimum & (position.fold(incoming.abs(), torch.amax) != 0)).any():
-                raise RuntimeError(
-                    f"The gradient does not exist: {solver} has not converged ({result.reason}), and only a minimum "
-                    "can be differentiated."
-                )
-        if X_grad is None:
-            return cost_grad, None
-        if not is_traced:
+    def require_minimum(incoming: Tensor) -> None:
+        if (~is_minimum & (position.fold(incoming.abs(), torch.amax) != 0)).any():
             raise RuntimeError(
-                "The gradient of the point needs the cost's second derivatives, and autograd's do not match finite "
-                "differences. A term of the cost is computed outside torch, is detached, or has a backward pass that "
-                "cannot be differentiated. Write it in torch, or use only the gradient of the result's cost."
+                f"The gradient does not exist: {solver} has not converged ({result.reason}), and only a minimum "
+                "can be differentiated."
             )
-        with full_precision(X):
-            return cost_grad, -_adjoint(current, X_grad)
 
-    minimum, point = attach(solver, pullback, (result.cost, result.point), (value, G))
+    def pullback(*incoming: Tensor | None) -> Sequence[Tensor | None]:
+        if all(own is None for own in incoming):
+            return incoming
+        grads = Vector(*[torch.zeros_like(X) if own is None else own for X, own in zip(Xs, incoming, strict=True)])
+        for grad in grads:
+            require_minimum(grad)
+        if not is_traced:
+            raise RuntimeError(_UNTRACED)
+        with full_precision(Xs[0]):
+            return _adjoint(current, grads).negated().parts
+
+    points = attach(solver, pullback, position.X.parts, Gs)
+    minimum = _Minimum.apply(solver, require_minimum, is_traced, result.cost, value, *Gs, *points)
+    with torch.enable_grad():
+        ends = followed(points)
+    evaluations = result.evaluations + objective.evaluations - evaluations
     return replace(
-        result, point=point, cost=minimum, evaluations=result.evaluations + objective.evaluations - evaluations
+        result, point=tuple(ends) if is_several(manifolds) else ends[0], cost=minimum, evaluations=evaluations
     )
 
 
+class _Minimum(torch.autograd.Function):
+    """The minimum, as the cost's `value` at the fixed X plus ½⟨ΔG, ΔX⟩, which is zero up to the second order."""
+
+    @staticmethod
+    def forward(solver: str, check: Any, is_traced: bool, minimum: Tensor, *_: Tensor) -> Tensor:
+        return minimum.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.solver, ctx.check, ctx.is_traced, _, value, *tensors = inputs
+        ctx.save_for_backward(value, *tensors[len(tensors) // 2 :])
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        ctx.check(incoming)
+        value, *points = ctx.saved_tensors
+        moves: list[Tensor | None] = [None] * len(points)
+        if torch.is_grad_enabled() and ctx.is_traced:
+            moves = [spread(incoming, X) * (X - X.detach()) for X in points]
+        elif torch.is_grad_enabled():
+            incoming = first_order(_UNTRACED, incoming, value)
+        return None, None, None, None, incoming, *moves, *[None] * len(points)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Tensor | None) -> Tensor:
+        raise NotImplementedError(
+            f"{ctx.solver} has no forward-mode derivative. Use backward() or torch.autograd.grad."
+        )
+
+
 @np.errstate(all="ignore")
-def _adjoint(current: Iterate, X_grad: Tensor) -> Tensor:
-    """The tangent Z with Hess f[Z] = X̄, or an error.
+def _adjoint(current: Iterate, X_grad: Vector) -> Vector:
+    """Return the tangent Z with Hess f[Z] = X̄, or raise.
 
     Many costs have a whole family of minimisers, as a trace has in every XQ. Along it the Hessian is only noise,
     so it is raised by its own uncertainty μ. Z then has a curvature near μ if, and only if, the loss varies there.
     """
-    position, point, eps = current.position, point_of(current), current.eps
+    position, eps = current.position, current.eps
     exact, length = hessian_at(current), position.dual_length
     probe = random_direction(current)
     mu = _UNCERTAINTY * (length(current.covector) + eps * (current.scale + length(exact(probe))))
 
     def hessian(z: Vector) -> Vector:
-        lowered = z.with_tall(lambda L: point.covector(L).parts[1])
-        return exact(z).plus(mu, lowered.each_scaled(position.sizes.reciprocal()))
+        return exact(z).plus(mu, position.lowered(z).each_scaled(position.sizes.reciprocal()))
 
-    C = point.multiplier(X_grad)
-    b = point.covector(X_grad, C)
-    size, noise = length(b), _ROUNDING * eps * (position.sizes[0] * position.inner(Vector(C), Vector(C))).sqrt()
-    share = (noise / size).square().clamp(min=eps**1.25)
+    b = position.derivative(X_grad).covector
+    size = length(b)
+    pairs = zip(position.factors, X_grad, strict=True)
+    forces = [(own, Vector(own.point.multiplier(G))) for own, G in pairs if isinstance(own, ManifoldPosition)]
+    noise = _ROUNDING * eps * sum((own.sizes[0] * own.inner(C, C) for own, C in forces), torch.zeros_like(size)).sqrt()
+    share = (noise / size).square().nan_to_num(1.0).clamp(min=eps**1.25)
     radius, shares = read([size / (_RESOLVED * mu), share])
     active: Array = shares < 1
     image = hessian(probe)
@@ -110,5 +168,6 @@ def _adjoint(current: Iterate, X_grad: Tensor) -> Tensor:
             "a direction in which the cost does not curve upwards. If the minimiser is not unique, use a loss that "
             "treats all minimisers alike, such as X @ X.mH for a trace. Otherwise solve in float64 with no rtol."
         )
-    Z = torch.where(spread(send(active, size, torch.bool), X_grad), point.join(z), 0.0)
-    return Z + 0 * X_grad.sum((-2, -1), keepdim=True)  # An incoming NaN is passed on, as everywhere in torch.
+    # An incoming NaN is passed on, as everywhere in torch.
+    Z = position.join(z).where(send(active, size, torch.bool))
+    return Vector(*[part + 0 * spread(size, part) for part in Z])

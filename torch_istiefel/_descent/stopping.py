@@ -1,16 +1,15 @@
 """The stopping rules that all methods share, applied to each problem of a batch."""
 
 import numpy as np
-import torch
 
 from .._geometry.feasible import column_sizes
 from .._linalg.scalars import epsilon
-from .convergence import Criterion, point_of
+from .convergence import Criterion
 from .host import Array, read
 from .iterate import Iterate
 from .line_search import Step
 from .objective import FunctionObjective
-from .probes import LAST_DIGITS, perturbed
+from .probes import LAST_DIGITS, largest, perturbed, points_of
 
 _PATIENCE = 15  # Iterations and Hessian products with no progress, after which rounding is suspected.
 _CLEARLY_LESS = 0.9  # A share below this counts as a decline.
@@ -23,6 +22,7 @@ class Stopping:
         status: one of `REASONS` for each problem.
         cost, norm: the cost and the gradient's norm.
         first_norm, peak_norm: that norm at the start, and at its largest.
+        iterations, steps: the iterations of the batch, and of each problem.
         at_floor: where rounding has ended the descent.
     """
 
@@ -30,10 +30,11 @@ class Stopping:
         self, objective: FunctionObjective, start: Iterate, criterion: Criterion, status: Array = "running"
     ) -> None:
         self.objective, self._criterion = objective, criterion
-        size = start.position.fold(column_sizes(point_of(start)), torch.amax)
+        size = largest(start, column_sizes)
         self.cost, self.norm, scale, size = read([start.cost, start.gradient_norm, start.scale, size])
         self.first_norm = self.peak_norm = self.norm
         self.iterations, self.at_floor = 0, np.False_
+        self.steps: Array = 0
         self._floor, self._growth = _Floor(self), _Growth(objective, start, size)
         self.status = np.broadcast_to(status, start.cost.shape)
         self.stop(self._verdict(start, scale, "running"))
@@ -48,7 +49,7 @@ class Stopping:
 
     def update(self, step: Step) -> None:
         current, active, self.cost = step.iterate, self.active, step.cost
-        self.iterations += 1
+        self.iterations, self.steps = self.iterations + 1, self.steps + active
         self.norm, scale = read([current.gradient_norm, current.scale])
         self.peak_norm = np.fmax(self.peak_norm, self.norm)
         self.at_floor = self._floor.is_reached(self, step, active)
@@ -109,9 +110,9 @@ class _Growth:
     """Tells a cost that falls for ever from one whose minimum is only far away."""
 
     def __init__(self, objective: FunctionObjective, start: Iterate, size: Array) -> None:
-        point = point_of(start)
-        self._objective, self._start, self._eps = objective, start.position.X, epsilon(point.X.dtype)
-        self._size, self._tenfold = size, size * (np.inf if point.constraint.compact else 10)
+        is_compact = all(point.constraint.compact for point in points_of(start))
+        self._objective, self._start, self._eps = objective, start.position.X, epsilon(start.position.X.small.dtype)
+        self._size, self._tenfold = size, size * (np.inf if is_compact else 10)
 
     def is_endless(self, step: Step, active: Array, is_stuck: Array) -> Array:
         """It looks once X is stuck far out, or XᵀAX has lost half its digits. With none left, nothing can be seen."""

@@ -8,6 +8,8 @@ For incoming gradients λ̄ and X̄, split T = JXᵀX̄ into H, its symmetric pa
 K is zero within a cluster exactly if the loss treats its vectors alike, so nothing is ever divided by a zero gap.
 """
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -83,7 +85,16 @@ def _adjoint(
             "pencil is only semidefinite, and a small change can make it complex."
         )
     # The members of a cluster cannot be told apart, so they share their gradients.
-    values_grad = (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
+    given, values_grad = values_grad, (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
+    if X_grad is not None:
+        uneven = (given - values_grad).abs() > eps ** (1 / 3) * given.abs().amax(-1, keepdim=True)
+        if (uneven := uneven & (X_grad != 0).any(-2, keepdim=True)).any():
+            warnings.warn(
+                f"The gradient may miss a term: the eigenvalue of {name_pair(uneven)} is repeated, and the loss "
+                "weights the vectors of that cluster by their values. It is right only for changes that do not split "
+                "the cluster. To get all of it, split the cluster slightly beforehand.",
+                stacklevel=2,
+            )
     V = X * (signs * values_grad)
     if X_grad is None:
         return V, -V * values

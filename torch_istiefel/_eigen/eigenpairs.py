@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._descent.descent import METHODS, starting_position
+from .._descent.descent import METHODS
 from .._descent.result import Result
+from .._descent.unknowns import starting_point
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.modes import is_traced
@@ -156,7 +157,7 @@ def _pencil(
 
 def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
     if not anywhere:
-        x0 = starting_position(manifold_of(pencil), x0.to(pencil.prototype.device)).point.X
+        x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device)).point.X
     elif not x0.isfinite().all():
         raise ValueError("x0 contains NaN or inf.")
     return x0.to(pencil.prototype).expand(*pencil.batch, -1, -1)

@@ -99,7 +99,7 @@ class SparseFactorizer:
 
         self._pencil = pencil
         self._M, self._A = (_on_host(matrix, pencil.prototype.is_complex()) for matrix in (pencil.M, pencil.A))
-        self._m = sparse.diags(pencil.m[:, 0].cpu().double().numpy(), format="csr")
+        self._m = sparse.diags_array(pencil.m[:, 0].cpu().double().numpy(), format="csr")
         self._last: tuple[float, float, Any] | None = None
         self.work, self.fill = _estimate(abs(self._M) + abs(self._A) + self._m)
 
@@ -189,7 +189,10 @@ def _on_host(matrix: Matrix, is_complex: bool) -> Any:
     dtype, entries = np.complex128 if is_complex else np.float64, matrix.sparse_entries().cpu()
     rows, columns = entries.indices().numpy()
     starts = np.searchsorted(rows, np.arange(matrix.n + 1))
-    return sparse.csr_matrix((entries.values().numpy().astype(dtype), columns, starts), entries.shape)
+    index = np.int32 if len(rows) < 2**31 else np.int64  # SuperLU takes only the first.
+    return sparse.csr_array(
+        (entries.values().numpy().astype(dtype), columns.astype(index), starts.astype(index)), entries.shape
+    )
 
 
 def _estimate(pattern: Any) -> tuple[float, float]:

@@ -27,6 +27,8 @@ SPARES = 2  # Extra columns of each wanted type. They speed up the last wanted p
 _GUARD = 1e-2  # The most that the first spare may hold of an eigenvector that belongs among the wanted ones.
 _WARM_UP = 3  # Iterations in which the spares can find what a given start lacks, however exact that is.
 _REFRESH = 200  # Iterations after which the products are computed afresh, since their updates gather rounding error.
+_PATIENCE = 5  # Iterations in which the residual should fall tenfold. If not, a cluster may be the cause.
+_TIGHT, _MOST_SPARES = 0.01, 128  # Its width beside the range of the wanted values, and how far the block may grow.
 _IDLE = 10  # Iterations without progress, and a tenth of all so far, that count as a stall.
 
 
@@ -40,11 +42,11 @@ class Ritz(NamedTuple):
     residuals: Residuals
 
 
-def block_size(pencil: Pencil) -> tuple[int, int]:
-    """The columns of each type, with as many spares as there is room for."""
+def block_size(pencil: Pencil, spares: tuple[int, int] = (SPARES, SPARES)) -> tuple[int, int]:
+    """The columns of each type, with as many of these spares as there is room for."""
     room = pencil.n - pencil.k
-    above = min(SPARES, (room + 1) // 2 if pencil.negative else room) if pencil.positive else 0
-    below = min(SPARES, room - above) if pencil.negative else 0
+    above = min(spares[0], (room + 1) // 2 if pencil.negative else room) if pencil.positive else 0
+    below = min(spares[1], room - above) if pencil.negative else 0
     return pencil.positive + above, pencil.negative + below
 
 
@@ -79,15 +81,38 @@ class _Lobpcg:
         self, pencil: Pencil, preconditioner: Preconditioner, start: Tensor | None, progress: Progress
     ) -> None:
         self._pencil, self._preconditioner, self._progress = pencil, preconditioner, progress
-        self._counts = above, below = block_size(pencil)
+        self._was_started = start is not None
+        self._shift: Shift | None = None
+        self._products = 0  # Of earlier spaces.
+        self._lay_out((SPARES, SPARES))
+        self._fill(start, pencil.m)
+
+    def _lay_out(self, spares: tuple[int, int]) -> None:
+        pencil, self._spares = self._pencil, spares
+        self._counts = above, below = block_size(pencil, spares)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
         self._wanted = [*range(pencil.positive), *range(above, above + pencil.negative)]
         ranges = (0, pencil.positive, above), (above, above + pencil.negative, above + below)
         self._guards = {spare: end for first, spare, end in ranges if first < spare < end}
-        self._was_started = start is not None
-        self._shift: Shift | None = None
         self._space = Subspace(pencil, 3 * (above + below))
-        self._fill(start, pencil.m)
+
+    def _widen(self, ritz: Ritz, pending: Tensor, typed: Tensor) -> bool:
+        """Double the spares of a type if they all lie in the cluster of its last wanted pair, which slows it down."""
+        values, spares = ritz.values.flatten().tolist(), list(self._spares)
+        for spare, end in self._guards.items():
+            is_negative, last = end > self._counts[0], values[spare - 1]
+            is_tight = abs(values[end - 1] - last) < _TIGHT * abs(last - values[is_negative * self._counts[0]])
+            if is_tight and typed[end - 1] and (pending[spare - 1 : end] > 1).any():
+                spares[is_negative] *= 2
+        if (
+            tuple(spares) == self._spares
+            or max(spares) > _MOST_SPARES
+            or 3 * (self._pencil.k + sum(spares)) > self._pencil.n
+        ):
+            return False
+        self._products += self._space.products
+        self._lay_out((spares[0], spares[1]))
+        return True
 
     def _fill(self, X: Tensor | None, weights: Tensor) -> None:
         """Start again from X, and random columns where it has too few independent ones."""
@@ -101,12 +126,12 @@ class _Lobpcg:
 
     def run(self, until_typed: bool) -> Solution:
         """The last iterate."""
-        pencil, wanted, max_iter = self._pencil, self._wanted, self._progress.max_iter
+        pencil, max_iter = self._pencil, self._progress.max_iter
         stalls = _Stalls()
         active = torch.ones(sum(self._counts), dtype=torch.bool, device=pencil.m.device)
-        refreshed = 0
+        refreshed, worst = 0, torch.inf
         for iteration in range(max_iter + 1):
-            ritz = self._rayleigh_ritz(active)
+            ritz, wanted = self._rayleigh_ritz(active), self._wanted
             assert self._shift is not None
             typed = (ritz.residuals.types == self._signs)[0]
             excess = ritz.residuals.excess(AIM + self._shift.delta[0] / pencil.eps)[0]
@@ -125,7 +150,13 @@ class _Lobpcg:
                     return self._end(solution, "converged")
                 if final or stalls.exhausted():
                     return self._end(solution, "max_iter" if iteration == max_iter else "rounding_floor")
-            if converged or stalled or iteration >= refreshed + _REFRESH:
+            is_widened = False
+            if iteration and iteration % _PATIENCE == 0:
+                worst, before = float(pending.max()), worst
+                is_widened = 10 * worst > before and self._widen(ritz, pending, typed)
+            if is_widened:
+                active, stalls = active.new_ones(sum(self._counts)), _Stalls()
+            if converged or stalled or is_widened or iteration >= refreshed + _REFRESH:
                 typical = ritz.values[:, wanted].abs().median() if all_typed else 0.0
                 self._fill(ritz.X.clone(), pencil.m + typical * pencil.a)
                 refreshed = iteration
@@ -192,7 +223,7 @@ class _Lobpcg:
 
     def _end(self, solution: Solution, reason: str) -> Solution:
         """The evaluations are the products of M with a block, with the one for the check."""
-        self._progress.status, self._progress.evaluations = reason, self._space.products + 1
+        self._progress.status, self._progress.evaluations = reason, self._products + self._space.products + 1
         return solution
 
     def _solution(self, ritz: Ritz) -> Solution:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.inverses import LARGE
-from .._linalg.products import add_times, column_squares, gram, symmetric_gram, times
+from .._linalg.products import LONG, add_times, column_squares, gram, symmetric_gram, times
 from .._linalg.scalars import as_real, epsilon
 from .constraint import Constraint
 from .point import Point
@@ -21,7 +21,7 @@ def defect(point: Point) -> Tensor:
     """F = JXᵀAX − I."""
     constraint, X = point.constraint, point.X
     eye = constraint.identity.like(X)
-    if constraint.J.is_identity and constraint.k <= LARGE:
+    if constraint.J.is_identity and constraint.k <= LARGE and constraint.n < LONG:
         return add_times(eye, X.mH, point.AX, beta=-1)
     return constraint.J(symmetric_gram(X, point.AX)) - eye
 

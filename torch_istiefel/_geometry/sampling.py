@@ -49,6 +49,28 @@ def sample(
     return (X if is_exact else normalize(constraint, X)).contiguous()
 
 
+def real_sample(
+    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
+) -> Tensor:
+    """Return such points with no imaginary part.
+
+    Conjugation turns the positive directions of a purely imaginary matrix into its negative ones. So if ZᴴAZ = I and
+    ZᵀAZ = 0, and U holds the positive eigenvectors of J, then ZUᴴ plus its conjugate is a point.
+    """
+    if not constraint.is_complex:
+        return sample(constraint, batch, generator, real_dtype(dtype))
+    X = sample(constraint, batch, generator, double_dtype(dtype))
+    probe, eye = torch.complex(X.real, torch.zeros_like(X.real)), constraint.identity.like(X)
+    if any((image.real.abs() > 1e-6 * image.abs().amax()).any() for image in (constraint.A(probe), constraint.J(eye))):
+        raise ValueError("sample(real=True) needs A and J both real, or both purely imaginary, as iΩ is.")
+    assert constraint.axes is not None
+    U, half = constraint.axes.to(X)[:, constraint.signs > 0], constraint.k // 2
+    Y = times(X, times(U, U.mH)).real.to(X.dtype)  # Nearly a multiple of a point, and so a well-conditioned basis.
+    values, vectors = torch.linalg.eigh(sym(gram(Y, constraint.A(Y))))
+    Z = times(Y, vectors[..., half:] * values[..., None, half:].rsqrt())
+    return (2 * times(Z, U.mH).real).to(X.dtype)
+
+
 def _in_order(Y: Tensor, is_positive: Tensor, dim: int) -> Tensor:
     """Y has its positive rows or columns first. This puts them where `is_positive` has them."""
     places = is_positive.argsort(descending=True, stable=True)

@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from .._torch import unwrapped
+
 # From the gradients of the outputs to those of the inputs. None stands for zero.
 Pullback = Callable[..., Sequence[Tensor | None]]
 
@@ -15,6 +17,11 @@ def attach(
 ) -> tuple[Tensor, ...]:
     """Copies of the constant `outputs` that depend on the `inputs`. Any other kind of derivative raises."""
     return _Attach.apply(solver, pullback, len(outputs), *outputs, *inputs)
+
+
+def first_order(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
+    """Return the gradient, such that differentiating it in any of its causes raises this message."""
+    return _FirstOrder.apply(message, gradient, *causes)
 
 
 class _Attach(torch.autograd.Function):
@@ -30,11 +37,17 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        if any(T is not None and unwrapped(T).ndim > T.ndim for T in incoming):
+            raise NotImplementedError(
+                f"The backward pass of {ctx.solver} does not run under vmap, which jacrev uses. "
+                "Use torch.autograd.functional.jacobian."
+            )
         causes = [T for T in (*incoming, *ctx.saved_tensors) if T is not None]
         with torch.no_grad():
             gradients = ctx.pullback(*incoming)
         if torch.is_grad_enabled():
-            gradients = [None if G is None else _FirstOrder.apply(ctx.solver, G, *causes) for G in gradients]
+            message = f"{ctx.solver} has first derivatives only: a second-order derivative is not implemented."
+            gradients = [None if G is None else first_order(message, G, *causes) for G in gradients]
         return None, None, None, *[None] * len(incoming), *gradients
 
     @staticmethod
@@ -48,17 +61,15 @@ class _FirstOrder(torch.autograd.Function):
     """A gradient that raises if it is differentiated. `once_differentiable` would let it pass for a constant."""
 
     @staticmethod
-    def forward(solver: str, gradient: Tensor, *causes: Tensor) -> Tensor:
+    def forward(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
         return gradient.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.solver = inputs[0]
+        ctx.message = inputs[0]
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> NoReturn:
-        raise NotImplementedError(
-            f"{ctx.solver} has first derivatives only: a second-order derivative is not implemented."
-        )
+        raise NotImplementedError(ctx.message)
 
     jvp = backward

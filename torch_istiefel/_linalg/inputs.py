@@ -186,7 +186,26 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
         raise ValueError(f"{name} must be square; its shape is {value.shape}.")
     entry = _from_array(np.zeros(1, value.dtype), name)
     dtype = working_dtype(entry.dtype) if is_inexact(entry.dtype) else torch.float64
-    return Operator(partial(_on_array, value.matmat), value.shape[0], dtype=dtype, device="cpu")
+    product = value.matmat if _takes_blocks(value) else partial(_by_columns, value.matvec)
+    return Operator(partial(_on_array, product), value.shape[0], dtype=dtype, device="cpu")
+
+
+def _takes_blocks(operator: Any) -> bool:
+    """SciPy's default `matmat` passes n×1 arrays to `matvec`, which is often written for vectors alone."""
+    probe = (
+        np.random.default_rng(0)
+        .standard_normal((operator.shape[0], 2))
+        .astype(np.result_type(operator.dtype, np.float32))
+    )
+    expected = _by_columns(operator.matvec, probe)
+    try:
+        return not np.linalg.norm(operator.matmat(probe) - expected) > 1e-4 * np.linalg.norm(expected)
+    except ValueError:
+        return False
+
+
+def _by_columns(matvec: Callable[[np.ndarray], Any], Y: np.ndarray) -> np.ndarray:
+    return np.stack([np.asarray(matvec(np.array(column))).reshape(-1) for column in Y.T], 1)
 
 
 def _on_array(function: Callable[[np.ndarray], Any], Y: Tensor) -> np.ndarray:

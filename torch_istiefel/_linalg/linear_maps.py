@@ -13,6 +13,10 @@ from .precision import full_precision
 Linear = Callable[[Tensor], Tensor]
 
 
+class NotConstant(ValueError):
+    """A user's function closes over a tensor that requires grad."""
+
+
 def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
     """A user's function of a block, with its result checked."""
     with _as_called_by_the_user(), full_precision(Y):
@@ -20,7 +24,7 @@ def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Te
     if result.is_complex() and not Y.is_complex():
         raise TypeError(f"{name} returned complex values for a real block. Give it, or X, a complex dtype.")
     if result.requires_grad and not Y.requires_grad:
-        raise ValueError(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
+        raise NotConstant(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
     if result.shape != Y.shape:
         raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
     return result.to(Y, copy=True)  # The function may reuse its output's memory.

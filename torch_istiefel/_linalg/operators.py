@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .equilibration import equilibrate
-from .linear_maps import apply_symmetric, call_on_block, on_columns
+from .linear_maps import NotConstant, apply_symmetric, call_on_block, on_columns
 from .matrices import Matrix
 from .products import gram, squares
 from .scalars import as_real, complex_if, epsilon, is_inexact, working_dtype
@@ -36,6 +36,8 @@ class Operator(Matrix):
         >>> bool(manifold.in_manifold(manifold.sample()))
         True
     """
+
+    is_live = False  # Whether its first product depended on a tensor that requires grad.
 
     def __init__(
         self,
@@ -76,7 +78,10 @@ class Operator(Matrix):
     def _magnitude(self) -> Tensor:
         """Row lengths from one random probe, which also shows plain faults."""
         probe = self._probe(8).to(self.device, working_dtype(self.dtype))
-        image = self(probe)
+        try:
+            image = self(probe)
+        except NotConstant:  # A solver may yet give it a gradient.
+            self.is_live, image = True, torch.no_grad()(self)(probe)
         if not image.isfinite().all():
             raise ValueError(f"{self.name} returns NaN or inf.")
         small = gram(probe, image)

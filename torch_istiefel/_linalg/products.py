@@ -12,6 +12,8 @@ from .modes import is_differentiated, is_traced
 from .precision import exact_product, is_exposed, is_relaxed
 from .scalars import as_real
 
+LONG = 8192  # Rows from which the order of a sum in single precision shows.
+_THIN, _SLICE, _SINGLE = 16, 256, (torch.float32, torch.complex64)
 _MANY_ROWS, _SLICES = 2**16, 64
 _PANEL = 120  # The fewest columns with which a product runs at full speed, if they are a multiple of 8.
 
@@ -42,12 +44,17 @@ def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float =
 
 def gram(X: Tensor, Y: Tensor) -> Tensor:
     """XᵀY."""
-    if X.shape[-2] < _MANY_ROWS or not (X.ndim == 2 == Y.ndim and X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
+    n = X.shape[-2]
+    if n < LONG or not (X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
         return times(X.mH, Y)
-    # Once the columns outgrow the cache, MKL takes up to four times as long for the whole as for its slices.
-    rest, size = len(X) % _SLICES, len(X) // _SLICES
-    U, V = (T[rest:].unflatten(0, (_SLICES, size)) for T in (X, Y))
-    return add_times(times(U.mH, V).sum(0), X[:rest].mH, Y[:rest])
+    if X.dtype in _SINGLE and X.shape[-1] <= _THIN:  # MKL adds up such columns row by row, and loses two digits.
+        count = n // _SLICE
+    elif n >= _MANY_ROWS and X.ndim == 2 == Y.ndim:  # Beyond the cache, the whole takes up to four times as long.
+        count = _SLICES
+    else:
+        return times(X.mH, Y)
+    U, V = (T[..., n % count :, :].unflatten(-2, (count, n // count)) for T in (X, Y))
+    return add_times(times(U.mH, V).sum(-3), X[..., : n % count, :].mH, Y[..., : n % count, :])
 
 
 def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
@@ -72,7 +79,7 @@ def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
         X, Y = as_real(X), as_real(Y)
     if batch_ndim == 0:
         return X.flatten().dot(Y.flatten())
-    return (X * Y).flatten(batch_ndim).sum(-1)
+    return (X * Y).flatten(batch_ndim).sum(-1) if X.ndim > batch_ndim else X * Y
 
 
 def norm(X: Tensor) -> Tensor:

@@ -12,8 +12,11 @@ from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.point import Point
 from .._geometry.retractions import RETRACTIONS
+from .._linalg.implicit import first_order
 from .._linalg.inputs import as_tensor, choose
+from .._linalg.live import CONSTANT, LiveMatrix
 from .._linalg.modes import call_with_plain_tensors, has_values
+from .._linalg.operators import Operator
 from .._linalg.scalars import complex_if, is_inexact, real_dtype, widened
 from .layout import Layout
 from .shards import whole
@@ -38,13 +41,29 @@ class Operations(nn.Module):
         curve = choose(RETRACTIONS, retraction, "retraction")
         if not isinstance(metric, Metric):
             metric = choose(METRICS, metric, "metric")()
-        constraint = Constraint(A, J)
+        is_live = isinstance(A, Tensor) and A.requires_grad
+        constraint = Constraint(A.detach() if is_live else A, J)
+        vars(self)["_given_a"] = A if is_live or isinstance(A, Operator) else None  # It must not become a parameter.
         metric.check(constraint)
         self.geometry = Geometry(constraint, metric, curve)
         self.constraint = constraint
         self.is_complex = constraint.is_complex or metric.is_complex
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
         self.n, self.k = constraint.n, constraint.k
+
+    def _live_a(self) -> LiveMatrix | None:
+        return LiveMatrix.of(vars(self).get("_given_a"))
+
+    def _has_live_a(self) -> bool:
+        """Tell that with no further product, where an `Operator` has to show the sizes of its rows anyway."""
+        if isinstance(A := self.constraint.A, Operator):
+            return self.constraint.magnitude is not None and A.is_live and self._live_a() is not None
+        return vars(self).get("_given_a") is not None
+
+    def _without_gradient_of_a(self, result: Tensor) -> Tensor:
+        """Starts and checks may use the result, but a backward pass through it raises."""
+        A = vars(self).get("_given_a")
+        return first_order(CONSTANT, result, A) if isinstance(A, Tensor) else result
 
     def _layout_of(self, X: Tensor) -> Layout | None:
         """How to read X, if it has the shape of this manifold's weight."""
@@ -56,28 +75,33 @@ class Operations(nn.Module):
         n, k = self.n, self.k
         return 2 * n * k - k * k if self._dtype.is_complex else n * k - k * (k + 1) // 2
 
+    @torch.no_grad()
     def sample(
         self,
         *batch_shape: int,
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        real: bool = False,
     ) -> Tensor:
         """A well-conditioned random point of shape (*batch_shape, n, k).
 
         A batched A adds its batch dimensions, unless `batch_shape` already ends in them.
         With diagonal A = J it lies in the identity's connected component, and on a hyperboloid on the upper sheet.
+        With `real`, a point of purely imaginary A and J has no imaginary part: it is a real symplectic matrix.
         """
         dtype = dtype or self._dtype
         if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):
             raise TypeError(f"A point needs a {'complex' if self.is_complex else 'floating-point'} dtype, not {dtype}.")
-        X = sampling.sample(self.constraint, tuple(batch_shape), generator, dtype)
+        X = (sampling.real_sample if real else sampling.sample)(self.constraint, tuple(batch_shape), generator, dtype)
         return X.to(dtype).to(self._device if device is None else device)
 
     def feasibility(self, X: Tensor) -> Tensor:
         """‖XᵀAX − J‖_F, one value per matrix. X may also be the weight of this manifold's layer."""
-        return self._measure(X, lambda point, dtype: torch.linalg.matrix_norm(feasible.residual(point)))
+        residual = self._measure(X, lambda point, dtype: torch.linalg.matrix_norm(feasible.residual(point)))
+        return self._without_gradient_of_a(residual)
 
+    @torch.no_grad()
     def in_manifold(self, X: Tensor) -> Tensor:
         """For each matrix, whether its residual is at rounding level for this dtype, A and X.
 
@@ -93,7 +117,7 @@ class Operations(nn.Module):
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
         point, dtype = self.read(Y, "Y")
-        return normalizing.normalize(self.constraint, point.X).to(dtype)
+        return self._without_gradient_of_a(normalizing.normalize(self.constraint, point.X).to(dtype))
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
         """The projection of Y onto the tangent space at X, orthogonal in the metric."""
@@ -150,6 +174,8 @@ class Operations(nn.Module):
         return torch.minimum(as_weight, error(*self.read(X))) if is_ambiguous else as_weight
 
     def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
+            raise ValueError(CONSTANT)
         point, dtype = self.read(X)
         arguments = [self.read(vector, name)[0].X for name, vector in vectors.items()]
         if any(argument.is_complex() for argument in arguments):

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 
 from .._geometry.metrics import Metric
 from .._linalg.inputs import choose, signature
+from .._linalg.live import CONSTANT
 from .._linalg.modes import has_values
 from .._linalg.scalars import complex_if, is_inexact
 from . import loading, record, registry
@@ -94,6 +95,8 @@ class IndefiniteStiefel(Operations):
         return Layout.fit(tuple(X.shape), self.constraint, self._transpose, self.blocks) if is_cut else None
 
     def fit(self, weight: Tensor) -> Layout:
+        if self._live_a() is not None:
+            raise ValueError(CONSTANT)
         if not is_inexact(weight.dtype):
             raise TypeError(f"A constrained weight must be floating-point or complex, not {weight.dtype}.")
         if self.is_complex and not weight.is_complex():

@@ -1,0 +1,106 @@
+"""The unknowns of `minimize`: one point of a manifold, or several points and free tensors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geometry import feasible, restoring
+from .._geometry.point import Point
+from .._linalg.inputs import as_data, is_integer
+from .._linalg.products import dot, spread
+from .._linalg.scalars import complex_if, real_dtype
+from .._weights.parametrization import IndefiniteStiefel
+from .host import read
+from .iterate import Iterate, Objective, positive_or
+from .positions import FreePosition, ManifoldPosition, Position
+from .product import ProductPosition
+
+Manifolds = IndefiniteStiefel | Sequence[IndefiniteStiefel | None]
+_ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.
+_PROBE = 0.01  # The share of a free tensor's scale by which it is moved to measure that scale.
+
+
+def is_several(manifolds: Manifolds) -> bool:
+    return isinstance(manifolds, list | tuple)
+
+
+def as_list(manifolds: Manifolds) -> list[Any]:
+    return list(manifolds) if isinstance(manifolds, list | tuple) else [manifolds]
+
+
+def starts_of(manifolds: Manifolds, x0: Any) -> list[Any]:
+    """Return one start for each unknown, with None where it is to be sampled."""
+    if not is_several(manifolds):
+        return [x0]
+    count = len(as_list(manifolds))
+    if not count or not (x0 is None or (isinstance(x0, list | tuple) and len(x0) == count)):
+        raise ValueError(f"Give at least one unknown, and as x0 a list with a start or None for each of the {count}.")
+    return [None] * count if x0 is None else list(x0)
+
+
+def starting_position(manifolds: Manifolds, x0: Any, generator: torch.Generator | None = None) -> Position:
+    """Return private, feasible copies of the starts, or samples."""
+    if not is_several(manifolds):
+        return starting_point(manifolds, x0, "x0", generator)
+    pairs = list(enumerate(zip(as_list(manifolds), starts_of(manifolds, x0), strict=True)))
+    points = {i: starting_point(own, start, f"x0[{i}]", generator) for i, (own, start) in pairs if own is not None}
+    like = next((position.point.X for position in points.values()), None)
+    position = ProductPosition([points.get(i) or _free_start(start, f"x0[{i}]", like) for i, (_, start) in pairs])
+    if len({(real_dtype(X.dtype), X.device) for X in position.X}) > 1:
+        kinds = ", ".join(f"{X.dtype} on {X.device}" for X in position.X)
+        raise TypeError(f"All unknowns need one precision and one device, but their starts are {kinds}.")
+    return position
+
+
+def starting_point(
+    manifold: Any, x0: Any, name: str = "x0", generator: torch.Generator | None = None
+) -> ManifoldPosition:
+    if not isinstance(manifold, IndefiniteStiefel):
+        raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
+    point, given = manifold.read(manifold.sample(generator=generator) if x0 is None else x0, name)
+    constraint = point.constraint
+    batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
+    X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
+    point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
+    X = restoring.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
+    return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
+
+
+def _free_start(start: Any, name: str, like: Tensor | None) -> FreePosition:
+    """Python numbers and integers take the precision of the other unknowns."""
+    if start is None:
+        raise ValueError(f"{name} is missing: a free tensor needs a start, which gives it its shape.")
+    X, dtype = as_data(start, name)
+    if like is not None and (not hasattr(start, "dtype") or is_integer(start)):
+        dtype = complex_if(X.is_complex(), real_dtype(like.dtype))
+    device = X.device if like is None or isinstance(start, Tensor) else like.device
+    X = X.detach().to_dense().to(dtype).to(device).clone(memory_format=torch.contiguous_format).resolve_conj()
+    return FreePosition(X, None, 0.0)
+
+
+def find_scales(objective: Objective, start: Iterate) -> None:
+    """Give each free tensor of the start its scale: about how far the minimum along its own gradient is.
+
+    Its own size says nothing if it starts at zero, or in other units than the data.
+    """
+    position = start.position
+    for index, (factor, G) in enumerate(zip(position.factors, start.euclidean, strict=True)):
+        if not isinstance(factor, FreePosition):
+            continue
+        X = factor.X.parts[0]
+        size, slope = (dot(T, T, factor.batch_ndim).sqrt() for T in (X, G))
+        scale = positive_or(torch.fmax(size, positive_or(start.cost.abs() / slope, 0.0)), 1.0)
+        is_found = ~(slope > 0)
+        for _ in range(4):
+            if read([is_found.all().to(size.dtype)])[0]:
+                break
+            moved = X - spread(torch.where(is_found, 0.0, _PROBE * scale / slope), X) * G
+            values = [moved if own == index else Y for own, Y in enumerate(position.X)]
+            change = objective(position.with_values(values)).euclidean.parts[index] - G
+            # The probe was too long if the gradient has changed by more than its size, or is not finite.
+            share = (dot(change, change, factor.batch_ndim).sqrt() / slope).nan_to_num(1e3, 1e3)
+            scale = torch.where(is_found, scale, positive_or(_PROBE * scale / share, scale))
+            is_found = is_found | (share < 1)
+        factor.least, factor.rate = scale.square(), size.square() + scale.square()
