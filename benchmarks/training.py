@@ -133,7 +133,7 @@ def wrapped_step(shape: tuple[int, ...], device: str, quick: bool) -> Iterator[R
 
 
 def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iterator[Row]:
-    """Its six matrices are constrained. A GPU runs it under bfloat16 autocast."""
+    """Its six matrices are constrained, and train under riemannian(AdamW) and bfloat16 autocast."""
     x = torch.randn(8, tokens // 8, width, device=device)
 
     def training(is_indefinite: bool | None) -> Step:
@@ -146,14 +146,14 @@ def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iter
                 A = signs(max(getattr(layer, name).shape) // blocks, is_indefinite)
                 ist.indefinite_stiefel(layer, name, A, signs(width, is_indefinite), direct=True, blocks=blocks)
         optimizer = torch.optim.AdamW(block.to(device).parameters(), 1e-4)
-        loss = torch.autocast(x.device.type, torch.bfloat16, x.is_cuda)(lambda: block(x).float().square().mean())
+        loss = torch.autocast(x.device.type, torch.bfloat16)(lambda: block(x).float().square().mean())
         (step := _training(optimizer if is_indefinite is None else ist.riemannian(optimizer), loss))()
         return lambda: [step() for _ in range(4)]
 
     steps = {"free": training(None), "orthogonal": training(False), "indefinite": training(True)}
     times = interleave({name: timed(step) for name, step in steps.items()}, 1 if quick else 2)
     for name in "orthogonal", "indefinite":
-        work = f"a whole step of a transformer block of width {width} on {tokens:,} tokens, {name}, under riemannian(AdamW)"
+        work = f"a whole step of a transformer block of width {width} on {tokens:,} tokens, {name}"
         label = f"a transformer block, {name}, against a free one"
         yield Row(TRAINING, work, "no constraint, torch's AdamW", times[name] / 4, times["free"] / 4, label=label)
 

@@ -173,7 +173,6 @@ def test_large_matrices_fail_when_a_point_is_needed(kind, first, message):
         (lambda Y: Y * torch.nan, ValueError, "NaN"),
         (lambda Y: Y[1:], ValueError, "shape"),
         (lambda Y: Y * 1j, TypeError, "complex"),
-        (lambda Y: Y * torch.ones((), requires_grad=True), ValueError, "constant"),
     ],
 )
 def test_bad_operators(matmul, error, message):

@@ -19,9 +19,9 @@ from .trust_region import TrustRegion
 _MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
 _SHORTEST, _LONGEST = 10, 100
 # L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
-# Hessian product takes a third of an iteration's time, so it pays to turn earlier. At ten iterations, a passing plateau
-# would often count as slowness.
-_WINDOW, _SMALL_WINDOW = (100, 10), (25, 2)
+# Hessian product takes a quarter of an iteration's time, so it pays to turn earlier. A short window takes a passing
+# plateau for slowness, which does harm unless the cost is quadratic in X, and so suits the trust region's model.
+_WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (10, 2)
 
 
 class Auto(Method):
@@ -33,6 +33,7 @@ class Auto(Method):
     def __init__(self) -> None:
         self._lbfgs = SafeguardedLBFGS()
         self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
+        self._window: tuple[int, int] | None = None
         self._iterations = 0  # Of this window.
         self._norm: Array = None  # The gradient's, at its start.
 
@@ -43,7 +44,9 @@ class Auto(Method):
                 self._trust_region = None
             current = again or current
         if not (self._trust_region and objective.second_order):
-            return self._lbfgs.step(objective, current, active)
+            step = self._lbfgs.step(objective, current, active)
+            self._window = self._window or _window_for(current, step, active)
+            return step
         step = self._trust_region.step(objective, current, active)
         before, after = read([current.gradient_norm, step.iterate.gradient_norm])
         if ((step.step_size < 1) | step.in_noise & (after > before) | ~active).all():
@@ -53,7 +56,7 @@ class Auto(Method):
     def _is_slow(self, current: Iterate, active: Array) -> bool:
         """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
         self._iterations += 1
-        window, factor = _SMALL_WINDOW if _history_size(current) == _LONGEST else _WINDOW
+        window, factor = self._window or _WINDOW
         is_full = active & (self._lbfgs.step_size >= 1)
         if self._iterations <= window or not is_full.any():
             return False
@@ -92,6 +95,16 @@ class SafeguardedLBFGS(Method):
 
     def _view(self, at: Iterate) -> Iterate:
         return ambient(at) if self._is_ambient else at
+
+
+def _window_for(start: Iterate, step: Step, active: Array) -> tuple[int, int]:
+    """The trapezoidal rule gives the change of a quadratic cost exactly."""
+    if _history_size(start) < _LONGEST:
+        return _WINDOW
+    end = step.iterate
+    (twice,) = read([start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)])
+    is_quadratic = ~step.in_noise & (abs(step.cost - step.start_cost - twice / 2) <= step.noise)
+    return _QUADRATIC_WINDOW if (is_quadratic | ~active).all() else _SMALL_WINDOW
 
 
 def _history_size(current: Iterate) -> int:
