@@ -44,6 +44,10 @@ class TangentSpace:
     def coordinates(self, Y: Tensor) -> Tensor:
         return skew(gram(self.point.X, Y)) if self._is_rotated else Y
 
+    def cleaned(self, V: Tensor) -> Tensor:
+        """Return coordinates that `curve` can take, from any tensor of their shape."""
+        return skew(V) if self._is_rotated else V
+
     def matrix(self, V: Tensor) -> Tensor:
         """Undo `coordinates`."""
         return times(self.point.X, V) if self._is_rotated else V
@@ -59,7 +63,7 @@ class TangentSpace:
         """Return the curve whose velocity is the projection of the vector with the coordinates V."""
         point, geometry = self.point, self.geometry
         if self._is_rotated:
-            return geometry.curve(point, Vector(skew(V)))  # Loaded state may be that of a free parameter.
+            return geometry.curve(point, Vector(V))
         if self.constraint.orthonormal or not geometry.trains_by_projection:
             return Polar(point, V) if geometry.is_default else geometry.curve(point, point.split(V))
         if isinstance(normals := self._normals, RoughNormals):

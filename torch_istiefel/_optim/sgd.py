@@ -34,7 +34,8 @@ class SGD(NamedTuple):
         G = block.gradient()
         direction = gradient = space.gradient(-G if self.maximize else G)
         if state:
-            state = [torch.add(self.momentum * state[0], gradient, alpha=self.share)]
+            old = space.cleaned(state[0])  # It may have been loaded from a run with no constraint.
+            state = [torch.add(self.momentum * old, gradient, alpha=self.share)]
             direction = gradient.add_(state[0], alpha=self.momentum) if self.nesterov else state[0]
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
         return Update(state, direction, t, self.max_length, where=block.with_gradient(G))
