@@ -31,7 +31,7 @@ OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], Optimizer]] = {
     "riemannian(AdamW)": lambda matrices, lr: ist.riemannian(AdamW(matrices, lr)),
     "riemannian(Muon)": lambda matrices, lr: ist.riemannian(torch.optim.Muon(matrices, lr)),
 }
-# The best rate for each constraint and optimizer. The first four are the default.
+# The rate for each constraint and optimizer. The first four are the default.
 RATES = {
     ("free", "AdamW"): 1e-2,
     ("indefinite", "RiemannianAdam"): 1e-2,

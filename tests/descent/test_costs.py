@@ -36,7 +36,7 @@ def test_it_reaches_the_minimum(name, dtype):
     assert is_right(problem, result, minimum_near(problem, result.point)), result
 
 
-@pytest.mark.parametrize("name", ["trace_ratio", "hyperbolic_mean", "lorentz_regression"])
+@pytest.mark.parametrize("name", ["trace_ratio", "hyperbolic_mean", "lorentz_regression", "boys_localization"])
 def test_its_work_beside_pymanopts(name):
     problem = COSTS[name]()
     assert run_ours(problem, torch.float64)[1].work < 1.5 * work_of_pymanopt(problem).to_stop < torch.inf

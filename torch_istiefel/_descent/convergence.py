@@ -87,7 +87,8 @@ class NormalGradient(SmallGradient):
         if not stopping.iterations:
             self._due, self._changes = np.inf, np.nan
             converged = super().__call__(current, stopping)
-        if (is_due := active & ~converged & ((norm <= self._due) | stopping.at_floor)).any():
+        has_risen = norm > 1e3 * self._due  # As on the way down from a stationary start.
+        if (is_due := active & ~converged & ((norm <= self._due) | has_risen | stopping.at_floor)).any():
             excess = self._excess(stopping, current, is_due)
             converged |= is_due & (excess <= 1)
             self._due = np.where(is_due, norm * np.fmax(3 / excess, 0.01), self._due)
