@@ -131,6 +131,7 @@ def test_it_trains(kind, dtype, is_wrapped, device):
         loss().backward(create_graph=kind is WithHessian)
         optimizer.step(lambda: loss().backward()) if kind is Sharpness else optimizer.step()
     getattr(optimizer, "eval", list)()
+    layer.eval()  # On a GPU, that makes it look for what Lookahead has written through `.data`.
     assert loss() < 0.05 and manifold_of(layer).in_manifold(layer.weight) and layer.weight.dtype is dtype
 
 

@@ -250,6 +250,7 @@ def test_torch_func(device):
     "name, backend", [("adam", "inductor"), ("bb_closure", "aot_eager"), ("torch_sgd", "aot_eager")]
 )
 def test_compile(name, backend, device):
+    skip_if_emulated(backend == "inductor", "it has no Triton")
     torch.compiler.reset()
     eager, compiled = (Training(name, device, torch.float64) for _ in range(2))
     compiled.model.compile(fullgraph=True, backend=backend)

@@ -8,7 +8,7 @@ from .ambient import ambient, in_parts, is_far_out
 from .host import Array, read, send
 from .iterate import Iterate, Objective
 from .lbfgs import Memory
-from .line_search import LineSearch, Step
+from .line_search import LineSearch, Step, noise_in_cost
 from .method import Method
 from .objective import FunctionObjective
 from .probes import NUDGE, random_direction
@@ -34,6 +34,7 @@ class Auto(Method):
         self._lbfgs = SafeguardedLBFGS()
         self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
         self._window: tuple[int, int] | None = None
+        self._misfit: Tensor | None = None  # Of the first step. It is read when it is first needed, to save a sync.
         self._iterations = 0  # Of this window.
         self._norm: Array = None  # The gradient's, at its start.
 
@@ -45,7 +46,8 @@ class Auto(Method):
             current = again or current
         if not (self._trust_region and objective.second_order):
             step = self._lbfgs.step(objective, current, active)
-            self._window = self._window or _window_for(current, step, active)
+            if self._window is None and self._misfit is None:
+                self._misfit = _misfit_of_quadratic(current, step)
             return step
         step = self._trust_region.step(objective, current, active)
         before, after = read([current.gradient_norm, step.iterate.gradient_norm])
@@ -56,11 +58,16 @@ class Auto(Method):
     def _is_slow(self, current: Iterate, active: Array) -> bool:
         """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
         self._iterations += 1
-        window, factor = self._window or _WINDOW
+        window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _LONGEST else _WINDOW)
         is_full = active & (self._lbfgs.step_size >= 1)
         if self._iterations <= window or not is_full.any():
             return False
-        self._iterations, before, (self._norm,) = 1, self._norm, read([current.gradient_norm])
+        norm, *misfit = read([current.gradient_norm, *([] if self._misfit is None else [self._misfit])])
+        self._window, self._misfit = (window, factor), None
+        if misfit and self._window == _QUADRATIC_WINDOW and (active & ~(misfit[0] <= 1)).any():
+            self._window = _SMALL_WINDOW
+            return False
+        self._iterations, before, self._norm = 1, self._norm, norm
         return before is not None and bool((is_full & (factor * self._norm > before)).any())
 
 
@@ -97,14 +104,11 @@ class SafeguardedLBFGS(Method):
         return ambient(at) if self._is_ambient else at
 
 
-def _window_for(start: Iterate, step: Step, active: Array) -> tuple[int, int]:
-    """The trapezoidal rule gives the change of a quadratic cost exactly."""
-    if _history_size(start) < _LONGEST:
-        return _WINDOW
+def _misfit_of_quadratic(start: Iterate, step: Step) -> Tensor:
+    """Return the error of the trapezoidal rule over a step, in units of rounding. For a quadratic cost it is exact."""
     end = step.iterate
-    (twice,) = read([start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)])
-    is_quadratic = ~step.in_noise & (abs(step.cost - step.start_cost - twice / 2) <= step.noise)
-    return _QUADRATIC_WINDOW if (is_quadratic | ~active).all() else _SMALL_WINDOW
+    twice = start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)
+    return (end.cost - start.cost - twice / 2).abs() / noise_in_cost(start, start.scale)
 
 
 def _history_size(current: Iterate) -> int:

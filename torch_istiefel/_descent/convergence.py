@@ -77,6 +77,7 @@ class NormalGradient(SmallGradient):
     def __init__(self, atol: float) -> None:
         super().__init__(TOLERANCE, atol)
         self._due: Array = np.inf  # The gradient's norm at which the test is next worth its price.
+        self._checked_at: Array = np.inf  # Its norm at the last test.
         self._is_cold: Array = np.False_
         self._changes: Array = np.nan  # That change, for each unknown, once it has been measured.
         self._probed_at: Array = np.inf  # The gradient's norm when ∇f was last found not to vanish.
@@ -87,11 +88,14 @@ class NormalGradient(SmallGradient):
         if not stopping.iterations:
             self._due, self._changes = np.inf, np.nan
             converged = super().__call__(current, stopping)
-        has_risen = norm > 1e3 * self._due  # As on the way down from a stationary start.
-        if (is_due := active & ~converged & ((norm <= self._due) | has_risen | stopping.at_floor)).any():
+        has_risen = norm > 10 * self._checked_at  # As on the way down from a stationary start.
+        due = np.where(self._is_cold, np.fmin(self._due, TOLERANCE * stopping.peak_norm), self._due)
+        is_due = (norm <= due) | has_risen | stopping.at_floor | (stopping.iterations == 0)
+        if (is_due := active & ~converged & is_due).any():
             excess = self._excess(stopping, current, is_due)
             converged |= is_due & (excess <= 1)
             self._due = np.where(is_due, norm * np.fmax(3 / excess, 0.01), self._due)
+            self._checked_at = np.where(is_due, norm, self._checked_at)
             if not stopping.iterations:
                 self.first_excess = np.where(is_due, excess, 0.0)
         elif not stopping.iterations:
@@ -172,6 +176,8 @@ def tangential_share(current: Iterate) -> Array:
 
 def _shares(current: Iterate) -> tuple[Array, Array]:
     """Return the gradient's share of the normal part of ∇f, and of the cost. No scaling of rows changes them."""
+    if current.shares is not None:
+        return current.shares
     slopes, forces = [], [torch.zeros_like(current.cost)]
     for (own, covector), G in zip(current.position.by_factor(current.covector), current.euclidean, strict=True):
         if not isinstance(own, ManifoldPosition):
@@ -183,7 +189,8 @@ def _shares(current: Iterate) -> tuple[Array, Array]:
         slopes.append(tangential * size / (G.shape[own.batch_ndim : -2].numel() * G.shape[-1]))
         forces.append(force)
     slope, force, cost = read([reduce(torch.add, slopes), reduce(torch.add, forces), current.cost])
-    return np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
+    current.shares = np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
+    return current.shares
 
 
 def _vanishes(objective: Objective, current: Iterate) -> Array:

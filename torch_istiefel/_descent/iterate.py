@@ -31,6 +31,7 @@ class Iterate:
         self.hessian_product = hessian_product
         self.rounding: Tensor | None = None  # Error in the cost that its size and gradient do not show.
         self.drifted: Array = np.False_  # Whether the next step should repair X.
+        self.shares: tuple[Array, Array] | None = None  # Once the test of convergence has read them.
         self._differentiate = differentiate
 
     @lazy
