@@ -25,9 +25,8 @@ Criterion = Callable[[Iterate, "Stopping"], Array]
 TOLERANCE = 1e-5  # The paper's.
 _AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent. More would pass saddles.
 _WITHOUT_FORCE = 0.01  # A constant in the cost makes any gradient look small beside it, so this share of it counts.
-_SIZEABLE = (
-    0.25  # The length of a step, relative to X, whose change of the gradient is about a random start's gradient.
-)
+# The length of a step, relative to X, whose change of the gradient is about a random start's gradient.
+_SIZEABLE = 0.25
 _COLD = 0.1  # A start is from afar if its gradient is this share of the normal part of ∇f, or more.
 RESOLUTION = 1e-3  # A point that is known no better than this, relative to X, is no solution.
 

@@ -51,10 +51,10 @@ def _noise(position: Position, seed: int) -> Vector:
     return Vector(*parts)
 
 
-def random_direction(current: Iterate, seed: int = 0) -> Vector:
+def random_direction(current: Iterate) -> Vector:
     """Return a tangent in the manner of the methods' own steps, each of whose parts is as large as X."""
     position = current.position
-    direction = position.tangent(position.precondition(position.derivative(_noise(position, seed)).covector))
+    direction = position.tangent(position.precondition(position.derivative(_noise(position, 0)).covector))
     return direction.each_scaled(positive_or((position.sizes / position.dots(direction, direction)).sqrt(), 0.0))
 
 

@@ -23,6 +23,7 @@ from .._weights.block import State
 from .._weights.stamps import stamp
 from .._weights.weight_blocks import WeightBlock
 from .base import copy_to, saved_states, without_manifolds
+from .nesting import parameters_of
 
 
 class Masters:
@@ -48,9 +49,7 @@ class Masters:
 
     def swap_in(self, optimizer: Any, blocks: Sequence[WeightBlock]) -> None:
         own = [block for block in blocks if block.sources is not block.parameters]
-        self._swap_in(optimizer, [pair for block in own for pair in zip(block.parameters, block.sources, strict=True)])
-
-    def _swap_in(self, optimizer: Any, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        pairs = [pair for block in own for pair in zip(block.parameters, block.sources, strict=True)]
         if not pairs:
             return
         if self._can_stand_in is None:
@@ -140,7 +139,7 @@ def _can_stand_in(optimizer: Optimizer) -> bool:
     Nor may it differentiate their gradients, which lead back to the parameters. Any other optimizer keeps working on
     the parameters themselves, in their precision, and the masters follow its changes.
     """
-    own = {id(P): P for group in optimizer.param_groups for P in group["params"]}
+    own = {id(P): P for P in parameters_of(optimizer)}
     if any(P.grad is not None and P.grad.requires_grad for P in own.values()):
         return False
     tables = [

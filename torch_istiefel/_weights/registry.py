@@ -44,9 +44,8 @@ class Parametrizations(ParametrizationList):
 
     layer: Any = None  # A weak reference to `layer.parametrizations`.
     _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
-    _read: int | None = (
-        None  # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
-    )
+    # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
+    _read: int | None = None
     _ranks_agree = False  # Whether that has been checked, for a sharded P.
     _load: loading.Load | None = None  # If a loader has supplied P, which has not been read yet.
 
