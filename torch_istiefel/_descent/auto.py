@@ -21,7 +21,7 @@ _SHORTEST, _LONGEST = 10, 100
 # L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
 # Hessian product takes a quarter of an iteration's time, so it pays to turn earlier. A short window takes a passing
 # plateau for slowness, which does harm unless the cost is quadratic in X, and so suits the trust region's model.
-_WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (10, 2)
+_WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (7, 2)
 
 
 class Auto(Method):

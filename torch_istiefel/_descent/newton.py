@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.products import add_times, sym
+from .._linalg.products import add_times, dot, spread, sym
 from .._linalg.vector import Vector
 from .host import Array, read, send
 from .iterate import Iterate
-from .positions import ManifoldPosition, Position
+from .positions import ManifoldPosition
 from .scales import Scales
 
 Hessian = Callable[[Vector], Vector]  # From directions to covectors.
@@ -63,38 +63,42 @@ def truncated_cg(
 
     It stops once the squared residual of Hz = b has fallen to `share` of its start.
     """
-    position, like = current.position, current.cost
+    position, like, batch_ndim = current.position, current.cost, current.position.batch_ndim
+    # Each vector of the recurrence is one flat tensor, so that a sum or an inner product is one operator and not one
+    # for each part. The maps read their argument through views of `p` and `residual`, which change in place.
+    residual = b.flattened(batch_ndim)
+    z, p = torch.zeros_like(residual), torch.empty_like(residual)
+    residual_parts, p_parts = b.views_of(residual), b.views_of(p)
+    weights = Vector(*map(torch.ones_like, b)).each_scaled(position.sizes.reciprocal()).flattened(batch_ndim)
 
-    def precondition(residual: Vector) -> tuple[Vector, Tensor]:
-        steepest = position.tangent(scales.apply(current, residual))
-        return steepest, position.inner(residual, steepest)
+    def precondition() -> tuple[Tensor, Tensor]:
+        steepest = position.tangent(scales.apply(current, residual_parts)).flattened(batch_ndim)
+        return steepest, dot(residual, steepest, batch_ndim)
 
-    residual, z = b, Vector(*map(torch.zeros_like, b))
-    p, rho = precondition(residual)
+    steepest, rho = precondition()
+    p.copy_(steepest)
     square, target = read([rho, rho * share])
     running, is_cut, model = active & (square > 0), np.False_, 0.0
     for _ in range(max_iter):
         if not running.all():
             mask = send(running, like, torch.bool)
-            p, rho, square = p.where(mask), rho.where(mask, 0.0), np.where(running, square, 0.0)
-        Hp = hessian(p)
-        pHp = position.inner(p, Hp)
+            p.masked_fill_(~spread(mask, p), 0.0)
+            rho, square = rho.where(mask, 0.0), np.where(running, square, 0.0)
+        Hp = hessian(p_parts).flattened(batch_ndim)
+        pHp = dot(p, Hp, batch_ndim)
         t = (rho / pHp).nan_to_num_(0.0)
-        end, residual, last_rho, last_square = z.plus(t, p), residual.plus(-t, Hp), rho, square
-        steepest, rho = precondition(residual)
-        alpha, curvature, square, reach = read([t, pHp, rho, position.relative_inner(end, end)])
+        end, last_rho, last_square = torch.addcmul(z, spread(t, p), p), rho, square
+        residual.addcmul_(spread(t, p), Hp, value=-1)
+        steepest, rho = precondition()
+        alpha, curvature, square, reach = read([t, pHp, rho, dot(weights * end, end, batch_ndim)])
         if (leaves := running & ~((curvature > 0) & (reach < radius**2))).any():
-            alpha, is_cut = np.where(leaves, _to_boundary(position, z, p, radius), alpha), is_cut | leaves
-            end = z.plus(send(alpha, like), p)
+            zz, zp, pp = read([dot(weights * u, v, batch_ndim) for u, v in ((z, z), (z, p), (p, p))])
+            to_boundary = (np.sqrt(zp * zp + pp * np.fmax(radius**2 - zz, 0)) - zp) / pp
+            alpha, is_cut = np.where(leaves, to_boundary, alpha), is_cut | leaves
+            end = torch.addcmul(z, spread(send(alpha, like), p), p)
         z, running = end, running & ~leaves & (square > target)
         model = model + alpha * (alpha * curvature / 2 - last_square)
         if not running.any():
             break
-        p = steepest.plus(rho / last_rho, p)
-    return Minimiser(position.tangent(z), model, ~(running | is_cut))
-
-
-def _to_boundary(position: Position, z: Vector, p: Vector, radius: Array) -> Array:
-    """The α ≥ 0 at which z + αp has the length `radius`."""
-    zz, zp, pp = read([position.relative_inner(*pair) for pair in ((z, z), (z, p), (p, p))])
-    return (np.sqrt(zp * zp + pp * np.fmax(radius**2 - zz, 0)) - zp) / pp
+        torch.addcmul(steepest, spread(rho / last_rho, p), p, out=p)
+    return Minimiser(position.tangent(b.views_of(z)), model, ~(running | is_cut))

@@ -30,8 +30,8 @@ class Constant:
         return self.to(self.source.dtype, device)
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        if (dtype, device) in self._copies:
-            return self._copies[dtype, device]
+        if (known := self._copies.get((dtype, device))) is not None:
+            return known
         if torch.compiler.is_compiling():
             return self._convert(dtype, device)
         copy = self.source

@@ -71,7 +71,7 @@ def _is_reduced(device: str) -> bool:
 
 def is_exposed(X: Tensor) -> bool:
     """Whether a plain product with X could lose precision."""
-    if (_compiling if torch.compiler.is_compiling() else _eager).is_in_step or X.dtype not in _SINGLE:
+    if X.dtype not in _SINGLE or (_compiling if torch.compiler.is_compiling() else _eager).is_in_step:
         return False
     device = X.device.type
     return _is_reduced(device) or (device != "meta" and torch.is_autocast_enabled(device))

@@ -78,7 +78,7 @@ def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
     if X.is_complex():
         X, Y = as_real(X), as_real(Y)
     if batch_ndim == 0:
-        return X.flatten().dot(Y.flatten())
+        return X.dot(Y) if X.ndim == 1 == Y.ndim else X.flatten().dot(Y.flatten())
     return (X * Y).flatten(batch_ndim).sum(-1) if X.ndim > batch_ndim else X * Y
 
 

@@ -66,6 +66,16 @@ class Vector:
         """self + weight·(other − self)."""
         return Vector(*[torch.lerp(u, v, weight) for u, v in zip(self.parts, other.parts, strict=True)])
 
+    def flattened(self, batch_ndim: int) -> Tensor:
+        """Return a copy of all entries, end to end along one dimension after the first `batch_ndim`."""
+        return torch.cat([p.flatten(batch_ndim) if p.ndim > batch_ndim else p[..., None] for p in self.parts], -1)
+
+    def views_of(self, flat: Tensor) -> "Vector":
+        """Undo `flattened` for a vector that is shaped like this one. The parts share the memory of `flat`."""
+        pieces = flat.split([part.shape[flat.ndim - 1 :].numel() for part in self.parts], -1)
+        pairs = zip(pieces, self.parts, strict=True)
+        return Vector(*[(piece if part.is_complex() else piece.real).view(part.shape) for piece, part in pairs])
+
     def where(self, condition: Tensor) -> "Vector":
         """Zero wherever `condition` fails, even in place of NaN."""
         return Vector(*[torch.where(spread(condition, part), part, 0.0) for part in self.parts])
