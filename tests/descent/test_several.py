@@ -130,3 +130,10 @@ def test_lbfgs_as_an_optimizer_moves_a_small_free_parameter():
     optimizer = ist.RiemannianLBFGS(groups, max_iter=150, tolerance_grad=0, tolerance_change=0)
     optimizer.step(lambda: ((loss := (U @ W - M).square().sum()).backward(), loss)[1])
     assert (U @ W - M).norm() < 1e-6 * M.norm()
+
+
+@pytest.mark.parametrize("fall", [torch.sum, lambda w: -(w - 1).square().sum()], ids=["linear", "quadratic"])
+@pytest.mark.parametrize("method", ["auto", "trust_region"])
+def test_a_free_tensor_that_runs_off_is_unbounded(method, fall):
+    unknowns, starts = [stiefel(3, 1, torch.float32), None], [None, torch.zeros(2, dtype=torch.float32)]
+    assert ist.minimize(lambda X, w: X.sum() + fall(w), unknowns, starts, method=method).reason == "unbounded"

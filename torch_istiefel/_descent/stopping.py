@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._geometry.feasible import column_sizes
+from .._linalg.products import spread
 from .._linalg.scalars import epsilon
 from .convergence import Criterion
 from .host import Array, read
 from .iterate import Iterate
-from .line_search import Step
+from .line_search import Step, noise_in_cost
 from .objective import FunctionObjective
+from .positions import FreePosition
 from .probes import LAST_DIGITS, largest, perturbed, points_of
 
 _PATIENCE = 15  # Iterations and Hessian products with no progress, after which rounding is suspected.
@@ -113,13 +115,27 @@ class _Growth:
         is_compact = all(point.constraint.compact for point in points_of(start))
         self._objective, self._start, self._eps = objective, start.position.X, epsilon(start.position.X.small.dtype)
         self._size, self._tenfold = size, size * (np.inf if is_compact else 10)
+        factors = enumerate(start.position.factors)
+        self._free_sizes = {index: own.sizes[0] for index, own in factors if isinstance(own, FreePosition)}
 
     def is_endless(self, step: Step, active: Array, is_stuck: Array) -> Array:
         """It looks once X is stuck far out, or XᵀAX has lost half its digits. With none left, nothing can be seen."""
         self._size = np.where(step.accepted, step.size, self._size)
         error = self._eps * self._size**2
         suspect = active & (self._size > self._tenfold) & (is_stuck | (error > 10 * self._eps**0.5))
-        return suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
+        is_endless = suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
+        if self._free_sizes and (active & is_stuck).any():
+            is_endless = is_endless | active & is_stuck & self._has_run_off(step.iterate)
+        return is_endless
+
+    def _has_run_off(self, current: Iterate) -> Array:
+        """Return where a free tensor has outgrown all digits of its first size, and doubling it lowers the cost."""
+        position, values = current.position, list(current.position.X)
+        for index, first_size in self._free_sizes.items():
+            has_grown = position.factors[index].sizes[0] * self._eps**2 > first_size
+            values[index] = values[index] * spread(1 + has_grown, values[index])
+        here, beyond, scale = read([current.cost, self._objective(position.with_values(values)).cost, current.scale])
+        return beyond < here - noise_in_cost(current, scale)
 
     def _falls_outwards(self, current: Iterate) -> Array:
         """Whether the cost falls with no sign of levelling off, along the curve from the start through X and beyond."""
