@@ -76,7 +76,7 @@ def test_the_ways_of_large_problems_take_the_same_steps(method, dtype, monkeypat
     manifold, M = ist.IndefiniteStiefel(scipy.sparse.diags(np.r_[np.ones(100), -np.ones(50)]), J), spd(150, dtype=dtype)
     start = manifold.sample(dtype=dtype)
     expected = ist.minimize(trace_cost(M), manifold, start, method=method, max_iter=4).point
-    monkeypatch.setattr("torch_istiefel._linalg.memory._LARGE", 1)
+    monkeypatch.setattr("torch_istiefel._linalg.tensors._LARGE", 1)
     monkeypatch.setattr("torch_istiefel._linalg.products._MANY_ROWS", 100)
     monkeypatch.setattr("torch_istiefel._linalg.products.LONG", 100)
     close(ist.minimize(trace_cost(M), manifold, start, method=method, max_iter=4).point, expected, 1e-10)

@@ -178,7 +178,7 @@ def test_canonical_closed_forms(kind, dtype, device):
 
 def test_invariance_of_the_exponential():
     """The paper's lemma: the exponential keeps the form [[0, J], [−J, 0]]."""
-    from torch_istiefel._linalg.exponential import blocks, matrix_exp
+    from torch_istiefel._linalg.matrix_functions import blocks, matrix_exp
 
     J, K = torch.diag(ist.signature(2, 1)).double(), 0.3 * randn(3, 3)
     E = matrix_exp(blocks(J @ (K - K.T), J @ (K + K.T), J @ J, J @ (K - K.T)))

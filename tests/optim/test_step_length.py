@@ -112,7 +112,7 @@ def test_one_warning_if_most_steps_are_cut(name):
 @pytest.mark.parametrize("name, kind", [("adam", "orthogonal"), ("adam", "free"), ("bb", "indefinite")])
 def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
     """Weights of 64 MiB, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
-    monkeypatch.setattr("torch_istiefel._linalg.inverses.LARGE", 2048)
+    monkeypatch.setattr("torch_istiefel._linalg.matrix_functions.LARGE", 2048)
     signs = ist.signature(3072, 1024) if kind == "indefinite" else torch.ones(4096)
     manifold = None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
 

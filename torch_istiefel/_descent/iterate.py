@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.lazy import lazy
-from .._linalg.memory import room_like
+from .._linalg.caching import lazy
+from .._linalg.tensors import room_like
 from .._linalg.vector import Vector
 from .host import Array
 from .positions import Derivative, Position

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.products import add_times, times
-from .._linalg.scalars import as_real
+from .._linalg.tensors import as_real
 from .._linalg.vector import Vector
 from .host import Array
 from .iterate import Iterate, Objective, positive_or

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.live import CONSTANT
-from .._linalg.modes import refuse_transforms
+from .._linalg.implicit import CONSTANT
+from .._linalg.tensors import refuse_transforms
 from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto

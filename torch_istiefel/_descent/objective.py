@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.inputs import as_tensor
-from .._linalg.scalars import epsilon, real_dtype
+from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
 from .iterate import Iterate, Objective
 from .positions import FreePosition, Position

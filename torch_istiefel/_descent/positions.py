@@ -18,10 +18,10 @@ from .._geometry.geometry import Geometry
 from .._geometry.point import Point
 from .._geometry.retractions import Curve
 from .._geometry.tangent_space import TangentSpace
-from .._linalg.inverses import LARGE
-from .._linalg.lazy import lazy
+from .._linalg.caching import lazy
+from .._linalg.matrix_functions import LARGE
 from .._linalg.products import dot, spread
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 
 REPAIR_DUE, INFEASIBLE = 1.0, 6.0  # Levels of `Trial.drift`.

@@ -15,12 +15,11 @@ from .._geometry.metrics import CanonicalMetric
 from .._geometry.normalizing import try_normalize, with_axes
 from .._geometry.point import Point
 from .._linalg import portable
+from .._linalg.implicit import LiveMatrix
 from .._linalg.inputs import as_data, as_matrix, is_integer
-from .._linalg.live import LiveMatrix
 from .._linalg.matrices import Matrix
-from .._linalg.modes import is_differentiated, refuse_transforms
 from .._linalg.products import dot, gram, sym, times
-from .._linalg.scalars import complex_if, double_dtype, epsilon, real_dtype
+from .._linalg.tensors import complex_if, double_dtype, epsilon, is_differentiated, real_dtype, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
 from .convergence import Polished, on_device, point_of
 from .descent import descend, method_named

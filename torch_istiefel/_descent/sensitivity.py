@@ -18,7 +18,7 @@ from torch import Tensor
 from .._linalg.implicit import attach, first_order
 from .._linalg.precision import full_precision
 from .._linalg.products import spread
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 from .host import Array, read, send
 from .iterate import Iterate

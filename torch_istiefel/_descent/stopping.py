@@ -4,7 +4,7 @@ import numpy as np
 
 from .._geometry.feasible import column_sizes
 from .._linalg.products import spread
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .convergence import Criterion
 from .host import Array, read
 from .iterate import Iterate

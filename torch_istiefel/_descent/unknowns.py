@@ -10,7 +10,7 @@ from .._geometry import feasible, restoring
 from .._geometry.point import Point
 from .._linalg.inputs import as_data, is_integer
 from .._linalg.products import dot, spread
-from .._linalg.scalars import complex_if, real_dtype
+from .._linalg.tensors import complex_if, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
 from .host import read
 from .iterate import Iterate, Objective, positive_or

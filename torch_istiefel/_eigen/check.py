@@ -19,7 +19,7 @@ from .._descent.host import read
 from .._geometry.constraint import no_point
 from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .columns import column_dots, gaussian, weighted_squares
 from .pencil import SINGLE, Pencil
 from .shift import NotDefinite

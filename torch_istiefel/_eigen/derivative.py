@@ -16,7 +16,7 @@ from torch import Tensor
 from .._linalg.implicit import attach
 from .._linalg.precision import full_precision
 from .._linalg.products import add_times, gram, identity_like, squares, sym
-from .._linalg.scalars import epsilon, real_dtype
+from .._linalg.tensors import epsilon, real_dtype
 from .._torch import without_transforms
 from .check import ACCEPTED, ZERO, name_pair, phase_weights, value_noise
 from .columns import weighted_squares

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._descent.progress import Progress
 from .._linalg import portable
 from .._linalg.products import gram, sym, times
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .check import ACCEPTED, ZERO
 from .columns import column_dots, ends, quotient, weighted_squares
 from .pencil import Pencil

@@ -15,9 +15,8 @@ from .._descent.result import Result
 from .._descent.unknowns import starting_point
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
-from .._linalg.modes import is_traced
 from .._linalg.precision import full_precision
-from .._linalg.scalars import complex_if, double_dtype, epsilon, working_dtype
+from .._linalg.tensors import complex_if, double_dtype, epsilon, is_traced, working_dtype
 from .._torch import without_transforms
 from .check import OutOfIterations, Unconverged, require_inertia
 from .derivative import differentiable

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix
-from .._linalg.scalars import double_dtype, epsilon, real_dtype
+from .._linalg.tensors import double_dtype, epsilon, real_dtype
 from .columns import column_dots, gaussian, weighted_squares
 from .shift import typical_ratio
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.products import identity_like, times
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .columns import column_dots, weighted_squares
 
 _NOT_DEFINITE = (

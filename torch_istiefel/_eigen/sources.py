@@ -15,7 +15,7 @@ from .._linalg.matrices import Matrix
 from .._linalg.operators import Operator
 from .._linalg.precision import full_precision
 from .._linalg.products import sym, times
-from .._linalg.scalars import as_real
+from .._linalg.tensors import as_real
 from .._torch import forward_order, unwrapped, without_transforms
 from .columns import gaussian
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linalg import portable
 from .._linalg.products import gram, sym, times
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from .direct import Diagonalization, Tolerances, diagonalize
 from .pencil import Pencil
 from .shift import Shift

@@ -6,14 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._linalg.constant import Constant
+from .._linalg.caching import Constant, lazy, shared
 from .._linalg.inputs import as_constant
-from .._linalg.lazy import lazy
 from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
-from .._linalg.norms import random_probes
+from .._linalg.matrix_functions import random_probes
 from .._linalg.products import sym
-from .._linalg.scalars import doubled
-from .._linalg.sharing import shared
+from .._linalg.tensors import doubled
 
 _WELL_CONDITIONED = 100  # The ratio of the largest of A's eigenvalues to the smallest, in size.
 

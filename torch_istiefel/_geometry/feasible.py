@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._linalg.inverses import LARGE
+from .._linalg.matrix_functions import LARGE
 from .._linalg.products import LONG, add_times, column_squares, gram, symmetric_gram, times
-from .._linalg.scalars import as_real, epsilon
+from .._linalg.tensors import as_real, epsilon
 from .constraint import Constraint
 from .point import Point
 

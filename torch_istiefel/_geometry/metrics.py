@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._linalg.inputs import as_positive_definite, is_function
-from .._linalg.inverses import positive_inverse
 from .._linalg.linear_maps import Linear
-from .._linalg.lyapunov import solve_lyapunov
 from .._linalg.matrices import Matrix
+from .._linalg.matrix_functions import positive_inverse, solve_lyapunov
 from .._linalg.products import add_times, dot, gram, sym, times
 from .._linalg.vector import Vector
 from .constraint import Constraint

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._linalg.norms import tall_spectral_bound
+from .._linalg.matrix_functions import tall_spectral_bound
 from .._linalg.precision import is_relaxed
 from .._linalg.products import add_times, gram, norm, skew, symmetric_gram, times
-from .._linalg.scalars import real_dtype
+from .._linalg.tensors import real_dtype
 from . import feasible
 from .normals import Normals
 from .point import Point

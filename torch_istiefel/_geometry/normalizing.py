@@ -5,10 +5,9 @@ from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
 from .._linalg import portable
-from .._linalg.inverses import inverse
-from .._linalg.modes import has_values
+from .._linalg.matrix_functions import inverse
 from .._linalg.products import gram, identity_like, norm, spread, sym, times
-from .._linalg.scalars import doubled, epsilon
+from .._linalg.tensors import doubled, epsilon, has_values
 from .constraint import Constraint
 from .feasible import (
     column_sizes,

@@ -7,8 +7,7 @@ is the tangent that is nearest to Y, and X − N(XᵀAX − J) is, to first orde
 import torch
 from torch import Tensor
 
-from .._linalg.inverses import cholesky_solve, with_ridge
-from .._linalg.lyapunov import LyapunovSolver
+from .._linalg.matrix_functions import LyapunovSolver, cholesky_solve, with_ridge
 from .._linalg.products import add_times, gram, skew, spread, times
 from .._linalg.vector import Vector
 from .point import Point

@@ -8,7 +8,7 @@ they have different units. For k = n the tall part is zero and is left out.
 
 from torch import Tensor
 
-from .._linalg.inverses import LARGE
+from .._linalg.matrix_functions import LARGE
 from .._linalg.products import add_times, gram, skew, symmetric_gram, times
 from .._linalg.vector import Vector
 from .constraint import Constraint

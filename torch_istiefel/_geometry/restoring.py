@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._linalg.modes import has_values, is_differentiated
 from .._linalg.products import spread, sym
-from .._linalg.scalars import doubled
+from .._linalg.tensors import doubled, has_values, is_differentiated
 from .feasible import (
     MARGIN,
     is_feasible,

@@ -9,12 +9,19 @@ import math
 import torch
 from torch import Tensor
 
-from .._linalg.exponential import exp_action, matrix_exp
-from .._linalg.inverses import LARGE, divide, divide_by_factors, inverse, neumann_series
-from .._linalg.memory import room_like
-from .._linalg.norms import spectral_bound
+from .._linalg.matrix_functions import (
+    LARGE,
+    divide,
+    divide_by_factors,
+    exp_action,
+    inverse,
+    matrix_exp,
+    neumann_series,
+    spectral_bound,
+)
 from .._linalg.precision import is_relaxed
 from .._linalg.products import add_times, blocks, identity_like, norm, symmetric_gram, times
+from .._linalg.tensors import room_like
 from .._linalg.vector import Vector
 from .feasible import CHEAP
 from .point import Point

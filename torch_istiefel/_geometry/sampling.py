@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._linalg.matrices import Spectrum
 from .._linalg.products import add_times, gram, sym, times
-from .._linalg.scalars import complex_if, double_dtype, real_dtype, working_dtype
+from .._linalg.tensors import complex_if, double_dtype, real_dtype, working_dtype
 from .constraint import Constraint, no_point
 from .normalizing import normalize, with_axes
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._linalg.precision import exactly
 from .._linalg.products import norm, spread
-from .._linalg.scalars import epsilon
+from .._linalg.tensors import epsilon
 from . import feasible
 from .point import Point
 from .retractions import Curve

@@ -9,8 +9,8 @@ Cayley's curve stands in for the nearest point where that is dearer and gains no
 
 from torch import Tensor
 
-from .._linalg.inverses import LARGE
-from .._linalg.lazy import lazy
+from .._linalg.caching import lazy
+from .._linalg.matrix_functions import LARGE
 from .._linalg.products import add_times, gram, skew, sym, times
 from .._linalg.vector import Vector
 from .geometry import Geometry

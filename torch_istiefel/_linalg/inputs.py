@@ -12,9 +12,8 @@ from torch import Tensor
 
 from .._torch import forward_order
 from .matrices import Dense, Diagonal, Matrix, Sparse, coalesced
-from .modes import is_traced
 from .operators import SKEW_HINT, Function, Operator
-from .scalars import complex_if, doubled, epsilon, is_inexact, widened, working_dtype
+from .tensors import complex_if, doubled, epsilon, is_inexact, is_traced, widened, working_dtype
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import is_differentiated
 from .precision import full_precision
+from .tensors import is_differentiated
 
 Linear = Callable[[Tensor], Tensor]
 

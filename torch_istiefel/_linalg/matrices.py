@@ -8,15 +8,12 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .constant import Constant
+from .caching import Constant, lazy, shared
 from .equilibration import equilibrate
-from .lazy import lazy
 from .linear_maps import Linear, apply_symmetric
-from .memory import room_like
 from .precision import full_precision
 from .products import gram, squares, times
-from .scalars import as_real, complex_if, doubled, epsilon, working_dtype
-from .sharing import shared
+from .tensors import as_real, complex_if, doubled, epsilon, room_like, working_dtype
 
 CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 DENSE_LIMIT = 4096  # The largest sparse or matrix-free matrix that is ever copied to a dense one.

@@ -11,7 +11,7 @@ from .equilibration import equilibrate
 from .linear_maps import NotConstant, apply_symmetric, call_on_block, on_columns
 from .matrices import Matrix
 from .products import gram, squares
-from .scalars import as_real, complex_if, epsilon, is_inexact, working_dtype
+from .tensors import as_real, complex_if, epsilon, is_inexact, working_dtype
 
 _EVEN = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
 SKEW_HINT = (

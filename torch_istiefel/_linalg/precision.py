@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._torch import assume_constant_result, forward_order
-from .modes import is_differentiated
+from .tensors import is_differentiated
 
 # From torch 2.9 on, each backend has a flag of its own.
 _BACKENDS: dict[str, Any] = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn, "xpu": torch.backends.mkldnn}

@@ -7,10 +7,8 @@ written with ᵀ throughout; for complex matrices read ᴴ, and the real part of
 import torch
 from torch import Tensor
 
-from .memory import room_like
-from .modes import is_differentiated, is_traced
 from .precision import exact_product, is_exposed, is_relaxed
-from .scalars import as_real
+from .tensors import as_real, is_differentiated, is_traced, room_like
 
 LONG = 8192  # Rows from which the order of a sum in single precision shows.
 _THIN, _SLICE, _SINGLE = 16, 256, (torch.float32, torch.complex64)

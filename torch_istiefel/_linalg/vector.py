@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .memory import room_like
 from .products import spread
+from .tensors import room_like
 
 
 class Vector:

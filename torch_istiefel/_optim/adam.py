@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._geometry.tangent_space import TangentSpace
-from .._linalg.modes import is_capturing
 from .._linalg.products import norm, spread
+from .._linalg.tensors import is_capturing
 from .._torch import foreach
 from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel

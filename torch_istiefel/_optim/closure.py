@@ -10,7 +10,7 @@ from torch import Tensor
 from .._descent.iterate import Iterate, Objective
 from .._descent.positions import Position
 from .._descent.product import ProductPosition
-from .._linalg.scalars import epsilon, real_dtype
+from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
 from .._weights.block import Block
 from .._weights.shards import all_reduce, whole

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from .._geometry import feasible
 from .._geometry.constraint import Constraint
-from .._linalg.scalars import doubled
+from .._linalg.tensors import doubled
 from .._weights.plain import plain_name
 from .._weights.registry import Parametrizations
 from .._weights.shards import all_reduce, groups_of

@@ -15,7 +15,7 @@ from .._descent.product import ProductPosition
 from .._descent.scales import Scales
 from .._geometry.tangent_space import TangentSpace
 from .._linalg.precision import full_precision
-from .._linalg.scalars import as_real
+from .._linalg.tensors import as_real
 from .._linalg.vector import Vector
 from .._weights.block import PART_SUFFIXES, Block
 from .._weights.weight_blocks import WeightBlock

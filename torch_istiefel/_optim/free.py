@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._linalg.scalars import as_real, widened
+from .._linalg.tensors import as_real, widened
 from .._torch import concatenated, flatten_dense_tensors, foreach, split_like, unflatten_dense_tensors
 from .._weights.block import Block
 from .._weights.shards import (

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from .._linalg.scalars import widened, working_dtype
+from .._linalg.tensors import widened, working_dtype
 from .._weights import registry
 from .._weights.block import State
 from .._weights.stamps import stamp

@@ -16,7 +16,7 @@ from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
 from .._geometry.tangent_space import TangentSpace
 from .._linalg.precision import full_precision
-from .._linalg.scalars import widened
+from .._linalg.tensors import widened
 from .._linalg.vector import Vector
 from .._torch import foreach
 from .._weights.block import Shape

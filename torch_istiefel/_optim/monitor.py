@@ -11,8 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._geometry.feasible import column_sizes
-from .._linalg.modes import has_values, is_capturing
-from .._linalg.scalars import epsilon, working_dtype
+from .._linalg.tensors import epsilon, has_values, is_capturing, working_dtype
 from .._torch import flattened_names
 from .._weights import copies, registry
 from .._weights.block import Block, Outcome

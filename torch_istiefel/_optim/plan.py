@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._geometry import feasible, restoring
-from .._linalg.modes import has_values
-from .._linalg.scalars import complex_if, is_inexact, real_dtype, working_dtype
+from .._linalg.tensors import complex_if, has_values, is_inexact, real_dtype, working_dtype
 from .._weights import registry
 from .._weights.block import Block, State
 from .._weights.gather import Deal, Gather, Rows, Single, Stack

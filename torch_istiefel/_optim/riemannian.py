@@ -10,10 +10,9 @@ from torch.optim import Optimizer
 
 from .._geometry.point import Point
 from .._geometry.tangent_space import TangentSpace
-from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, spread
-from .._linalg.scalars import working_dtype
+from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, version
 from .._weights import registry
 from .._weights.block import Outcome

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from .._geometry.tangent_space import TangentSpace
-from .._linalg.modes import is_capturing
 from .._linalg.precision import step_precision
-from .._linalg.scalars import working_dtype
+from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, foreach
 from .._weights.block import Block, Outcome, Shape
 from .._weights.gather import Gather

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.scalars import real_dtype, working_dtype
+from .._linalg.tensors import real_dtype, working_dtype
 from .shards import is_sharded, placed_like
 
 State = dict[str, Any]

@@ -11,9 +11,16 @@ from torch import Tensor, nn
 from .._geometry.constraint import Constraint
 from .._geometry.point import Point
 from .._geometry.retractions import Cayley, RepeatedCayley
-from .._linalg.modes import has_values, is_differentiated, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
-from .._linalg.scalars import real_dtype, widened, working_dtype
+from .._linalg.tensors import (
+    has_values,
+    is_differentiated,
+    is_recording,
+    outside_the_pass,
+    real_dtype,
+    widened,
+    working_dtype,
+)
 from .._torch import version
 from . import tracing
 from .copies import Lineage

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._geometry import feasible, normalizing, restoring
 from .._geometry.point import Point
-from .._linalg.modes import has_values
-from .._linalg.scalars import working_dtype
+from .._linalg.tensors import has_values, working_dtype
 from . import record
 from .chart import default_chart, through_chart
 from .shards import is_sharded, sharded_like, whole

@@ -6,8 +6,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._linalg.modes import has_values
 from .._linalg.products import spread
+from .._linalg.tensors import has_values
 from .._torch import foreach
 from .shards import chunk_size, local, sendable, shard_dim
 

@@ -11,9 +11,8 @@ from torch import Tensor
 from .._geometry import feasible, normalizing, restoring
 from .._geometry.point import Point
 from .._linalg.inputs import as_tensor
-from .._linalg.modes import has_values
 from .._linalg.products import gram, spread
-from .._linalg.scalars import working_dtype
+from .._linalg.tensors import has_values, working_dtype
 from . import checkpoint
 from .chart import ChartedWeight
 from .copies import checksums

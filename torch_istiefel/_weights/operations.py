@@ -12,12 +12,10 @@ from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.point import Point
 from .._geometry.retractions import RETRACTIONS
-from .._linalg.implicit import first_order
+from .._linalg.implicit import CONSTANT, LiveMatrix, first_order
 from .._linalg.inputs import as_tensor, choose
-from .._linalg.live import CONSTANT, LiveMatrix
-from .._linalg.modes import call_with_plain_tensors, has_values
 from .._linalg.operators import Operator
-from .._linalg.scalars import complex_if, is_inexact, real_dtype, widened
+from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, is_inexact, real_dtype, widened
 from .layout import Layout
 from .shards import whole
 

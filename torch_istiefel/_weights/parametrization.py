@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._geometry.metrics import Metric
+from .._linalg.implicit import CONSTANT
 from .._linalg.inputs import choose, signature
-from .._linalg.live import CONSTANT
-from .._linalg.modes import has_values
-from .._linalg.scalars import complex_if, is_inexact
+from .._linalg.tensors import complex_if, has_values, is_inexact
 from . import loading, record, registry
 from .chart import ChartedWeight
 from .layout import WHOLE, Layout, as_blocks, block_shape

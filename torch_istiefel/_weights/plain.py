@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._geometry import feasible, restoring
-from .._linalg.modes import has_values
+from .._linalg.tensors import has_values
 from .shards import is_sharded, sharded_like
 from .weight import DIRECT, Weight
 

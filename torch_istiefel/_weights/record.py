@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .._geometry.constraint import Constraint
 from .._linalg.matrices import Matrix
-from .._linalg.modes import call_with_plain_tensors
-from .._linalg.scalars import as_real, double_dtype
+from .._linalg.tensors import as_real, call_with_plain_tensors, double_dtype
 from .weight import DIRECT
 
 VERSION = 3

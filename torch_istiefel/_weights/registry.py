@@ -24,7 +24,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
-from .._linalg.modes import has_values, outside_the_pass
+from .._linalg.tensors import has_values, outside_the_pass
 from .._torch import eagerly, is_replica
 from . import checkpoint, layer_class, loading, plain, record
 from .operations import Operations

@@ -16,10 +16,9 @@ from weakref import ref
 import torch
 from torch import Tensor
 
-from .._linalg.constant import Constant
-from .._linalg.modes import PLAIN_TYPES
+from .._linalg.caching import Constant
 from .._linalg.products import times
-from .._linalg.scalars import as_real
+from .._linalg.tensors import PLAIN_TYPES, as_real
 from .._torch import COUNTS_WRITES, shard_of, version
 from .shards import is_sharded
 

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
-from .._linalg.modes import is_capturing, is_fake, outside_the_pass
+from .._linalg.tensors import is_capturing, is_fake, outside_the_pass
 from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
 
 if TYPE_CHECKING:

@@ -12,9 +12,8 @@ from torch import Tensor, nn
 
 from .._geometry import feasible, restoring
 from .._geometry.point import Point
-from .._linalg.modes import has_values, is_capturing, is_recording, outside_the_pass
 from .._linalg.precision import full_precision
-from .._linalg.scalars import epsilon, widened
+from .._linalg.tensors import epsilon, has_values, is_capturing, is_recording, outside_the_pass, widened
 from .._torch import version
 from . import tracing
 from .layout import Layout

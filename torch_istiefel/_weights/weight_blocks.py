@@ -12,9 +12,8 @@ from .._geometry import restoring
 from .._geometry.point import Point
 from .._geometry.short_step import short_step
 from .._geometry.tangent_space import TangentSpace
-from .._linalg.modes import has_values
 from .._linalg.products import spread
-from .._linalg.scalars import widened, working_dtype
+from .._linalg.tensors import has_values, widened, working_dtype
 from .block import Block, Outcome, Shape
 from .chart import ChartedWeight, through_chart
 from .gather import Deal, Gather, Rows, Single

@@ -1,13 +1,46 @@
-"""A constant tensor that follows X to any dtype and device."""
+"""Values that are computed once: for an object, for all equal constants, or for each dtype and device."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
-from .modes import is_traced
-from .scalars import real_dtype
+from .tensors import is_traced, real_dtype
+
+# `functools.cached_property` without the lock, which `torch.compile` cannot trace in Python 3.11.
+
+T = TypeVar("T")
+
+
+class lazy(Generic[T]):
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = self._compute(instance)
+        setattr(instance, self._name, value)
+        return value
+
+
+# One object for all equal constants, for as long as anything uses it.
+
+_alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+
+
+def shared(key: Hashable, build: Callable[[], T]) -> T:
+    """The object that was built under `key`, or else a new one. It must never change."""
+    found = _alive.get(key)
+    if found is None:
+        with torch.inference_mode(False):  # A later user may need autograd.
+            found = _alive[key] = build()
+    return found
+
+
+# A constant tensor that follows X to any dtype and device.
 
 
 class Constant:

@@ -1,0 +1,312 @@
+"""Functions of k×k matrices: inverses, bounds on the spectral norm, the exponential, and Lyapunov's equation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch import forward_order
+from . import portable
+from .caching import Constant
+from .precision import full_precision, is_exposed
+from .products import add_times, blocks, gram, identity_like, norm, spread, sym, symmetric_gram, times
+from .tensors import epsilon, is_differentiated, real_dtype
+from .vector import Vector
+
+# Inverses of k×k matrices, with no host sync: a singular matrix gives inf or NaN.
+
+_TALL = 4  # Beyond this many rows per column, a product beats triangular solves.
+LARGE = 128  # Beyond this k, fewer flops matter more than fewer calls.
+_FEW = 16  # Large matrices of a batch, which a GPU may factorise in turn.
+_LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
+
+
+def inverse(K: Tensor) -> Tensor:
+    if K.requires_grad and is_exposed(K) and not forward_order():
+        return _Inverse.apply(K)
+    return torch.linalg.inv_ex(K).inverse
+
+
+def divide(N: Tensor, K: Tensor) -> Tensor:
+    """NK⁻¹. Unless N is tall, `linalg.solve` has the cheaper backward pass.
+
+    Use it nowhere else: it reads N as vectors if that has fewer dimensions, and its second forward derivative is wrong.
+    """
+    suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL * N.shape[-1]
+    if suits_solve and not (is_exposed(K) or forward_order()):
+        return torch.linalg.solve_ex(K.mT, N.mT).result.mT
+    return times(N, inverse(K))
+
+
+def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
+    """NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N is a temporary that may be lost."""
+    if N.shape[-2] <= _TALL * N.shape[-1]:
+        return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
+    return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
+
+
+class _Inverse(torch.autograd.Function):
+    """torch's own backward pass would multiply in TF32."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(K: Tensor) -> Tensor:
+        return torch.linalg.inv_ex(K).inverse
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> Tensor:
+        adjoint = ctx.saved_tensors[0].mH
+        return -times(times(adjoint, G), adjoint)
+
+
+def positive_inverse(K: Tensor, eye: Tensor | None = None) -> Tensor:
+    """The inverse of a positive-definite matrix, by Cholesky's factorisation where no derivative is wanted."""
+    if K.shape[-1] == 1:
+        return K.reciprocal()
+    if is_differentiated(K):
+        return inverse(K)
+    eye = identity_like(K).expand_as(K) if eye is None else eye
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, eye, upper=False)
+    return symmetric_gram(root, root)
+
+
+def cholesky_solve(factor: Tensor, B: Tensor) -> Tensor:
+    """Return K⁻¹B from K's lower Cholesky factor. `torch.cholesky_solve` would wait for the device."""
+    return torch.linalg.solve_triangular(factor.mH, torch.linalg.solve_triangular(factor, B, upper=False), upper=True)
+
+
+def with_ridge(K: Tensor) -> Tensor:
+    """Return a Gram matrix, kept positive definite in spite of rounding. It is changed in place."""
+    K.diagonal(dim1=-2, dim2=-1).mul_(1 + 2 * K.shape[-1] * epsilon(K.dtype))
+    return K
+
+
+def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
+    """(I − E)⁻¹ − I for ‖E‖ ≤ bound, from products alone: it is (I + E)(I + E²)(I + E⁴)… − I.
+
+    A batched LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the symmetric
+    part of I − E must be positive definite.
+    """
+    if E.shape[-1] == 1:
+        return E / (1 - E)
+    if E.shape[-1] > LARGE and not E.is_cpu and E.shape[:-2].numel() <= _FEW:  # One LU at a time does not wait.
+        each = [torch.linalg.solve_ex(identity_like(E) - own, own).result for own in E.reshape(-1, *E.shape[-2:])]
+        return torch.stack(each).view_as(E) if each else E
+    # Halving saves flops, at the price of many small operators. That pays on a CPU.
+    if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE and E.is_cpu:
+        return _by_halves(E, bound, accuracy)
+    if bound >= 1:
+        return times(inverse(identity_like(E) - E), E)
+    terms = math.log(accuracy) / math.log(max(bound, accuracy))
+    total = power = E
+    for _ in range(math.ceil(math.log2(max(terms, 2))) - 1):
+        power = times(power, power)
+        total = add_times(total + power, total, power, reuse=True)
+    return total
+
+
+def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
+    """Block elimination, at the price of one product. The Schur complement keeps the bound, so nothing is pivoted."""
+    half = E.shape[-1] // 2
+    a, b, c, d = E[..., :half, :half], E[..., :half, half:], E[..., half:, :half], E[..., half:, half:]
+    first = neumann_series(a, bound, accuracy)
+    right, below = add_times(b, first, b), add_times(c, c, first)
+    second = neumann_series(add_times(d, c, right), bound, accuracy)
+    right_corner = add_times(right, right, second)
+    return blocks(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
+
+
+# An upper bound on the spectral norm, with no factorisation and no host sync.
+
+_PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
+
+
+def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Tensor:
+    """At least ‖K‖₂, and at most about twice that, for each symmetric or skew matrix.
+
+    It is ‖Kᵐ‖_F^(1/m), which falls to ‖K‖₂ as m grows. For a large K, random vectors stand in for the columns of I.
+    If K `is_squared`, the factor of two need only hold for the bound's root, which takes half the power.
+    """
+    k = K.shape[-1]
+    power = 1 if k <= 4 else 2 if k <= 16 else 4 if k <= LARGE else 8  # So that k^(1/2m) ≤ 2.
+    if (power := power // (1 + is_squared)) <= 1:
+        return norm(K)
+    size = norm(K).clamp_(min=torch.finfo(K.dtype).tiny)
+    if k <= LARGE:
+        image = K / spread(size, K)
+        for _ in range(power // 2):
+            image = times(image, image)
+    else:
+        image = probes.like(K)
+        for _ in range(power):
+            image = times(K, image).div_(spread(size, K))
+    return norm(image).pow_(1 / power).mul_(size)
+
+
+def tall_spectral_bound(D: Tensor, probes: Constant) -> Tensor:
+    """Return the same for an n×k matrix."""
+    if D.shape[-1] <= LARGE:
+        return spectral_bound(gram(D, D), probes, is_squared=True).sqrt_()
+    size, image = norm(D).clamp_(min=torch.finfo(D.dtype).tiny), probes.like(D)
+    for _ in range(4):
+        image = gram(D, times(D, image).div_(spread(size, D))).div_(spread(size, D))
+    return norm(image).pow_(1 / 8).mul_(size)
+
+
+def random_probes(k: int) -> Constant:
+    """Fixed random columns that stand in for a large identity. Any four keep a Frobenius norm; all double it."""
+    with torch.inference_mode(False):
+        noise = torch.randn(k, _PROBES, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+        return Constant(noise * (_SAFETY / _PROBES**0.5))
+
+
+# The matrix exponential, and its action on a few columns.
+
+_MOST_TERMS = 30  # Beyond this, the full exponential is cheaper.
+_LARGEST_TERM = 8  # A larger one would cancel more than a digit.
+
+
+def matrix_exp(B: Tensor) -> Tensor:
+    """`torch.linalg.matrix_exp` without its loss of digits in either pass."""
+    return _padded(B) if forward_order() else _Exponential.apply(B)
+
+
+def _padded(B: Tensor) -> Tensor:
+    with full_precision(B):
+        if B.shape[:-2].numel() != 1:
+            return portable.matrix_exp(B.contiguous())
+        # For a lone matrix of small norm torch picks too low a degree; for a batch it never does.
+        return portable.matrix_exp(torch.stack([B, torch.zeros_like(B)]))[0].clone()
+
+
+class _Exponential(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(B: Tensor) -> Tensor:
+        return _padded(B)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> Tensor:
+        # The adjoint is a corner of exp([[Bᵀ, G], [0, Bᵀ]]). A large G would force needless
+        # squarings, which cost digits, so it enters at unit size.
+        (B,) = ctx.saved_tensors
+        k = B.shape[-1]
+        size = G.detach().abs().sum((-2, -1), keepdim=True)
+        size = torch.where(size > 0, size, 1.0)
+        return size * matrix_exp(blocks(B.mH, G / size, torch.zeros_like(B), B.mH))[..., :k, k:]
+
+
+def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vector) -> Vector | None:
+    """exp(B)·start by its Taylor series, or None where that would be slow or lose digits.
+
+    `multiply` applies B, and `first` is B·start. The entries of `start` must be of order one. Each
+    term reads its size back to the host.
+    """
+    total, term = start.plus(1.0, first), first
+    for order in range(2, _MOST_TERMS):
+        term = multiply(term).scaled(1 / order)
+        size = max(float(part.norm(dim=-2).max()) for part in term)
+        if not size < _LARGEST_TERM:
+            return None
+        for partial_sum, part in zip(total, term, strict=True):
+            partial_sum += part
+        if size < epsilon(start.small.dtype):
+            return total
+    return None
+
+
+# The Lyapunov equation with a symmetric positive-definite coefficient.
+
+
+class LyapunovSolver:
+    """Solves KU + UK = S for one K and any S, with no host sync. It is not differentiable, and may overwrite K.
+
+    The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
+    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I.
+    Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which is a boost of rapidity 3.
+    """
+
+    def __init__(self, K: Tensor, has_one_pair: bool = False) -> None:
+        """If K `has_one_pair` of eigenvalues λ and 1/λ, and all others are 1, two steps solve it exactly."""
+        k = K.shape[-1]
+        self._factors: list[Tensor] = []
+        if k == 1:
+            self._divisor = 2 * K
+            return
+        eye = identity_like(K).expand_as(K)
+        if has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
+            pair = K.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None] - (k - 2)
+            ridge = pair * (4 * epsilon(K.dtype))
+            first = 1 + ridge * pair
+            low, high = 1 + ridge + first / (1 + ridge), pair + 2 * ridge
+            self._step(self._step(torch.addcmul(K, ridge, eye), eye, first), eye, low * high)
+            self._divisor = 2 * (low + high)
+            return
+        K = with_ridge(K)
+        for _ in range(7 if real_dtype(K.dtype) is torch.float64 else 4):
+            K = self._step(K, eye)
+        self._divisor = _norm(K).mul_(2 / k**0.5)
+
+    def _step(self, K: Tensor, eye: Tensor, mu: Tensor | None = None) -> Tensor:
+        inverse = positive_inverse(K, eye)
+        root = (_norm(K) / _norm(inverse) if mu is None else mu).sqrt()
+        self._factors.append(inverse.mul_(root))
+        return torch.addcmul(K, root, inverse)
+
+    def __call__(self, S: Tensor) -> Tensor:
+        for factor in self._factors:
+            S = add_times(S, factor, times(S, factor))
+        return S / self._divisor
+
+
+def _norm(K: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(K, dim=(-2, -1), keepdim=True)
+
+
+def solve_lyapunov(K: Tensor, B: Tensor) -> Tensor:
+    """The symmetric U with KU + UK = B, for SPD K and symmetric B."""
+    if forward_order() > 1:
+        raise NotImplementedError("A TractableMetric has no second derivative in forward mode. Use reverse mode.")
+    return (_Lyapunov.apply if is_differentiated(K, B) else _Lyapunov.forward)(*torch.broadcast_tensors(K, B))
+
+
+class _Lyapunov(torch.autograd.Function):
+    """Differentiated implicitly: `eigh` has NaN gradients at repeated eigenvalues, as with A = I."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(K: Tensor, B: Tensor) -> Tensor:
+        # eigh raises on NaN, and one failed item must not stop a batch.
+        finite = K.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        values, V = portable.eigh(torch.where(finite, K, identity_like(K)))
+        U = gram(V, times(B, V)) / (values.unsqueeze(-1) + values.unsqueeze(-2))
+        return torch.where(finite, sym(times(times(V, U), V.mH)), torch.nan)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+        ctx.save_for_forward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, Tensor]:
+        K, U = ctx.saved_tensors
+        V = solve_lyapunov(K, sym(G))
+        return -2 * sym(times(V, U)), V
+
+    @staticmethod
+    def jvp(ctx: Any, dK: Tensor, dB: Tensor) -> Tensor:
+        K, U = ctx.saved_tensors
+        return solve_lyapunov(K, sym(dB - 2 * times(dK, U)))

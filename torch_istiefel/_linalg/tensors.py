@@ -1,0 +1,138 @@
+"""Questions about one tensor: its precision, what torch is doing with it, and where a result like it should go."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_compiling
+
+from .._torch import forward_order, is_transformed, without_dispatch_modes, without_transforms
+
+# Dtypes: the precision that the geometry works in, and the real dtype of its scalars.
+
+_REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
+_WORKING = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of norms, costs and step sizes for data of `dtype`."""
+    return _REAL.get(dtype, dtype)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype that the geometry uses for data of `dtype`: single precision or better."""
+    return dtype if dtype in _WORKING else torch.complex64 if dtype.is_complex else torch.float32
+
+
+def double_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype.is_complex else torch.float64
+
+
+def complex_if(needed: bool, dtype: torch.dtype) -> torch.dtype:
+    """`dtype`, or the complex dtype of its precision."""
+    return torch.promote_types(dtype, torch.complex64) if needed else dtype
+
+
+def epsilon(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps
+
+
+def is_inexact(dtype: torch.dtype) -> bool:
+    return dtype.is_floating_point or dtype.is_complex
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """The tensor in its working dtype."""
+    return tensor if tensor.dtype in _WORKING else tensor.to(working_dtype(tensor.dtype))
+
+
+def doubled(tensor: Tensor) -> Tensor:
+    """The tensor in double precision. Unlike `.double()`, it keeps an imaginary part."""
+    return tensor.to(double_dtype(tensor.dtype))
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor as pairs of reals, whose dot product is the real part of the complex one."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+# What torch is doing with a tensor: tracing it, differentiating it, or only pretending that it has values.
+
+PLAIN_TYPES = (nn.Parameter, Tensor)
+
+
+def is_traced() -> bool:
+    """Whether this call runs under `torch.compile` or `torch.func`."""
+    return is_compiling() or is_transformed()
+
+
+def is_recording(tensor: Tensor) -> bool:
+    """Whether work on it is traced, or goes into a TorchScript or CUDA graph."""
+    return is_compiling() or is_transformed() or torch.jit.is_tracing() or (tensor.is_cuda and is_capturing())
+
+
+def refuse_transforms(solver: str) -> None:
+    """For a solver that calls autograd itself, which `torch.func` forbids."""
+    if not is_compiling() and is_transformed():
+        raise NotImplementedError(
+            f"{solver} does not run under torch.func. Use backward() for grad, and batch dimensions for vmap."
+        )
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether it claims a real device, though its memory is on the meta device."""
+    if type(tensor) in PLAIN_TYPES or tensor.is_meta or tensor.layout != torch.strided:
+        return False
+    return tensor.untyped_storage().device.type == "meta"
+
+
+def call_with_plain_tensors(function: Any, arguments: Any, keywords: Any) -> Any:
+    """Call a torch function from a tensor subclass's `__torch_function__`, so that its results are plain tensors."""
+    return Tensor.__torch_function__(function, (), arguments, keywords)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the host may read it: false for meta and fake tensors, and while tracing."""
+    return not (is_recording(tensor) or tensor.is_meta or is_fake(tensor))
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being recorded."""
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
+@contextmanager
+def outside_the_pass(writes_to: Tensor | None = None) -> Iterator[None]:
+    """For one-time work. Activation checkpointing repeats a pass, and needs the same operators in it both times."""
+    is_inference = writes_to is not None and writes_to.is_inference()  # What is kept must else suit autograd.
+    with without_dispatch_modes(), without_transforms(), torch.inference_mode(is_inference), torch.no_grad():
+        yield
+
+
+def is_differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative may flow. Tangents and the wrappers of `torch.func` do not show in `requires_grad`."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return not is_compiling() and (is_transformed() or forward_order() > 0)
+
+
+# Memory for large results on the CPU.
+#
+# glibc fetches every block above 32 MB from the kernel afresh, and touching its small pages takes ten times as long as
+# filling them. NumPy asks for huge pages, which torch does only if an environment variable says so.
+
+_LARGE = 2**25  # Bytes.
+
+
+def room_like(Y: Tensor, *others: Tensor) -> Tensor | None:
+    """An `out` for a result like Y that is computed from Y and `others`; None to let torch allocate."""
+    if Y.numel() * Y.element_size() < _LARGE or type(Y) is not Tensor or not (Y.is_cpu and has_values(Y)):
+        return None
+    if any(T.ndim > 2 for T in (Y, *others)):  # A batch might broadcast Y to another shape.
+        return None
+    if is_differentiated(Y, *others):
+        return None
+    return torch.from_numpy(np.empty(Y.nbytes, np.uint8)).view(Y.dtype).view(Y.shape)
