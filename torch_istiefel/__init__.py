@@ -6,8 +6,8 @@ from ._descent.plot import plot_history
 from ._descent.procrustes import procrustes
 from ._descent.result import Result
 from ._eigen.eigenpairs import eigenpairs
+from ._geometry.feasible import InManifoldError
 from ._geometry.metrics import CanonicalMetric, InverseCanonicalMetric, TractableMetric
-from ._geometry.normalizing import InManifoldError
 from ._linalg.inputs import signature
 from ._linalg.operators import Operator
 from ._optim.adam import RiemannianAdam

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_istiefel as ist
-from torch_istiefel._geometry.point import Point
+from torch_istiefel._geometry.constraint import Point
 from torch_istiefel._geometry.retractions import QuasiGeodesic
 
 from ..support import METHODS, RETRACTIONS, close, randn, rotated, spd, trace_cost

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.point import Point
+from .._geometry.constraint import Point
 from .._linalg.products import dot
 from .._linalg.vector import Vector
 from .host import Array, read

@@ -1,7 +1,7 @@
 """Where a method stands: at a free tensor, at a point of the manifold, or at several of these at once.
 
 A position offers the linear algebra of its space. `X` and Euclidean gradients are *ambient* vectors,
-with one part per tensor. Directions and covectors have the parts of `_geometry.point`. Numbers have
+with one part per tensor. Directions and covectors have the parts of `_geometry.constraint`. Numbers have
 one value per problem: the first `batch_ndim` dimensions of every tensor index independent problems.
 """
 
@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from .._geometry import feasible
+from .._geometry.constraint import Point
 from .._geometry.geometry import Geometry
-from .._geometry.point import Point
 from .._geometry.retractions import Curve
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.training import TangentSpace
 from .._linalg.caching import lazy
 from .._linalg.matrix_functions import LARGE
 from .._linalg.products import dot, spread

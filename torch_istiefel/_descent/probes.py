@@ -10,7 +10,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._geometry.point import Point
+from .._geometry.constraint import Point
 from .._linalg.products import spread
 from .._linalg.vector import Vector
 from .host import Array, send

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.constraint import Constraint
+from .._geometry.constraint import Constraint, Point
+from .._geometry.feasible import try_normalize, with_axes
 from .._geometry.metrics import CanonicalMetric
-from .._geometry.normalizing import try_normalize, with_axes
-from .._geometry.point import Point
 from .._linalg import portable
 from .._linalg.implicit import LiveMatrix
 from .._linalg.inputs import as_data, as_matrix, is_integer

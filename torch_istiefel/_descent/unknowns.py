@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry import feasible, restoring
-from .._geometry.point import Point
+from .._geometry import feasible
+from .._geometry.constraint import Point
 from .._linalg.inputs import as_data, is_integer
 from .._linalg.products import dot, spread
 from .._linalg.tensors import complex_if, real_dtype
@@ -64,7 +64,7 @@ def starting_point(
     batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
     point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
-    X = restoring.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
+    X = feasible.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
     return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
 
 

@@ -1,15 +1,30 @@
-"""Measuring how far X is from the manifold, and repairing a drift that is small."""
+"""Measuring how far X is from the manifold, and bringing it back."""
 
 import math
 
 import torch
+from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
-from .._linalg.matrix_functions import LARGE
-from .._linalg.products import LONG, add_times, column_squares, gram, symmetric_gram, times
-from .._linalg.tensors import as_real, epsilon
-from .constraint import Constraint
-from .point import Point
+from .._linalg import portable
+from .._linalg.matrix_functions import LARGE, inverse
+from .._linalg.products import (
+    LONG,
+    add_times,
+    column_squares,
+    gram,
+    identity_like,
+    norm,
+    spread,
+    sym,
+    symmetric_gram,
+    times,
+)
+from .._linalg.tensors import as_real, doubled, epsilon, has_values, is_differentiated
+from .constraint import Constraint, Point
+from .normals import Normals
+
+# Measuring how far X is from the manifold, and repairing a drift that is small.
 
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
@@ -83,3 +98,183 @@ def is_rounded(point: Point, stored: torch.dtype) -> Tensor:
     for dtype in torch.bfloat16, torch.float16, torch.float32:
         rounded |= (entries.to(dtype) == entries).all(-1) & (error <= tolerance(point.constraint, dtype))
     return rounded
+
+
+# Normalizing: from any Y to a point of the manifold with the same span.
+
+NEWTON_STEPS = 8  # Enough for any condition number that single precision can tell.
+
+
+class InManifoldError(_GeotorchError):
+    """A matrix does not satisfy XᵀAX = J, and cannot be made to.
+
+    It is a subclass of geotorch's error, and so of `ValueError`. Its one argument is the message,
+    which gives the residual and never the tensor.
+
+    Example:
+        >>> try:
+        ...     ist.IndefiniteStiefel([1, -1], [1]).normalize(torch.tensor([[0.0], [1.0]]))
+        ... except ist.InManifoldError as error:
+        ...     print(str(error)[:42])
+        No point of the manifold has the span of Y
+    """
+
+    def __init__(self, message: str) -> None:
+        ValueError.__init__(self, message)
+
+
+def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
+    """A point with the span of Y, or an error."""
+    if not Y.isfinite().all():
+        raise InManifoldError("Cannot normalize a matrix that contains NaN or inf.")
+    X, exists = try_normalize(constraint, Y)
+    if not exists.all():
+        raise InManifoldError(
+            f"No point of the manifold has the span of Y: YᵀAY must be nonsingular with J's inertia "
+            f"{constraint.inertia}. Use sample() for a fresh point."
+        )
+    return X
+
+
+def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """A point with the span of Y, and for each matrix whether there is one.
+
+    It is `polar`, except for the matrices that are `far`: by default those for which sym(JB), with B = YᵀAY, is not
+    positive definite. Some of their columns have the wrong sign, and B's eigenvectors sort them out first.
+    """
+    J, X = constraint.J, Y if Y.is_mps else doubled(Y)
+    point = Point(constraint, X / X.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(X.dtype).tiny))
+    B = sym(gram(point.X, point.AX))
+    eye = identity_like(B)
+    sizes = column_sizes(point).clamp(min=torch.finfo(B.dtype).tiny ** 0.5)
+    balanced = B / sizes / sizes.mT
+    values = portable.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
+    exists = (values > 0).sum(-1) == constraint.inertia[0]
+    exists &= values.abs().amin(-1) > 16 * constraint.k * epsilon(B.dtype)
+    far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
+    if far.any():
+        distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
+        values, vectors = portable.eigh(torch.where(spread(far, B), balanced, distinct))
+        vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sgn().conj()
+        order = constraint.signs.argsort(stable=True).argsort().to(B.device)
+        T = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]
+        point = Point(constraint, times(point.X, torch.where(spread(far, B), with_axes(constraint, T), eye)))
+    point = polar(point)[0]
+    return point.X.to(Y.dtype), exists & is_feasible(point)
+
+
+def polar(point: Point) -> tuple[Point, Tensor]:
+    """The generalized polar factor X(JXᵀAX)^(-1/2), and for each matrix the share of it that may be error.
+
+    This is Newton's iteration with norm scaling (Higham, "J-orthogonal matrices: properties and generation", 2003).
+    It is differentiable, and does not converge if JXᵀAX has a negative eigenvalue. Where the host cannot read X, it
+    takes a fixed number of steps.
+    """
+    constraint, eps, can_read = point.constraint, epsilon(point.X.dtype), has_values(point.X)
+    eye, error = constraint.identity.like(point.X), point.X.real.new_zeros(())
+    point = Point(constraint, point.X / point.X.detach().abs().amax((-2, -1), keepdim=True))
+    for _ in range(NEWTON_STEPS * (3 if can_read else 1)):
+        S = constraint.J(gram(point.X, point.AX))
+        if can_read and not (norm(S - eye) > eps**0.5 * column_sizes(point).amax((-2, -1))).any():
+            break
+        reciprocal = inverse(S)
+        large, small = norm(S.detach()), norm(reciprocal.detach())
+        error = torch.maximum(error, large * small * (eps / constraint.k))
+        scale = spread(small**0.25 / large**0.25, S)
+        point = Point(constraint, times(point.X, (scale * eye + reciprocal / scale) / 2))
+    for _ in range(2):
+        point = repair(point, F := defect(point))
+    is_found = is_feasible(point) & (F.detach().abs().amax((-2, -1)) < 0.5)
+    return point, torch.where(is_found, error, torch.inf)
+
+
+def any_point(point: Point) -> Tensor:
+    """`polar` where it exists, else another point with X's span, else NaN. A second try is in double precision."""
+    found, error = polar(point)
+    X, exists = found.X, error < torch.inf
+    if has_values(X) and not (error < 1e3 * epsilon(X.dtype)).all():
+        wide = Point(point.constraint, point.X if X.is_mps else doubled(point.X))
+        found, error = polar(wide)
+        X, exists = found.X, error < torch.inf
+        if not exists.all():
+            X, is_sorted = try_normalize(point.constraint, wide.X, far=~exists)
+            exists = exists | is_sorted
+    return torch.where(spread(exists, X), X, torch.nan).to(point.X.dtype)
+
+
+def with_axes(constraint: Constraint, X: Tensor) -> Tensor:
+    """Turn a point for diag(signs) into one for J."""
+    return X if constraint.axes is None else times(X, constraint.axes.to(X).mH)
+
+
+# Restoring a matrix that should be a point: it is kept, corrected for its rounding, or normalized.
+
+
+def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
+    """A point for any X that something has written to, or NaN where no point has its span.
+
+    A feasible X keeps its bits, one that `is_rounded` moves as little as it can, and any other is normalized.
+    The derivative is that of normalizing.
+    """
+    fixed = Point(point.constraint, point.X.detach())
+    kept = is_feasible(fixed, MARGIN)
+    if has_values(fixed.X) and not fixed.constraint.orthonormal:  # For A = I, `polar` is the shortest way.
+        rounded = ~kept & is_rounded(fixed, stored or fixed.X.dtype)
+        if rounded.any():
+            corrected = Point(fixed.constraint, _least_norm(fixed))
+            rounded &= is_feasible(corrected)
+            fixed = Point(fixed.constraint, torch.where(spread(rounded, fixed.X), corrected.X, fixed.X))
+            kept |= rounded
+    if not (is_differentiated(point.X) or torch.jit.is_tracing()):
+        return (
+            fixed.X
+            if has_values(kept) and kept.all()
+            else torch.where(spread(kept, fixed.X), fixed.X, any_point(fixed))
+        )
+    Y = any_point(Point(fixed.constraint, fixed.X + (point.X - point.X.detach())))
+    return torch.where(spread(kept, Y), fixed.X + (Y - Y.detach()), Y)
+
+
+def require(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
+    """`restore`, or an error."""
+    X = restore(point, stored)
+    if not X.isfinite().all():
+        error = torch.linalg.matrix_norm(residual(point)).max()
+        raise InManifoldError(f"{name} is far from the manifold: the residual ‖XᵀAX − J‖ is {error:.3g}. {advice}")
+    return X
+
+
+def is_within(point: Point, stored: torch.dtype, slack: float) -> Tensor:
+    """Return for each matrix whether it is feasible at the precision `stored`, or within `slack` of a point."""
+    error = relative_residual(point)
+    # A large X has a small relative residual even where it is far from any point.
+    is_near = (error <= slack) & (residual(point).abs().amax((-2, -1)) < 0.5)
+    return is_near | (error <= tolerance(point.constraint, stored))
+
+
+def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
+    """X if it is feasible at the precision `stored`; X normalized if it is within `slack`; else raise."""
+    feasible = is_feasible(point, stored=stored)
+    if feasible.all():
+        return point.X
+    if not is_within(point, stored, slack).all():
+        E, error = residual(point), relative_residual(point)
+        raise InManifoldError(
+            f"{name} is not on the manifold: the residual ‖XᵀAX − J‖ is {torch.linalg.matrix_norm(E).max():.3g}, "
+            f"or {error.max():.3g} relative to X's columns, where the tolerance is {slack:.3g}. {advice}"
+        )
+    return torch.where(spread(feasible, point.X), point.X, require(point, stored, name, advice))
+
+
+def _least_norm(point: Point) -> Tensor:
+    """Return X − N(XᵀAX − J), repeated: the shortest way to the manifold.
+
+    `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.
+    """
+    end = Point(point.constraint, point.X if point.X.is_mps else doubled(point.X))
+    for _ in range(3 * NEWTON_STEPS):
+        is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
+        end = Point(end.constraint, Normals(end, is_feasible=False).subtract(end.X, sym(residual(end))))
+        if is_last:
+            break
+    return end.X.to(point.X.dtype)

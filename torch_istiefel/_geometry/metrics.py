@@ -13,8 +13,7 @@ from .._linalg.matrices import Matrix
 from .._linalg.matrix_functions import positive_inverse, solve_lyapunov
 from .._linalg.products import add_times, dot, gram, sym, times
 from .._linalg.vector import Vector
-from .constraint import Constraint
-from .point import Point
+from .constraint import Constraint, Point
 
 DEFAULT_RHO = 2.0
 

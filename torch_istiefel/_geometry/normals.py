@@ -10,7 +10,7 @@ from torch import Tensor
 from .._linalg.matrix_functions import LyapunovSolver, cholesky_solve, with_ridge
 from .._linalg.products import add_times, gram, skew, spread, times
 from .._linalg.vector import Vector
-from .point import Point
+from .constraint import Point
 
 
 class Normals:

@@ -23,8 +23,8 @@ from .._linalg.precision import is_relaxed
 from .._linalg.products import add_times, blocks, identity_like, norm, symmetric_gram, times
 from .._linalg.tensors import room_like
 from .._linalg.vector import Vector
+from .constraint import Point
 from .feasible import CHEAP
-from .point import Point
 
 POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
 LONGEST_BOOST = 0.5  # The t·speed of a step with no search, where X can grow. Longer ones magnify errors too much.

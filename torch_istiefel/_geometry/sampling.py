@@ -10,7 +10,7 @@ from .._linalg.matrices import Spectrum
 from .._linalg.products import add_times, gram, sym, times
 from .._linalg.tensors import complex_if, double_dtype, real_dtype, working_dtype
 from .constraint import Constraint, no_point
-from .normalizing import normalize, with_axes
+from .feasible import normalize, with_axes
 
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
 SEARCH_STEPS = 500  # Iterations after which a direction of the wanted sign is taken not to exist.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.training import TangentSpace
 from .._linalg.products import norm, spread
 from .._linalg.tensors import is_capturing
 from .._torch import foreach

@@ -13,7 +13,7 @@ from .._descent.lbfgs import Memory, from_row
 from .._descent.positions import ManifoldPosition, TrainingPosition
 from .._descent.product import ProductPosition
 from .._descent.scales import Scales
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision
 from .._linalg.tensors import as_real
 from .._linalg.vector import Vector

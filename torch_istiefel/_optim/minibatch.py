@@ -14,7 +14,7 @@ from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, short_quotien
 from .._descent.host import Array
 from .._descent.iterate import Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision
 from .._linalg.tensors import widened
 from .._linalg.vector import Vector

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._geometry import feasible, restoring
+from .._geometry import feasible
 from .._linalg.tensors import complex_if, has_values, is_inexact, real_dtype, working_dtype
 from .._weights import registry
 from .._weights.block import Block, State
@@ -173,7 +173,7 @@ def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
     weight = Weight(manifold, manifold.fit(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
-        restoring.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        feasible.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
         if not is_sharded(parameter) and weight.is_feasible(parameter):
             weight.wrote(parameter)
     return weight

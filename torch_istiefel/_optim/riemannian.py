@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._geometry.point import Point
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.constraint import Point
+from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, spread
 from .._linalg.tensors import is_capturing, working_dtype

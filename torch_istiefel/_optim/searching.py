@@ -16,7 +16,7 @@ from .._descent.line_search import Step
 from .._descent.method import Method
 from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate, TrainingPosition
 from .._descent.product import ProductPosition
-from .._geometry.point import Point
+from .._geometry.constraint import Point
 from .._linalg.precision import full_precision
 from .._torch import version
 from .._weights import registry

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._geometry.tangent_space import TangentSpace
+from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, foreach

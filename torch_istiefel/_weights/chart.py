@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._geometry.constraint import Constraint
-from .._geometry.point import Point
+from .._geometry.constraint import Constraint, Point
 from .._geometry.retractions import Cayley, RepeatedCayley
 from .._linalg.precision import full_precision
 from .._linalg.tensors import (

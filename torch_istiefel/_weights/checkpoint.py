@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry import feasible, normalizing, restoring
-from .._geometry.point import Point
+from .._geometry import feasible
+from .._geometry.constraint import Point
 from .._linalg.tensors import has_values, working_dtype
 from . import record
 from .chart import default_chart, through_chart
@@ -23,7 +23,7 @@ def saved_chart(saved: Tensor, own: Tensor, name: str) -> int | None:
         return None
     chart = record.chart_of(numbers, name)
     if len(numbers) == len(expected) and not record.has_same_fingerprint(numbers, expected):
-        raise normalizing.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
+        raise feasible.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
     return chart
 
 
@@ -50,8 +50,8 @@ def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> N
         found = Point(constraint, matrices(tensor))
         if not has_fingerprint:
             rounding = max(feasible.tolerance(constraint, kind) for kind in (tensor.dtype, torch.float32))
-            restoring.accept(found, tensor.dtype, rounding, key, _OTHER)
-        return Point(constraint, restoring.require(found, tensor.dtype, key, "No point has its span."))
+            feasible.accept(found, tensor.dtype, rounding, key, _OTHER)
+        return Point(constraint, feasible.require(found, tensor.dtype, key, "No point has its span."))
 
     def stored(X: Tensor) -> Tensor:
         return layout.to_weight(X).to(like.dtype).contiguous()

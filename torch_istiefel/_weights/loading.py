@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._geometry import feasible, normalizing, restoring
-from .._geometry.point import Point
+from .._geometry import feasible
+from .._geometry.constraint import Point
 from .._linalg.inputs import as_tensor
 from .._linalg.products import gram, spread
 from .._linalg.tensors import has_values, working_dtype
@@ -40,11 +40,11 @@ def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
     if kept.any():
         is_exact = feasible.is_feasible(point, stored=given.dtype)
         if (kept & ~is_exact).any():
-            X = torch.where(spread(is_exact, X), X, restoring.restore(point, given.dtype))
+            X = torch.where(spread(is_exact, X), X, feasible.restore(point, given.dtype))
             kept &= X.isfinite().all(-1).all(-1)
     if not kept.all():
         if init == "keep":
-            others = normalizing.normalize(point.constraint, point.X)
+            others = feasible.normalize(point.constraint, point.X)
         else:
             others = weight.manifold.sample(*X.shape[:-2], dtype=given.dtype, device=given.device)
         X = torch.where(spread(kept, X), X, others)
@@ -68,7 +68,7 @@ def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
     J = point.constraint.J(point.constraint.identity.like(point.X))
     errors = (point.X.conj() * point.AX).sum(-2) - J.diagonal()
     is_near = (errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all(-1)
-    return is_near & restoring.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
+    return is_near & feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
 
 
 def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
@@ -84,9 +84,9 @@ def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
     X = value.to(working_dtype(like.dtype)).to(like.device)
     if has_values(X):
         constraint, advice = weight.manifold.constraint, "Assign manifold.sample() or manifold.normalize(value)."
-        X = restoring.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
+        X = feasible.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
         if not feasible.is_feasible(Point(constraint, X), feasible.MARGIN, like.dtype).all():
-            X = restoring.restore(Point(constraint, X), like.dtype)
+            X = feasible.restore(Point(constraint, X), like.dtype)
     return _as_weight(weight, X, like)
 
 
@@ -142,7 +142,7 @@ def read(weight: Weight, P: Tensor, load: Load | None) -> bool:
     if chart != weight.chart or load is not None:
         weight.manifold.format.copy_(weight.record)
     if is_direct and not is_sharded(P):
-        restoring.require(weight.point(P.detach()), P.dtype, "The weight", "")
+        feasible.require(weight.point(P.detach()), P.dtype, "The weight", "")
     if load is not None or init is not None:
         if isinstance(weight, ChartedWeight):
             weight.join_lineage()
@@ -167,7 +167,7 @@ def _is_usable(weight: Weight, P: Tensor) -> bool:
     point = weight.point(weight.anchor(P).detach())
     is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
     is_near |= feasible.relative_residual(point) <= feasible.NEARLY_FEASIBLE
-    return bool(is_near.all() and restoring.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
+    return bool(is_near.all() and feasible.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
 
 
 def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
@@ -180,7 +180,7 @@ def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
 def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
     """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
     if weight.chart == DIRECT:
-        restoring.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
+        feasible.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
     for group in groups_of(P) if weight.chart != DIRECT else ():
         sums = checksums(weight.manifold.base)
         highest, lowest = all_reduce(torch.stack([sums, -sums]), group, dist.ReduceOp.MAX)

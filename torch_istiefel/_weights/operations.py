@@ -6,11 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible, normalizing, sampling
-from .._geometry.constraint import Constraint
+from .._geometry import feasible, sampling
+from .._geometry.constraint import Constraint, Point
 from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
-from .._geometry.point import Point
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import CONSTANT, LiveMatrix, first_order
 from .._linalg.inputs import as_tensor, choose
@@ -115,7 +114,7 @@ class Operations(nn.Module):
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
         point, dtype = self.read(Y, "Y")
-        return self._without_gradient_of_a(normalizing.normalize(self.constraint, point.X).to(dtype))
+        return self._without_gradient_of_a(feasible.normalize(self.constraint, point.X).to(dtype))
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
         """The projection of Y onto the tangent space at X, orthogonal in the metric."""
@@ -203,9 +202,9 @@ def _settled(start: Point, Y: Tensor) -> Tensor:
     if not drifted.any():
         return Y
     drifted &= feasible.is_feasible(start)
-    restored, error = normalizing.polar(end)
+    restored, error = feasible.polar(end)
     if (drifted & ~(error < torch.inf)).any():
-        raise normalizing.InManifoldError(
+        raise feasible.InManifoldError(
             f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
         )
     return torch.where(drifted[..., None, None], restored.X + (Y - end.X), Y)  # With Y's derivative.

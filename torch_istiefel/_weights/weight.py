@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible, restoring
-from .._geometry.point import Point
+from .._geometry import feasible
+from .._geometry.constraint import Point
 from .._linalg.precision import full_precision
 from .._linalg.tensors import epsilon, has_values, is_capturing, is_recording, outside_the_pass, widened
 from .._torch import version
@@ -156,7 +156,7 @@ class Weight:
     def normalized(self, tensor: Tensor) -> Tensor:
         """The weight that any tensor stands for, with its derivatives."""
         with full_precision(widened(tensor)):
-            X = restoring.restore(self.point(tensor), tensor.dtype)
+            X = feasible.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
     def examine(

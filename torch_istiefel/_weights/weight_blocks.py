@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._geometry import restoring
-from .._geometry.point import Point
-from .._geometry.short_step import short_step
-from .._geometry.tangent_space import TangentSpace
+from .._geometry import feasible
+from .._geometry.constraint import Point
+from .._geometry.training import TangentSpace, short_step
 from .._linalg.products import spread
 from .._linalg.tensors import has_values, widened, working_dtype
 from .block import Block, Outcome, Shape
@@ -116,7 +115,7 @@ class WeightBlock(Block):
             X = torch.where(master.to(self.dtype) == X, master, X)
         point = Point(self.geometry.constraint, X)
         if self._is_stale and has_values(point.X):
-            X = restoring.require(point, self.dtype, "A parameter", "Something has overwritten it.")
+            X = feasible.require(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
         return point
 

@@ -1,0 +1,193 @@
+"""The geometry of a training step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._linalg.caching import lazy
+from .._linalg.matrix_functions import LARGE, tall_spectral_bound
+from .._linalg.precision import exactly, is_relaxed
+from .._linalg.products import add_times, gram, norm, skew, spread, sym, symmetric_gram, times
+from .._linalg.tensors import epsilon, real_dtype
+from .._linalg.vector import Vector
+from . import feasible
+from .constraint import Point
+from .geometry import Geometry
+from .normals import Normals, RoughNormals
+from .retractions import LONGEST_BOOST, Curve
+
+# The geometry of a training step: tangent gradient → the optimizer's rule → tangent change → a curve.
+#
+# By default the gradient and the change are projected orthogonally, and the curve leads to the nearest point. A metric
+# or a retraction that the user has named takes the place of the one or the other.
+#
+# Cayley's curve stands in for the nearest point where that is dearer and gains nothing (A is definite), is too dear
+# (k > 128), or cannot be found reliably (A is badly conditioned).
+
+
+class TangentSpace:
+    """The tangent space at one point, as part of the space of all n×k matrices.
+
+    A rule sees vectors in *coordinates*. They are the n×k matrices themselves, except that for a square X with A = I
+    they are XᵀZ, which saves two products of five.
+    """
+
+    def __init__(self, geometry: Geometry, point: Point) -> None:
+        self.geometry, self.point, self.constraint = geometry, point, point.constraint
+        self._is_rotated = self.constraint.orthonormal and self.constraint.square
+
+    @lazy
+    def _normals(self) -> Normals | RoughNormals:
+        return (Normals if self.constraint.k <= LARGE else RoughNormals)(self.point)
+
+    def project(self, Y: Tensor) -> Tensor:
+        """Return the tangent that is nearest to Y."""
+        if self.constraint.orthonormal:
+            return add_times(Y, self.point.X, sym(gram(self.point.X, Y)), -1)
+        return self._normals.project(Y)
+
+    def coordinates(self, Y: Tensor) -> Tensor:
+        return skew(gram(self.point.X, Y)) if self._is_rotated else Y
+
+    def cleaned(self, V: Tensor) -> Tensor:
+        """Return coordinates that `curve` can take, from any tensor of their shape."""
+        return skew(V) if self._is_rotated else V
+
+    def matrix(self, V: Tensor) -> Tensor:
+        """Undo `coordinates`."""
+        return times(self.point.X, V) if self._is_rotated else V
+
+    def gradient(self, G: Tensor) -> Tensor:
+        """Return the coordinates of the tangent gradient, in new memory, for the Euclidean gradient G."""
+        if self.geometry.trains_by_projection:
+            return self.coordinates(G) if self._is_rotated else self.project(G)
+        parts = self.point.tangent(self.geometry.metric.gradient(self.point, self.point.covector(G)))
+        return parts.small if self._is_rotated else self.point.join(parts)
+
+    def curve(self, V: Tensor, is_tangent: bool = False) -> Curve:
+        """Return the curve whose velocity is the projection of the vector with the coordinates V."""
+        point, geometry = self.point, self.geometry
+        if self._is_rotated:
+            return geometry.curve(point, Vector(V))
+        if self.constraint.orthonormal or not geometry.trains_by_projection:
+            return Polar(point, V) if geometry.is_default else geometry.curve(point, point.split(V))
+        if isinstance(normals := self._normals, RoughNormals):
+            return geometry.curve(point, point.split(V) if is_tangent else normals.split(V))
+        Z = V if is_tangent else normals.project(V)
+        if geometry.is_default and self.constraint.is_well_conditioned and not self.constraint.compact:
+            return NearestPoint(normals, Z)
+        return geometry.curve(point, point.split(Z))
+
+
+# The retraction of training: from X + tZ back to the nearest point of the manifold.
+#
+# Cayley's curve leaves its tangent by about ‖X‖·t²‖Z‖², outward, so that noisy steps make a boost grow without end. The
+# nearest point leaves it only as far as the manifold really curves.
+
+
+class NearestPoint(Curve):
+    """Y = X + tZ − t²N(ZᵀAZ), then Y ← Y − N(YᵀAY − J), and then the usual repair. Z is a tangent n×k matrix."""
+
+    def __init__(self, normals: Normals, Z: Tensor) -> None:
+        point, self._normals, self.Z = normals.point, normals, Z
+        self.constraint, self.X = point.constraint, point.X
+        S, self.Omega = gram(Z, self.constraint.A(Z)), skew(gram(point.AX, Z))
+        self._bend = normals(S)
+        self.LAL = None if self.constraint.square else add_times(S, self.Omega, self.constraint.J(self.Omega))
+
+    def __call__(self, t: Tensor) -> Tensor:
+        end = Point(self.constraint, self._end(t))
+        return feasible.repair(end, feasible.defect(end), is_cubic=True).X
+
+    def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
+        return self._end(t)
+
+    def _end(self, t: Tensor) -> Tensor:
+        """Return the end of the step, for one more repair."""
+        Y = torch.addcmul(self.X, t, torch.addcmul(self.Z, t, self._bend, value=-1))
+        end = Point(self.constraint, self._normals.subtract(Y, feasible.residual(Point(self.constraint, Y))))
+        for _ in range(2 if real_dtype(Y.dtype) is torch.float64 else 1):
+            end = feasible.repair(end, feasible.defect(end), is_cubic=True)
+        return end.X
+
+    def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self(t), t.abs().reshape(t.shape[:-2]) * self.bending() <= 1  # Beyond that it may end anywhere.
+
+    def longest(self, max_length: float) -> float:
+        """A straight step inward by the share s of a large X changes its rapidity by log(1 − s)."""
+        return min(-math.expm1(-max_length), LONGEST_BOOST)
+
+    def bending(self) -> Tensor:
+        ratio = norm(self._bend) / norm(self.Z)
+        if not self.constraint.is_signature:  # The repairs see the same in the units of A, where it may be far more.
+            sizes = (norm(feasible.column_sizes(Point(self.constraint, Y))) for Y in (self._bend, self.Z))
+            ratio = ratio.maximum(torch.div(*sizes))
+        return ratio.nan_to_num_(0)
+
+    def speed(self) -> Tensor:
+        """The angles miss a normal part that rounding has left in Z, and the defect that the bend makes by itself.
+
+        For the repairs to converge, that defect, t⁴·CᵀAC with C = N(ZᵀAZ), must stay near 1%.
+        """
+        by_bend = norm(gram(self._bend, self.constraint.A(self._bend))).pow_(0.25).mul_(2**0.5)
+        return self._angular_speed().maximum(by_bend).maximum(norm(self.Z) / norm(self.X))
+
+    def needs_repair(self, step: int | None) -> bool:
+        return True
+
+
+class Polar(Curve):
+    """For A = I the nearest point to Y = X + tD is its polar factor, which projects D, retracts and repairs at once.
+
+    With F = YᵀY − I, the matrix Y(I − F/2) is that factor up to F². Cholesky's factorisation then makes it orthonormal.
+    """
+
+    def __init__(self, point: Point, D: Tensor) -> None:
+        self.constraint, self.X, self.D = point.constraint, point.X, D
+
+    def __call__(self, t: Tensor) -> Tensor:
+        Y = torch.addcmul(self.X, t, self.D)
+        F, eye = feasible.defect(Point(self.constraint, Y)), self.constraint.identity.like(Y)
+        factor = torch.linalg.cholesky_ex(symmetric_gram(symmetric_gram(F, F), F.sub(eye, alpha=3)).div_(4).add_(eye)).L
+        W = torch.linalg.solve_triangular(factor, eye.sub(F, alpha=0.5), upper=False).mH
+        return add_times(Y, Y, W - eye) if is_relaxed() else times(Y, W)  # TF32 must round only the change.
+
+    def speed(self) -> Tensor:
+        return tall_spectral_bound(self.D, self.constraint.probes)
+
+    def longest(self, max_length: float) -> float:
+        return min(math.sin(min(max_length, 1)), 0.65)  # From √3 − 1 on, I − F/2 may be singular.
+
+    def needs_repair(self, step: int | None) -> bool:
+        return is_relaxed()
+
+
+# A step on the manifold with no line search and no host sync.
+
+_BEND = 0.25  # A step may leave its tangent by this share of its length.
+
+
+def short_step(
+    curve: Curve, t: Tensor, max_length: float, count: int | None, known_length: float = torch.inf
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Follow the curve to t ≤ 0, but no further than `max_length` and its own curvature allow.
+
+    Returns the end, and for each matrix whether that is sound and whether the step was cut. `count` numbers the steps.
+    If |t|·speed is known to be at most `known_length`, it may not need measuring.
+    """
+    length, is_cut = curve.longest(max_length), None
+    if known_length < length:
+        length = known_length
+    else:
+        limit = curve.speed().reciprocal_().mul_(-length)
+        if (bending := curve.bending()) is not None:
+            limit = limit.maximum(-_BEND / bending)
+        t, is_cut = torch.maximum(t, limit), t < limit
+    eps, repairs = epsilon(curve.X.dtype), curve.needs_repair(count)
+    Y = curve.short_step(spread(t, curve.X), length, eps**0.5 if repairs else eps)  # A repair doubles the digits.
+    if not repairs:
+        return Y, norm(Y) < torch.inf, is_cut
+    F = exactly(feasible.defect, end := Point(curve.constraint, Y))
+    # No repair converges from further out, as where X is so large that F is all rounding error.
+    return feasible.repair(end, F).X, F.abs().amax((-2, -1)) < 1, is_cut
