@@ -2,9 +2,8 @@
 
 from ._descent.check_gradient import check_gradient
 from ._descent.minimize import minimize
-from ._descent.plot import plot_history
 from ._descent.procrustes import procrustes
-from ._descent.result import Result
+from ._descent.result import Result, plot_history
 from ._eigen.eigenpairs import eigenpairs
 from ._geometry.feasible import InManifoldError
 from ._geometry.metrics import CanonicalMetric, InverseCanonicalMetric, TractableMetric

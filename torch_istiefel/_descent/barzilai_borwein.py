@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 
 from .._linalg.vector import Vector
-from .host import Array
-from .iterate import Iterate, Objective, positive_or
-from .line_search import LineSearch, Step
-from .method import Method
+from .iterate import Array, Iterate, Objective, positive_or
+from .line_search import LineSearch, Method, Step
 from .positions import Position
 
 

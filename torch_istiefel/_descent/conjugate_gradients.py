@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from .host import Array
-from .iterate import Iterate, Objective, positive_or
-from .line_search import LineSearch, Step
-from .method import Method
+from .iterate import Array, Iterate, Objective, positive_or
+from .line_search import LineSearch, Method, Step
 from .scales import Scales, Secant
 
 _KEPT_DESCENT = 0.1  # The share of the steepest slope that a direction must keep, or else it restarts.

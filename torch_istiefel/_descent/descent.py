@@ -13,16 +13,12 @@ from .._linalg.inputs import choose
 from .auto import Auto
 from .barzilai_borwein import BarzilaiBorwein
 from .conjugate_gradients import ConjugateGradients
-from .convergence import Criterion
-from .host import Array
-from .iterate import Iterate
+from .iterate import Array, Iterate, largest
 from .lbfgs import LBFGS
-from .method import Method
+from .line_search import Method
 from .objective import FunctionObjective
-from .probes import largest
-from .progress import Progress
-from .result import Result
-from .stopping import Stopping
+from .result import Progress, Result
+from .stopping import Criterion, Stopping
 from .trust_region import TrustRegion
 from .unknowns import Manifolds, find_scales, starting_position, starts_of
 

@@ -1,8 +1,4 @@
-"""The one line search: backtracking against a reference cost, as in lines 7 and 8 of Algorithm 1.
-
-Each trial reads the device once. In a batch, a problem that is done keeps its step size, so the last
-trial holds every problem's result.
-"""
+"""One step of a descent: the line search, and what every method offers."""
 
 from dataclasses import dataclass
 from itertools import count
@@ -13,9 +9,13 @@ import torch
 from torch import Tensor
 
 from .._linalg.vector import Vector
-from .host import Array, read, send
-from .iterate import Iterate, Objective
+from .iterate import Array, Iterate, Objective, read, send
 from .positions import INFEASIBLE, REPAIR_DUE
+
+# The one line search: backtracking against a reference cost, as in lines 7 and 8 of Algorithm 1.
+#
+# Each trial reads the device once. In a batch, a problem that is done keeps its step size, so the last
+# trial holds every problem's result.
 
 _NOISE_EXPONENT = 2 / 3  # Cancellation inside a cost may take a third of its digits.
 _CLEAR_OF_NOISE = 100  # A decrease must be this many times the noise to be measured.
@@ -160,3 +160,16 @@ class _Bracket:
         self._low = low * (not is_last)
         between = np.fmin((low + self._high) / 2, np.fmin(3 * low, self._largest))
         return np.where(low > 0, low if is_last else between, shorter)
+
+
+# What every method offers.
+
+
+class Method:
+    """A step changes what the method remembers only once its search has ended, so it may be interrupted."""
+
+    needs_hessian = False
+
+    def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
+        """One iteration of the `active` problems, no longer than `longest` relative to X."""
+        raise NotImplementedError

@@ -14,16 +14,14 @@ from .._linalg.tensors import refuse_transforms
 from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
-from .convergence import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary
 from .descent import descend, method_named, result_at, solver_modes
-from .host import Array, read, send
-from .iterate import Iterate
+from .iterate import Array, Iterate, read, send
 from .line_search import noise_in_cost
 from .objective import Cost, FunctionObjective, Gradient
-from .progress import Progress
-from .result import Result
+from .result import Progress, Result
 from .saddles import leave_saddles
 from .sensitivity import with_derivative
+from .stopping import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary
 from .unknowns import Manifolds, as_list
 
 

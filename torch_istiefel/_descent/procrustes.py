@@ -20,16 +20,14 @@ from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._linalg.tensors import complex_if, double_dtype, epsilon, is_differentiated, real_dtype, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
-from .convergence import Polished, on_device, point_of
 from .descent import descend, method_named
-from .host import read
-from .iterate import Iterate
-from .method import Method
+from .iterate import Iterate, read
+from .line_search import Method
 from .objective import FunctionObjective
 from .positions import ManifoldPosition
-from .progress import Progress
-from .result import Result
+from .result import Progress, Result
 from .sensitivity import with_derivative
+from .stopping import Polished, on_device, point_of
 
 _ENOUGH, _EXACT = 0.6, 0.85  # The default tolerance is eps to the first power, and it goes on to the second if it can.
 

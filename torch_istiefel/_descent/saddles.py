@@ -5,14 +5,11 @@ import torch
 
 from .._linalg.products import spread
 from .auto import Auto
-from .convergence import TOLERANCE, SmallGradient
 from .descent import Descent
-from .host import Array, read, send
-from .iterate import Iterate
+from .iterate import NUDGE, Array, Iterate, nudged, read, send
 from .line_search import noise_in_cost
-from .probes import NUDGE, nudged
-from .progress import Progress
-from .stopping import Stopping
+from .result import Progress
+from .stopping import TOLERANCE, SmallGradient, Stopping
 
 _EXACT = 0.03  # A start whose gradient is under this share of the tolerance counts as exactly stationary.
 _BRIEF = 7  # The fewest iterations, of the descent and the trial together, after any other start.

@@ -20,15 +20,12 @@ from .._linalg.precision import full_precision
 from .._linalg.products import spread
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
-from .host import Array, read, send
-from .iterate import Iterate
-from .newton import hessian_at, truncated_cg
+from .iterate import Array, Iterate, random_direction, read, send
 from .objective import FunctionObjective, differentiate, pull_back
 from .positions import ManifoldPosition, Position
-from .probes import random_direction
 from .result import Result
 from .scales import Scales, Secant
-from .second_derivatives import is_fully_traced
+from .trust_region import hessian_at, is_fully_traced, truncated_cg
 from .unknowns import Manifolds, as_list, is_several
 
 _UNCERTAINTY = 4  # The Hessian is known to about this many times the gradient that is left, and its rounding error.

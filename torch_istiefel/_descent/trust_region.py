@@ -1,15 +1,211 @@
-"""A trust region with truncated conjugate gradients."""
+"""Everything that uses second derivatives of the cost."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
+from torch.autograd.graph import Node
 
-from .host import Array, read
-from .iterate import NEGLIGIBLE, Iterate, Objective
-from .line_search import LineSearch, Step
-from .method import Method
-from .newton import hessian_at, truncated_cg
+from .._linalg.products import add_times, dot, spread, sym
+from .._linalg.vector import Vector
+from .iterate import NEGLIGIBLE, Array, Iterate, Objective, random_direction, read, send
+from .line_search import LineSearch, Method, Step
+from .objective import FunctionObjective, pull_back
+from .positions import ManifoldPosition
 from .scales import Scales, Secant
+
+# Newton's equation on the manifold: the Hessian, and truncated conjugate gradients.
+
+Hessian = Callable[[Vector], Vector]  # From directions to covectors.
+
+
+class Minimiser(NamedTuple):
+    z: Vector
+    model: Array  # The model's value at z.
+    is_solution: Array  # Whether z lies inside the radius and meets the tolerance.
+
+
+def hessian_at(current: Iterate) -> Hessian:
+    """Z ↦ ∇²f[Z] − AZ·sym(C): the Hessian along the quasi-geodesic."""
+    position, product = current.position, current.hessian_product
+    assert product is not None
+    pairs = zip(position.factors, current.euclidean, strict=True)
+    forces = [
+        (own.point, sym(own.point.multiplier(G))) if isinstance(own, ManifoldPosition) else None for own, G in pairs
+    ]
+
+    def hessian(direction: Vector) -> Vector:
+        Zs, parts = position.join(direction), []
+        with torch.inference_mode(False):  # The user's backward pass may record a graph of its own.
+            images = product(Zs)
+        for force, Z, image in zip(forces, Zs, images, strict=True):
+            if force is None:
+                parts.append(image)
+            else:
+                point, multiplier = force
+                parts += point.covector(add_times(image, point.constraint.A(Z), multiplier, -1))
+        return Vector(*parts)
+
+    return hessian
+
+
+@np.errstate(all="ignore")
+@torch.inference_mode()
+def truncated_cg(
+    current: Iterate,
+    hessian: Hessian,
+    b: Vector,
+    scales: Scales,
+    radius: Array,
+    share: Tensor,
+    active: Array,
+    max_iter: int,
+) -> Minimiser:
+    """Steihaug and Toint's minimiser of the model ½⟨z, Hz⟩ − ⟨b, z⟩, no longer than `radius` relative to X.
+
+    It stops once the squared residual of Hz = b has fallen to `share` of its start.
+    """
+    position, like, batch_ndim = current.position, current.cost, current.position.batch_ndim
+    # Each vector of the recurrence is one flat tensor, so that a sum or an inner product is one operator and not one
+    # for each part. The maps read their argument through views of `p` and `residual`, which change in place.
+    residual = b.flattened(batch_ndim)
+    z, p = torch.zeros_like(residual), torch.empty_like(residual)
+    residual_parts, p_parts = b.views_of(residual), b.views_of(p)
+    weights = Vector(*map(torch.ones_like, b)).each_scaled(position.sizes.reciprocal()).flattened(batch_ndim)
+
+    def precondition() -> tuple[Tensor, Tensor]:
+        steepest = position.tangent(scales.apply(current, residual_parts)).flattened(batch_ndim)
+        return steepest, dot(residual, steepest, batch_ndim)
+
+    steepest, rho = precondition()
+    p.copy_(steepest)
+    square, target = read([rho, rho * share])
+    running, is_cut, model = active & (square > 0), np.False_, 0.0
+    for _ in range(max_iter):
+        if not running.all():
+            mask = send(running, like, torch.bool)
+            p.masked_fill_(~spread(mask, p), 0.0)
+            rho, square = rho.where(mask, 0.0), np.where(running, square, 0.0)
+        Hp = hessian(p_parts).flattened(batch_ndim)
+        pHp = dot(p, Hp, batch_ndim)
+        t = (rho / pHp).nan_to_num_(0.0)
+        end, last_rho, last_square = torch.addcmul(z, spread(t, p), p), rho, square
+        residual.addcmul_(spread(t, p), Hp, value=-1)
+        steepest, rho = precondition()
+        alpha, curvature, square, reach = read([t, pHp, rho, dot(weights * end, end, batch_ndim)])
+        if (leaves := running & ~((curvature > 0) & (reach < radius**2))).any():
+            zz, zp, pp = read([dot(weights * u, v, batch_ndim) for u, v in ((z, z), (z, p), (p, p))])
+            to_boundary = (np.sqrt(zp * zp + pp * np.fmax(radius**2 - zz, 0)) - zp) / pp
+            alpha, is_cut = np.where(leaves, to_boundary, alpha), is_cut | leaves
+            end = torch.addcmul(z, spread(send(alpha, like), p), p)
+        z, running = end, running & ~leaves & (square > target)
+        model = model + alpha * (alpha * curvature / 2 - last_square)
+        if not running.any():
+            break
+        torch.addcmul(steepest, spread(rho / last_rho, p), p, out=p)
+    return Minimiser(position.tangent(b.views_of(z)), model, ~(running | is_cut))
+
+
+# Whether autograd's second derivatives of a cost can be trusted.
+#
+# For a term that is computed outside torch it gives zero, and no error. A finite difference of the gradient tells.
+
+_MARGIN = 10  # An error must be this many times what the differences themselves may have.
+
+
+def with_hessian(objective: FunctionObjective, current: Iterate) -> Iterate | None:
+    """Evaluate again, now and from now on with second derivatives; None if autograd cannot supply them."""
+    objective.second_order = True
+    try:
+        again = objective(current.position)
+        assert again.hessian_product is not None
+        Z = _tangent(current)
+        # Items of a batch that have failed are left out.
+        is_finite = (current.cost + current.gradient_norm).isfinite()
+        objective.second_order = _hessian_is_right(objective, again, Z, is_finite)
+    except Exception:  # A cost outside autograd can fail in any way.
+        objective.second_order = False
+    return again if objective.second_order else None
+
+
+@torch.no_grad()
+def is_fully_traced(
+    objective: FunctionObjective,
+    current: Iterate,
+    value: Tensor,
+    X: Sequence[Tensor],
+    G: Sequence[Tensor],
+    items: Tensor,
+) -> bool:
+    """Whether autograd has the derivatives of G = ∇f(X) for these items, both in X and in what f closes over."""
+    Z = _tangent(current).where(items)
+    try:
+        if not _hessian_is_right(objective, current, Z, items):
+            return False
+        return all(_mixed_is_right(objective, value, X, G, Z, leaf) for leaf in _inputs_of_functions(value, X))
+    except RuntimeError:  # Autograd says so itself.
+        return False
+
+
+def _tangent(current: Iterate) -> Vector:
+    """So short that a step along it stays on the manifold, and long enough to leave a difference half its digits."""
+    return current.position.join(random_direction(current)).scaled(current.eps**0.5)
+
+
+def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Vector, items: Tensor) -> bool:
+    position = current.position
+    assert current.hessian_product is not None
+    ahead, behind = (objective(position.with_values(position.X.plus(sign, Z).parts)).euclidean for sign in (1.0, -1.0))
+    terms = zip(current.hessian_product(Z), ahead, current.euclidean, behind, strict=True)
+    return all(bool((_matches(*own, current.eps, position.batch_ndim) | ~items).all()) for own in terms)
+
+
+def _mixed_is_right(
+    objective: FunctionObjective, value: Tensor, X: Sequence[Tensor], G: Sequence[Tensor], Z: Vector, leaf: Tensor
+) -> bool:
+    here = Vector(*[own.detach() for own in X])
+    with torch.enable_grad():
+        ahead, behind = (objective.evaluate(here.plus(sign, Z).parts)[0] for sign in (1.0, -1.0))
+    slopes = [pull_back([cost], [leaf], Vector(torch.ones_like(cost))).small for cost in (ahead, value, behind)]
+    return bool(
+        _matches(pull_back(G, [leaf], Z).small, slopes[0], slopes[1], slopes[2], torch.finfo(X[0].dtype).eps, 0)
+    )
+
+
+def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: float, batch_ndim: int) -> Tensor:
+    """Whether a change agrees with the central difference, within the spread of the one-sided ones and rounding."""
+
+    def norm(T: Tensor) -> Tensor:
+        return dot(T, T, batch_ndim).sqrt()
+
+    uncertainty = norm(ahead - 2 * here + behind) + eps * norm(here) + eps**0.5 * norm(claimed)
+    return norm(claimed - (ahead - behind) / 2) <= _MARGIN * uncertainty
+
+
+def _inputs_of_functions(value: Tensor, X: Sequence[Tensor]) -> set[Tensor]:
+    """The leaves that enter a `torch.autograd.Function` together with X. Torch's own operators need no check."""
+    inputs: set[Tensor] = set()
+    for node in _ancestors(value.grad_fn):
+        if isinstance(node, FunctionCtx):
+            leaves = {source.variable for source in _ancestors(node) if hasattr(source, "variable")}
+            if not leaves.isdisjoint(X):
+                inputs |= leaves.difference(X)
+    return inputs
+
+
+def _ancestors(root: Node | None) -> Iterator[Node]:
+    seen, pending = set(), [root]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [source for source, _ in node.next_functions]
+            yield node
+
+
+# A trust region with truncated conjugate gradients.
 
 _LOOSEST = 0.01  # The squared residual of an inner solve falls at least to this share.
 _POOR, _GOOD = 0.25, 0.75  # Shares of the predicted decrease at which the radius shrinks and grows.

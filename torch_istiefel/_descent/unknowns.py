@@ -12,10 +12,8 @@ from .._linalg.inputs import as_data, is_integer
 from .._linalg.products import dot, spread
 from .._linalg.tensors import complex_if, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
-from .host import read
-from .iterate import Iterate, Objective, positive_or
-from .positions import FreePosition, ManifoldPosition, Position
-from .product import ProductPosition
+from .iterate import Iterate, Objective, positive_or, read
+from .positions import FreePosition, ManifoldPosition, Position, ProductPosition
 
 Manifolds = IndefiniteStiefel | Sequence[IndefiniteStiefel | None]
 _ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.

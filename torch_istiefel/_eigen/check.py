@@ -15,7 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._descent.host import read
+from .._descent.iterate import read
 from .._geometry.constraint import no_point
 from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times

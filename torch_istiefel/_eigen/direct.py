@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._descent.progress import Progress
+from .._descent.result import Progress
 from .._linalg import portable
 from .._linalg.products import gram, sym, times
 from .._linalg.tensors import epsilon

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._descent.progress import Progress
+from .._descent.result import Progress
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg.matrices import Matrix
 from .check import AIM, Residuals, accepted

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._descent.progress import Progress
+from .._descent.result import Progress
 
 Others = Callable[[], Tensor]
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._descent.convergence import on_device, point_of
 from .._descent.descent import METHODS, descend
 from .._descent.iterate import Iterate
 from .._descent.objective import FunctionObjective
-from .._descent.progress import Progress
+from .._descent.result import Progress
+from .._descent.stopping import on_device, point_of
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg import portable

@@ -8,8 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._descent.iterate import Iterate, Objective
-from .._descent.positions import Position
-from .._descent.product import ProductPosition
+from .._descent.positions import Position, ProductPosition
 from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
 from .._weights.block import Block

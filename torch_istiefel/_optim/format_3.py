@@ -10,8 +10,7 @@ from torch import Tensor
 
 from .._descent.iterate import Iterate
 from .._descent.lbfgs import Memory, from_row
-from .._descent.positions import ManifoldPosition, TrainingPosition
-from .._descent.product import ProductPosition
+from .._descent.positions import ManifoldPosition, ProductPosition, TrainingPosition
 from .._descent.scales import Scales
 from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision

@@ -10,8 +10,7 @@ from torch.optim.optimizer import ParamsT
 from .._descent.iterate import Iterate
 from .._descent.lbfgs import LBFGS, Memory
 from .._descent.line_search import Step
-from .._descent.positions import TrainingPosition
-from .._descent.product import ProductPosition
+from .._descent.positions import ProductPosition, TrainingPosition
 from .._descent.scales import Scales
 from .._linalg.vector import Vector
 from .._weights.block import PART_SUFFIXES, Block

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .._descent.barzilai_borwein import BarzilaiBorwein, Previous, short_quotient, steepest_descent
-from .._descent.host import Array
-from .._descent.iterate import Iterate, Objective, positive_or
+from .._descent.iterate import Array, Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
 from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision

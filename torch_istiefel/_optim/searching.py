@@ -12,10 +12,8 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from .._descent.iterate import Iterate
-from .._descent.line_search import Step
-from .._descent.method import Method
-from .._descent.positions import FreePosition, ManifoldPosition, Position, Rate, TrainingPosition
-from .._descent.product import ProductPosition
+from .._descent.line_search import Method, Step
+from .._descent.positions import FreePosition, ManifoldPosition, Position, ProductPosition, Rate, TrainingPosition
 from .._geometry.constraint import Point
 from .._linalg.precision import full_precision
 from .._torch import version
