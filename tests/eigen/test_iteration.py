@@ -136,7 +136,7 @@ def test_the_polynomial_preconditioner_never_costs_iterations(kind, monkeypatch)
     else:
         expected = 1 / scipy.linalg.eigh(np.diag(a), M.toarray(), eigvals_only=True)[[-1, -2, 0, 1]]
     close(found.values, expected, 1e-10)
-    monkeypatch.setattr("torch_istiefel._eigen.polynomial._HIGHEST", 0)
+    monkeypatch.setattr("torch_istiefel._eigen.preconditioning._HIGHEST", 0)
     share = 1.1 if kind in ("outlier", "both types") else 0.5
     assert found.result.iterations <= share * ist.eigenpairs(M, a, *counts).result.iterations
 

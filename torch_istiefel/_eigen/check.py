@@ -20,10 +20,8 @@ from .._geometry.constraint import no_point
 from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
 from .._linalg.tensors import epsilon
-from .columns import column_dots, gaussian, weighted_squares
-from .pencil import SINGLE, Pencil
-from .shift import NotDefinite
-from .solution import Others, Solution
+from .factors import NotDefinite
+from .pencil import SINGLE, Others, Pencil, Solution, column_dots, gaussian, weighted_squares
 
 AIM = 2.0  # The c that an iteration tries to reach…
 ACCEPTED = 64.0  # …and the c that will do once it makes no more progress.

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.products import add_times, gram
-from .columns import column_dots
-from .pencil import Pencil
+from .pencil import Pencil, column_dots
 from .preconditioning import Preconditioner
 
 _MAX_ITER = 50_000  # Five times what `eigenpairs` allows itself by default.

@@ -14,10 +14,8 @@ from .._linalg import portable
 from .._linalg.products import gram, sym, times
 from .._linalg.tensors import epsilon
 from .check import ACCEPTED, ZERO
-from .columns import column_dots, ends, quotient, weighted_squares
-from .pencil import Pencil
-from .shift import Shift, cholesky
-from .solution import Solution
+from .factors import Shift, cholesky
+from .pencil import Pencil, Solution, column_dots, ends, quotient, weighted_squares
 
 _LOSS = 8.0, 1e4  # The least and the most that `Tolerances.loss` may be.
 _CLEARANCE = 1e-3  # The first shift, as a share of the least mᵢ/aᵢ: clear of a singular M, yet too small to round it.

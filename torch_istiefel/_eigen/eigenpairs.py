@@ -2,8 +2,11 @@
 
 import math
 import operator
+import os
 import time
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +22,14 @@ from .._linalg.precision import full_precision
 from .._linalg.tensors import complex_if, double_dtype, epsilon, is_traced, working_dtype
 from .._torch import without_transforms
 from .check import OutOfIterations, Unconverged, require_inertia
-from .derivative import differentiable
+from .derivative import differentiable, split
 from .direct import direct
-from .lobpcg import lobpcg
-from .memory import require_memory
-from .pencil import Pencil
+from .lobpcg import block_size, lobpcg
+from .pencil import Pencil, Solution
 from .singular import solve_regular_part
-from .solution import Solution
-from .sources import split
 from .trace_descent import manifold_of, trace_descent
+
+# `eigenpairs`: read the input, choose an engine, check its answer, and attach the derivative.
 
 _ENGINES = dict.fromkeys(["auto", "direct", "lobpcg", *METHODS])
 _SMALL = 400  # Up to this n, a whole diagonalization is faster than a few iterations on a sparse pencil…
@@ -199,3 +201,36 @@ def _suits_direct(pencil: Pencil) -> bool:
     if pencil.n <= (_SMALL_DENSE if pencil.is_dense else _SMALL):
         return True
     return _FEW * pencil.k > pencil.n and pencil.can_be_dense
+
+
+# Refusing at once a problem that cannot fit in memory.
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def require_memory(pencil: Pencil, is_direct: bool) -> None:
+    """It counts only arrays that are sure to exist at one time, so it never refuses what would fit."""
+    n, k, count = pencil.n, pencil.k, math.prod(pencil.batch)
+    if is_direct:  # The factor, two reduced matrices, their eigenvectors, and the workspace of `eigh`.
+        entries = count * max(4 * n * n, 7 * n * k) + 2 * n * n
+    else:  # Two copies each of the search space S and of MS, the residuals, and the Rayleigh–Ritz step.
+        width = sum(block_size(pencil))
+        entries = max(16 * n * width + 8 * min(3 * width, n) ** 2, 7 * count * n * k)
+    needed, device = entries * pencil.prototype.element_size(), pencil.prototype.device
+    if needed > (limit := _capacity(device)):
+        problems = f" for each of {count:,} pencils" if pencil.batch else ""
+        raise ValueError(
+            f"{k:,} eigenpairs at n = {n:,}{problems} need at least {needed / 1e9:,.1f} GB of memory, and the limit on "
+            f"{device} is {limit / 1e9:,.1f} GB. Ask for fewer{' pencils or pairs' if pencil.batch else ''}."
+        )
+
+
+@cache
+def _capacity(device: torch.device) -> float:
+    """All the bytes that the device has, free or not; inf if that is unknown."""
+    if device.type in ("cuda", "xpu"):
+        return getattr(torch, device.type).get_device_properties(device).total_memory
+    if device.type not in ("cpu", "mps") or not hasattr(os, "sysconf"):
+        return math.inf
+    texts = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if os.access(path, os.R_OK)]
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *map(int, filter(str.isdigit, texts))])

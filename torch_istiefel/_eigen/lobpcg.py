@@ -15,12 +15,10 @@ from .._descent.result import Progress
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg.matrices import Matrix
 from .check import AIM, Residuals, accepted
-from .columns import column_dots, ends, gaussian, quotient
 from .complement import solve_on_complement
-from .pencil import Pencil
+from .factors import Shift
+from .pencil import Others, Pencil, Solution, column_dots, ends, gaussian, quotient, stacked
 from .preconditioning import Default, Estimates, Preconditioner
-from .shift import Shift
-from .solution import Others, Solution, stacked
 from .subspace import Subspace
 
 SPARES = 2  # Extra columns of each wanted type. They speed up the last wanted pair, and show what lies beyond it.

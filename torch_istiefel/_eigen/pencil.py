@@ -1,15 +1,52 @@
-"""A pencil (M, A) with the eigenpairs that are asked of it."""
+"""The problem and the answer of `eigenpairs`, as its engines see them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from .._descent.result import Progress
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix
+from .._linalg.products import squares, times
 from .._linalg.tensors import double_dtype, epsilon, real_dtype
-from .columns import column_dots, gaussian, weighted_squares
-from .shift import typical_ratio
+
+# Blocks of columns: drawing, choosing and summing them. One real value per column is a row of shape (..., 1, k).
+
+
+def column_dots(X: Tensor, Y: Tensor) -> Tensor:
+    """Re(xᵀy)."""
+    return (X.conj() * Y).sum(-2, keepdim=True).real
+
+
+def weighted_squares(X: Tensor, weights: Tensor) -> Tensor:
+    """Σ wᵢ|xᵢ|², for weights in one column or in as many as X has."""
+    if weights.shape[-1] == 1 and X.ndim == 2:
+        return times(weights.mT, squares(X))
+    return squares(X).mul_(weights).sum(-2, keepdim=True)
+
+
+def quotient(stiffness: Tensor, mass: Tensor) -> Tensor:
+    """xᵀMx/xᵀAx, with a finite stand-in for the infinite eigenvalues of a singular A."""
+    huge = torch.finfo(mass.dtype).max ** (1 / 3)
+    return (stiffness / mass).nan_to_num_(huge).clamp_(-huge, huge)
+
+
+def ends(X: Tensor, positive: int, negative: int) -> Tensor:
+    """The last `positive` columns, from the last one backwards, and then the first `negative`."""
+    return torch.cat([X[..., X.shape[-1] - positive :].flip(-1), X[..., :negative]], -1)
+
+
+def gaussian(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed random block with contiguous columns, the same on every device and in every precision."""
+    generator = torch.Generator().manual_seed(seed)
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    return torch.randn(columns, rows, generator=generator, dtype=dtype, device="cpu").to(like).mT
+
+
+# A pencil (M, A) with the eigenpairs that are asked of it.
 
 SINGLE = epsilon(torch.float32)
 
@@ -143,6 +180,11 @@ class Pencil:
         return replace(self, M=M, A=A, batch=(), m=m, a=a)
 
 
+def typical_ratio(m: Tensor, a: Tensor) -> Tensor:
+    """The median of mᵢ/aᵢ over the rows that A has."""
+    return torch.where(a > 0, m / a, torch.nan).nanmedian(-2, keepdim=True).values.nan_to_num(1.0)
+
+
 def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
     """The sizes of M, which are positive, and of A, in the real dtype and on the device of `like`."""
 
@@ -159,3 +201,63 @@ def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
     # A zero row of M has no scale of its own, so it gets the least of the others, in the units of A.
     least = torch.where(m > 0, m / a, torch.inf).amin(-2, keepdim=True).nan_to_num(posinf=1.0)
     return torch.where(m > 0, m, least * a), a
+
+
+# The one record on the way from an engine, through the check and the derivative, to the `Result`.
+
+Others = Callable[[], Tensor]
+
+_UNCHECKED = torch.empty(0, device="cpu")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The wanted eigenpairs of a pencil.
+
+    Attributes:
+        X, MX, AX: the vectors, at any scale until they are checked, and their products, computed afresh.
+        others: gives estimates of the eigenvalues that were not asked for, as a row; inf where there is none.
+        perturbation: the relative change in M that made a semidefinite or singular pencil definite, for each problem.
+        solve: maps (B, λ) to the Y that is A-orthogonal to X and solves (M − λᵢA)yᵢ = bᵢ up to the span of AX.
+        progress: the course of the iteration, and why it ended. The direct engine leaves it empty.
+        accuracy: the relative distance within which `others` cannot be told from a wanted value, beyond rounding.
+        least_pivot: of a factorisation of M − σA, relative to the size of its row.
+        values, feasibility: the eigenvalues as a row, and ‖XᵀAX − J‖. The check adds them.
+    """
+
+    X: Tensor
+    MX: Tensor
+    AX: Tensor
+    others: Others
+    perturbation: Tensor
+    solve: Callable[[Tensor, Tensor], Tensor]
+    progress: Progress
+    accuracy: float = 0.0
+    least_pivot: float = 1.0
+    values: Tensor = _UNCHECKED
+    feasibility: Tensor = _UNCHECKED
+
+    @property
+    def is_iterated(self) -> bool:
+        return bool(self.progress.rows)
+
+
+def stacked(items: Sequence[Solution], batch: tuple[int, ...]) -> Solution:
+    """The solution of a batch, from those of its problems."""
+
+    def stack(parts: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(parts)).unflatten(0, batch)
+
+    def solve(B: Tensor, values: Tensor) -> Tensor:
+        systems = zip(items, B.flatten(0, -3), values.flatten(0, -3), strict=True)
+        return stack([item.solve(*system) for item, *system in systems])
+
+    def others() -> Tensor:
+        rows = [item.others()[0] for item in items]
+        return pad_sequence(rows, batch_first=True, padding_value=torch.inf)[:, None].unflatten(0, batch)
+
+    parts = [(item.X, item.MX, item.AX, item.perturbation) for item in items]
+    X, MX, AX, perturbation = map(stack, zip(*parts, strict=True))
+    progress = Progress()
+    progress.stack([item.progress for item in items], batch)
+    return Solution(X, MX, AX, others, perturbation, solve, progress, items[0].accuracy)

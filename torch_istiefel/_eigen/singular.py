@@ -16,11 +16,8 @@ from .._linalg import portable
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
 from .._linalg.products import add_times, squares, times
 from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
-from .columns import gaussian, weighted_squares
-from .factors import AT_ONCE, factorizer, price
-from .pencil import SINGLE, Pencil
-from .shift import NotDefinite, Shift
-from .solution import Solution
+from .factors import AT_ONCE, NotDefinite, Shift, factorizer, price
+from .pencil import SINGLE, Pencil, Solution, gaussian, weighted_squares
 
 _GENERIC = -(0.5**0.5)  # Times the typical eigenvalue, a shift that is unlikely to be one.
 

@@ -10,8 +10,8 @@ from .._linalg import portable
 from .._linalg.products import gram, sym, times
 from .._linalg.tensors import epsilon
 from .direct import Diagonalization, Tolerances, diagonalize
+from .factors import Shift
 from .pencil import Pencil
-from .shift import Shift
 
 _PASSES = 4  # Each pass of orthogonalization gains half the digits, or finds that a direction is not new.
 _SKEW = 1e-4  # The loss of orthogonality that is let pass. It only affects the condition of the projected pencil.

@@ -22,9 +22,8 @@ from .._linalg.products import dot, gram, sym, times
 from .._weights.parametrization import IndefiniteStiefel
 from .check import AIM, Residuals
 from .lobpcg import lobpcg
-from .pencil import Pencil
+from .pencil import Pencil, Solution
 from .preconditioning import for_descent
-from .solution import Solution
 
 
 def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> IndefiniteStiefel:
