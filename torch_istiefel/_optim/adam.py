@@ -12,11 +12,11 @@ from .._geometry.training import TangentSpace
 from .._linalg.products import norm, spread
 from .._linalg.tensors import is_capturing
 from .._torch import foreach
-from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
-from .._weights.weight_blocks import WeightBlock
+from .block import Block, Shape
 from .free import FreeBlock
 from .stepping import Number, SteppingOptimizer, Update
+from .weight_blocks import WeightBlock
 
 
 class Adam(NamedTuple):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._weights.block import Block
 from .._weights.shards import is_sharded
+from .block import Block
 from .monitor import Monitor
 from .plan import Group, Planner, map_tensors
 

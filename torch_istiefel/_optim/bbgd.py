@@ -10,10 +10,10 @@ from .._descent.barzilai_borwein import BarzilaiBorwein, Previous
 from .._descent.iterate import Iterate
 from .._linalg.vector import Vector
 from .._torch import foreach
-from .._weights.block import Block, Outcome
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1, format_3
 from .base import Closure
+from .block import Block, Outcome
 from .minibatch import GradientStep, MinibatchBarzilaiBorwein, with_step_size
 from .searching import SearchingOptimizer, Tally
 from .stepping import Number, SteppingOptimizer, Task

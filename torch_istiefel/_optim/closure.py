@@ -11,9 +11,9 @@ from .._descent.iterate import Iterate, Objective
 from .._descent.positions import Position, ProductPosition
 from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
-from .._weights.block import Block
 from .._weights.shards import all_reduce, whole
 from .base import Closure
+from .block import Block
 
 
 class ClosureObjective(Objective):

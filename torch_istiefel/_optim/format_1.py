@@ -13,7 +13,7 @@ from .._descent.iterate import Iterate
 from .._descent.lbfgs import Memory
 from .._descent.scales import Scales, Secant
 from .._linalg.vector import Vector
-from .._weights.block import Block
+from .block import Block
 from .searching import SETTLED, Tally
 
 

@@ -16,9 +16,9 @@ from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision
 from .._linalg.tensors import as_real
 from .._linalg.vector import Vector
-from .._weights.block import PART_SUFFIXES, Block
-from .._weights.weight_blocks import WeightBlock
 from .base import IN_PARTS
+from .block import PART_SUFFIXES, Block
+from .weight_blocks import WeightBlock
 
 
 def take_mark(blocks: list[Block]) -> bool:

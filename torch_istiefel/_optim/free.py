@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._linalg.tensors import as_real, widened
 from .._torch import concatenated, flatten_dense_tensors, foreach, split_like, unflatten_dense_tensors
-from .._weights.block import Block
 from .._weights.shards import (
     all_reduce,
     groups_of,
@@ -24,6 +23,7 @@ from .._weights.shards import (
     whole,
     zeros_beside,
 )
+from .block import Block
 
 MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its launch.
 

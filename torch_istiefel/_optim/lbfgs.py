@@ -13,10 +13,10 @@ from .._descent.line_search import Step
 from .._descent.positions import ProductPosition, TrainingPosition
 from .._descent.scales import Scales
 from .._linalg.vector import Vector
-from .._weights.block import PART_SUFFIXES, Block
 from .._weights.parametrization import IndefiniteStiefel
 from . import format_1, format_3
 from .base import Closure, count_step, has_gradient
+from .block import PART_SUFFIXES, Block
 from .searching import SearchingOptimizer, Tally, joint_position
 
 _WOLFE_CURVATURE = 0.9

@@ -19,11 +19,11 @@ from torch.utils.hooks import RemovableHandle
 
 from .._linalg.tensors import widened, working_dtype
 from .._weights import registry
-from .._weights.block import State
 from .._weights.stamps import stamp
-from .._weights.weight_blocks import WeightBlock
 from .base import copy_to, saved_states, without_manifolds
+from .block import State
 from .nesting import parameters_of
+from .weight_blocks import WeightBlock
 
 
 class Masters:

@@ -18,12 +18,12 @@ from .._linalg.precision import full_precision
 from .._linalg.tensors import widened
 from .._linalg.vector import Vector
 from .._torch import foreach
-from .._weights.block import Shape
 from .._weights.shards import all_reduce, groups_of, local
-from .._weights.weight_blocks import WeightBlock
+from .block import Shape
 from .free import FreeBlock
 from .searching import joint_position
 from .stepping import Number, Task, Update
+from .weight_blocks import WeightBlock
 
 _MOMENTUM = 0.9
 _STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and costs a classifier a point of accuracy.

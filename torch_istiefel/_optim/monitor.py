@@ -14,10 +14,10 @@ from .._geometry.feasible import column_sizes
 from .._linalg.tensors import epsilon, has_values, is_capturing, working_dtype
 from .._torch import flattened_names
 from .._weights import copies, registry
-from .._weights.block import Block, Outcome
 from .._weights.chart import ChartedWeight
 from .._weights.weight import Weight
-from .._weights.weight_blocks import WeightBlock
+from .block import Block, Outcome
+from .weight_blocks import WeightBlock
 
 WRAPPERS = "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
 _PERIOD = 100  # Steps between two reads of the device.

@@ -12,14 +12,14 @@ from torch.nn.parameter import is_lazy
 from .._geometry import feasible
 from .._linalg.tensors import complex_if, has_values, is_inexact, real_dtype, working_dtype
 from .._weights import registry
-from .._weights.block import Block, State
-from .._weights.gather import Deal, Gather, Rows, Single, Stack
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
 from .._weights.weight import DIRECT, Weight
-from .._weights.weight_blocks import ChartBlock, WeightBlock
+from .block import Block, State
 from .free import MANY_ENTRIES, FreeBlock
+from .gather import Deal, Gather, Rows, Single, Stack
 from .monitor import WRAPPERS, Monitor
+from .weight_blocks import ChartBlock, WeightBlock
 
 BLOCK_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
 Group = dict[str, Any]

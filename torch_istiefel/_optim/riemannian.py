@@ -15,15 +15,15 @@ from .._linalg.products import norm, spread
 from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, version
 from .._weights import registry
-from .._weights.block import Outcome
-from .._weights.gather import Single
 from .._weights.parametrization import IndefiniteStiefel
-from .._weights.weight_blocks import WeightBlock
 from . import nesting
 from .base import Closure, RiemannianOptimizer, check_max_length
+from .block import Outcome
+from .gather import Single
 from .masters import Masters
 from .monitor import Monitor
 from .plan import Planner
+from .weight_blocks import WeightBlock
 
 _Optimizer = TypeVar("_Optimizer", bound=Optimizer)
 _SEARCHES = "Its search leaves the manifold: use RiemannianLBFGS or RiemannianBBGD, or a chart, without direct=True."

@@ -18,12 +18,12 @@ from .._geometry.constraint import Point
 from .._linalg.precision import full_precision
 from .._torch import version
 from .._weights import registry
-from .._weights.block import Block
 from .._weights.shards import local, ranks_of
-from .._weights.weight_blocks import ChartBlock, WeightBlock
 from .base import Closure, RiemannianOptimizer, count_step
+from .block import Block
 from .closure import ClosureObjective, steepness
 from .plan import Group
+from .weight_blocks import ChartBlock, WeightBlock
 
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.

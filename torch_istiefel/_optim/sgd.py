@@ -9,11 +9,11 @@ from torch.optim.optimizer import ParamsT
 
 from .._geometry.training import TangentSpace
 from .._torch import foreach
-from .._weights.block import Block, Shape
 from .._weights.parametrization import IndefiniteStiefel
-from .._weights.weight_blocks import WeightBlock
+from .block import Block, Shape
 from .free import FreeBlock
 from .stepping import Number, SteppingOptimizer, Update
+from .weight_blocks import WeightBlock
 
 
 class SGD(NamedTuple):

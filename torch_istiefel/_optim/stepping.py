@@ -16,12 +16,12 @@ from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, foreach
-from .._weights.block import Block, Outcome, Shape
-from .._weights.gather import Gather
-from .._weights.weight_blocks import WeightBlock
 from . import format_3
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
+from .block import Block, Outcome, Shape
 from .free import FreeBlock
+from .gather import Gather
+from .weight_blocks import WeightBlock
 
 Number = Tensor | float  # A tensor where it must not be frozen into a compiled or captured graph.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.tensors import real_dtype, working_dtype
-from .shards import is_sharded, placed_like
+from .._weights.shards import is_sharded, placed_like
 
 State = dict[str, Any]
 PART_SUFFIXES = ("", "_outside")  # State keys end in these, for Ω (or a free tensor) and for L.

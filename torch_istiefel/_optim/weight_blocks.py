@@ -13,11 +13,11 @@ from .._geometry.constraint import Point
 from .._geometry.training import TangentSpace, short_step
 from .._linalg.products import spread
 from .._linalg.tensors import has_values, widened, working_dtype
+from .._weights.chart import ChartedWeight, through_chart
+from .._weights.shards import zeros_beside
+from .._weights.weight import Weight
 from .block import Block, Outcome, Shape
-from .chart import ChartedWeight, through_chart
 from .gather import Deal, Gather, Rows, Single
-from .shards import zeros_beside
-from .weight import Weight
 
 
 class WeightBlock(Block):

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._linalg.products import spread
 from .._linalg.tensors import has_values
 from .._torch import foreach
-from .shards import chunk_size, local, sendable, shard_dim
+from .._weights.shards import chunk_size, local, sendable, shard_dim
 
 
 class Gather:
