@@ -13,10 +13,9 @@ from .._linalg.products import norm, spread
 from .._linalg.tensors import is_capturing
 from .._torch import foreach
 from .._weights.parametrization import IndefiniteStiefel
-from .block import Block, Shape
+from .bucket import Block, Shape, WeightBlock
 from .free import FreeBlock
 from .stepping import Number, SteppingOptimizer, Update
-from .weight_blocks import WeightBlock
 
 
 class Adam(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._weights.shards import is_sharded
-from .block import Block
+from .bucket import Block
 from .monitor import Monitor
 from .plan import Group, Planner, map_tensors
 

@@ -23,7 +23,7 @@ from .._weights.shards import (
     whole,
     zeros_beside,
 )
-from .block import Block
+from .bucket import Block
 
 MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its launch.
 

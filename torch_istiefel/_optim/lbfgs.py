@@ -14,9 +14,9 @@ from .._descent.positions import ProductPosition, TrainingPosition
 from .._descent.scales import Scales
 from .._linalg.vector import Vector
 from .._weights.parametrization import IndefiniteStiefel
-from . import format_1, format_3
+from . import migrations
 from .base import Closure, count_step, has_gradient
-from .block import PART_SUFFIXES, Block
+from .bucket import PART_SUFFIXES, Block
 from .searching import SearchingOptimizer, Tally, joint_position
 
 _WOLFE_CURVATURE = 0.9
@@ -153,16 +153,18 @@ class RiemannianLBFGS(SearchingOptimizer):
                     state.pop(key, None)
 
     def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
-        if not format_3.take_mark(blocks):
+        if not migrations.take_mark(blocks):
             return
-        before, memory = format_3.in_parts(current), None
-        if (old := format_1.take_memory(self, blocks)) is not None:
-            memory = format_1.lbfgs(old, before, self.param_groups[0]["history_size"])
+        before, memory = migrations.in_parts(current), None
+        if (old := migrations.take_memory(self, blocks)) is not None:
+            memory = migrations.lbfgs_from_format_1(old, before, self.param_groups[0]["history_size"])
         elif Tally.of([state for block in blocks for state in block.states]).iterations:
             memory = _read_memory(blocks, before)
         if memory is not None:
             is_same = _parts_of(before) == _parts_of(current)
-            self._live = _Live.at(blocks, current, memory if is_same else format_3.lbfgs(memory, before, current))
+            self._live = _Live.at(
+                blocks, current, memory if is_same else migrations.lbfgs_from_parts(memory, before, current)
+            )
 
     @torch.no_grad()
     def _save(self) -> None:

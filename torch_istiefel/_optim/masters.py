@@ -21,9 +21,8 @@ from .._linalg.tensors import widened, working_dtype
 from .._weights import registry
 from .._weights.stamps import stamp
 from .base import copy_to, saved_states, without_manifolds
-from .block import State
+from .bucket import State, WeightBlock
 from .nesting import parameters_of
-from .weight_blocks import WeightBlock
 
 
 class Masters:

@@ -13,11 +13,10 @@ from torch import Tensor
 from .._geometry.feasible import column_sizes
 from .._linalg.tensors import epsilon, has_values, is_capturing, working_dtype
 from .._torch import flattened_names
-from .._weights import copies, registry
+from .._weights import chart, registry
 from .._weights.chart import ChartedWeight
 from .._weights.weight import Weight
-from .block import Block, Outcome
-from .weight_blocks import WeightBlock
+from .bucket import Block, Outcome, WeightBlock
 
 WRAPPERS = "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
 _PERIOD = 100  # Steps between two reads of the device.
@@ -105,7 +104,7 @@ class Monitor:
             others = map(registry.weight_of, trained)
             if any(isinstance(weight, ChartedWeight) and weight not in _held for weight in others):
                 finding = "This rank's optimizer holds only some of the model's constrained layers, as under ZeRO."
-                self.warn_once("copies", f"{finding} {copies.ADVICE}")
+                self.warn_once("copies", f"{finding} {chart.ADVICE}")
 
     @torch.no_grad()
     def _review(self, blocks: Sequence[Block]) -> None:

@@ -15,11 +15,10 @@ from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
 from .._weights.weight import DIRECT, Weight
-from .block import Block, State
+from .bucket import Block, ChartBlock, State, WeightBlock
 from .free import MANY_ENTRIES, FreeBlock
 from .gather import Deal, Gather, Rows, Single, Stack
 from .monitor import WRAPPERS, Monitor
-from .weight_blocks import ChartBlock, WeightBlock
 
 BLOCK_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
 Group = dict[str, Any]

@@ -18,12 +18,11 @@ from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
 from . import nesting
 from .base import Closure, RiemannianOptimizer, check_max_length
-from .block import Outcome
+from .bucket import Outcome, WeightBlock
 from .gather import Single
 from .masters import Masters
 from .monitor import Monitor
 from .plan import Planner
-from .weight_blocks import WeightBlock
 
 _Optimizer = TypeVar("_Optimizer", bound=Optimizer)
 _SEARCHES = "Its search leaves the manifold: use RiemannianLBFGS or RiemannianBBGD, or a chart, without direct=True."

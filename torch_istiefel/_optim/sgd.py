@@ -10,10 +10,9 @@ from torch.optim.optimizer import ParamsT
 from .._geometry.training import TangentSpace
 from .._torch import foreach
 from .._weights.parametrization import IndefiniteStiefel
-from .block import Block, Shape
+from .bucket import Block, Shape, WeightBlock
 from .free import FreeBlock
 from .stepping import Number, SteppingOptimizer, Update
-from .weight_blocks import WeightBlock
 
 
 class SGD(NamedTuple):

@@ -16,12 +16,11 @@ from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, foreach
-from . import format_3
+from . import migrations
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
-from .block import Block, Outcome, Shape
+from .bucket import Block, Outcome, Shape, WeightBlock
 from .free import FreeBlock
 from .gather import Gather
-from .weight_blocks import WeightBlock
 
 Number = Tensor | float  # A tensor where it must not be frozen into a compiled or captured graph.
 
@@ -82,7 +81,7 @@ class SteppingOptimizer(RiemannianOptimizer):
         for block in blocks:
             block.start()
         for block in blocks:
-            format_3.join_averages(block)
+            migrations.join_averages(block)
             _count(block)
             if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
                 block.count = count

@@ -1,28 +1,122 @@
-"""Turning the saved entries of a constrained weight, of any format and either mode, into those of a layer."""
+"""Giving a constrained weight its values: at registration, by assignment, and from a checkpoint."""
 
-from typing import Any
+import math
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .._geometry import feasible
-from .._geometry.constraint import Point
-from .._linalg.tensors import has_values, working_dtype
-from . import record
-from .chart import default_chart, through_chart
-from .shards import is_sharded, sharded_like, whole
+from .._geometry.constraint import Constraint, Point
+from .._linalg.inputs import as_tensor
+from .._linalg.matrices import Matrix
+from .._linalg.products import gram, spread
+from .._linalg.tensors import as_real, call_with_plain_tensors, double_dtype, has_values, working_dtype
+from .chart import ChartedWeight, checksums, default_chart, through_chart
+from .shards import all_reduce, groups_of, is_sharded, sharded_like, whole
+from .stamps import stamp
 from .weight import DIRECT, Weight
+
+# The `format` buffer of a constrained weight: the format version, the chart, and a fingerprint of the constraint.
+#
+# It holds only whole numbers below 16, as floats. They survive a cast to half precision, an average of
+# checkpoints, and every loader that knows buffers.
+
+VERSION = 3
+_BASE, _DIGITS = 16, 8  # Of each number of the fingerprint,
+_RESOLUTION, _RANGE = 2**-20, 2**11  # in fixed point.
+_TOLERANCE = 1e-4  # A may have passed through float32.
+
+
+class _Guarded(Tensor):
+    """A record whose `empty_like` is zeros.
+
+    `to_empty` and transformers fill a model with `empty_like`. Such memory often holds a freed record of another
+    layer, which would pass for a checkpoint's.
+    """
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return call_with_plain_tensors(torch.zeros_like if func is torch.empty_like else func, args, kwargs)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return guarded(self.clone())
+
+
+def guarded(record: Tensor) -> Tensor:
+    return record.as_subclass(_Guarded) if type(record) is Tensor else record
+
+
+def as_buffer(record: Tensor) -> Tensor:
+    """Guarded while it waits on the meta device, and a plain tensor elsewhere."""
+    return guarded(record) if record.is_meta else record
+
+
+def encode(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
+    fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint, blocks)]
+    digits = [number // _BASE**place % _BASE for number in fixed for place in range(_DIGITS)]
+    return torch.tensor([VERSION, chart, *digits], dtype=torch.float32, device="cpu")
+
+
+def whole_numbers(record: Tensor) -> list[int] | None:
+    """The entries, or None if this is no record at all but, say, uninitialised memory."""
+    values = record.real.tolist()
+    if not all(math.isfinite(value) and abs(value - round(value)) < 0.25 and -1 < value < 256 for value in values):
+        return None
+    return [round(value) for value in values] if values and values[0] > 0.5 else None
+
+
+def chart_of(numbers: list[int], name: str) -> int:
+    """Of a record, or of format 1's `_extra_state`, which held the first two entries alone."""
+    if numbers[0] > VERSION or numbers[1] > DIRECT:
+        raise ValueError(f"{name} has format version {numbers[0]}; this release reads versions up to {VERSION}.")
+    return numbers[1]
+
+
+def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
+    gaps = [first - second for first, second in zip(numbers[2:], others[2:], strict=True)]
+    return all(
+        abs(sum(gaps[start + place] * _BASE**place for place in range(_DIGITS))) * _RESOLUTION <= _TOLERANCE
+        for start in range(0, len(gaps), _DIGITS)
+    )
+
+
+def _fingerprint(constraint: Constraint, blocks: tuple[int, int]) -> list[float]:
+    """A weight of one block adds nothing to J's numbers, so they are those of format 2."""
+    cuts = [*map(math.log, blocks), 0.0]
+    return [*_probed(constraint.A), *[number + cut for number, cut in zip(_probed(constraint.J), cuts, strict=True)]]
+
+
+def _probed(matrix: Matrix) -> list[float]:
+    """log ‖Au‖, and vᵀAu/‖Au‖ for two v. The vectors are chirps: like noise, but alike on every machine."""
+
+    def chirp(length: int, rate: float) -> Tensor:
+        index = torch.arange(1, length + 1, dtype=torch.float64, device="cpu")
+        return (index * (index * rate).frac() * math.pi).cos()
+
+    dtype = matrix.dtype if matrix.device.type == "mps" else double_dtype(matrix.dtype)
+    image = matrix(chirp(matrix.n, 2**0.5)[:, None].to(dtype).to(matrix.device)).cpu().to(torch.complex128)
+    image = as_real(image.flatten()).flatten()
+    size = image.norm()
+    numbers = torch.stack([size.log(), *(chirp(len(image), rate) @ image / size for rate in (3**0.5, 5**0.5))])
+    return numbers.nan_to_num(0, 0, 0).clamp(1 - _RANGE, _RANGE - 1).tolist()
+
+
+# Turning the saved entries of a constrained weight, of any format and either mode, into those of a layer.
 
 _OTHER = "The checkpoint was made with another A or J, or with other blocks."
 
 
 def saved_chart(saved: Tensor, own: Tensor, name: str) -> int | None:
     """The chart that a record names, or None if it is no record. It raises for another constraint."""
-    numbers, expected = record.whole_numbers(saved), record.whole_numbers(own)
+    numbers, expected = whole_numbers(saved), whole_numbers(own)
     if numbers is None or expected is None:
         return None
-    chart = record.chart_of(numbers, name)
-    if len(numbers) == len(expected) and not record.has_same_fingerprint(numbers, expected):
+    chart = chart_of(numbers, name)
+    if len(numbers) == len(expected) and not has_same_fingerprint(numbers, expected):
         raise feasible.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
     return chart
 
@@ -75,3 +169,196 @@ def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> N
         state[record_key] = own.to(P.device, copy=True)
         if chart is not None and DIRECT not in (chart, weight.chart):
             state[record_key][1] = chart
+
+
+# Giving a layer's weight its values: at registration, by assignment, or after a tool has put tensors in place.
+
+_SEEDS = "If FSDP sharded it, build the model with the same seed on every rank."
+
+
+class Load(NamedTuple):
+    """What is known about a loader that has supplied a layer's parameter."""
+
+    base_stamp: Hashable  # That of `base` before the loader came.
+    is_state_dict: bool = False  # Then the values are a checkpoint's, and not uninitialised memory.
+
+
+def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
+    """Return a feasible weight in place of the given one; see `IndefiniteStiefel` for `init`."""
+    if not has_values(given):
+        return given.clone()
+    point = weight.point(given)
+    kept = _is_nearly_feasible(point, given.dtype) & (init != "sample")
+    X = point.X
+    if kept.any():
+        is_exact = feasible.is_feasible(point, stored=given.dtype)
+        if (kept & ~is_exact).any():
+            X = torch.where(spread(is_exact, X), X, feasible.restore(point, given.dtype))
+            kept &= X.isfinite().all(-1).all(-1)
+    if not kept.all():
+        if init == "keep":
+            others = feasible.normalize(point.constraint, point.X)
+        else:
+            others = weight.manifold.sample(*X.shape[:-2], dtype=given.dtype, device=given.device)
+        X = torch.where(spread(kept, X), X, others)
+        is_left_alone = kept & (2 * kept.sum() > kept.numel())
+        X = torch.where(spread(is_left_alone, X), X, _on_one_sheet(weight, X))
+    return _as_weight(weight, X, given)
+
+
+def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
+    """A row of a table on a hyperboloid, and its negative on the other sheet, have one span. The majority decides."""
+    constraint, spectrum = weight.manifold.constraint, weight.manifold.constraint.spectrum
+    is_table_of_points = weight.has_rows and constraint.k == 1 and not X.is_complex()
+    if not is_table_of_points or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
+        return X
+    sides = constraint.J(gram(X[0], constraint.A(X))).sign()
+    return X * sides * (sides.sum() + 0.5).sign()
+
+
+def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
+    """Return that for each matrix. The diagonal of XᵀAX tells most weights from such a one, without a product."""
+    J = point.constraint.J(point.constraint.identity.like(point.X))
+    errors = (point.X.conj() * point.AX).sum(-2) - J.diagonal()
+    is_near = (errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all(-1)
+    return is_near & feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
+
+
+def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
+    """A new value in the weight's shape or in that of `sample()`, as a feasible weight."""
+    layout, value = weight.layout, whole(as_tensor(value, "The new weight")[0])
+    if value.is_complex() and not like.is_complex():
+        raise TypeError("The new weight is complex, but the layer is real.")
+    if value.shape == layout.shape:
+        value = layout.to_matrix(value)
+    elif value.shape != layout.matrix_shape:
+        shapes = " or ".join(map(str, dict.fromkeys([layout.shape, layout.matrix_shape])))
+        raise ValueError(f"The new weight has shape {tuple(value.shape)}, not {shapes}.")
+    X = value.to(working_dtype(like.dtype)).to(like.device)
+    if has_values(X):
+        constraint, advice = weight.manifold.constraint, "Assign manifold.sample() or manifold.normalize(value)."
+        X = feasible.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
+        if not feasible.is_feasible(Point(constraint, X), feasible.MARGIN, like.dtype).all():
+            X = feasible.restore(Point(constraint, X), like.dtype)
+    return _as_weight(weight, X, like)
+
+
+def _as_weight(weight: Weight, X: Tensor, like: Tensor) -> Tensor:
+    return weight.layout.to_weight(X).to(like.dtype, memory_format=torch.contiguous_format, copy=True)
+
+
+def initialise(weight: Weight, P: Tensor, init: str) -> None:
+    P.copy_(sharded_like(initial(weight, whole(P.detach()), init), P))
+    weight.rebase(whole(P.detach()))
+    assert weight.record is not None
+    weight.manifold.format.copy_(weight.record)
+
+
+def stamp_of_base(weight: Weight) -> Hashable:
+    base = weight.manifold.base
+    return stamp(base) if base is not None and has_values(base) else None
+
+
+def mark_empty(weight: Weight, P: Tensor) -> None:
+    """Fill the memory of `to_empty` with NaN, which no checkpoint holds. A freed weight may have left values there."""
+    for tensor in P, weight.anchor(P):
+        tensor.fill_(torch.nan)
+
+
+def read(weight: Weight, P: Tensor, load: Load | None) -> bool:
+    """Make sense of a new P and the buffers beside it, or raise. Returns whether P had to be given other values.
+
+    With no `load`, the tensors may only be lent, as by `functional_call`, and their rounding is not corrected.
+    """
+    assert weight.record is not None
+    chart = saved_chart(weight.manifold.format, weight.record, "The loaded weight")
+    is_direct, init = weight.chart == DIRECT, None
+    is_saved = chart is not None or (load is not None and load.is_state_dict)
+    if chart is not None and (chart == DIRECT) != is_direct:
+        if is_direct and not weight.is_feasible(P):
+            raise ValueError("A direct layer got a chart's parameter without its base. Load it with load_state_dict.")
+        init = None if is_direct else "keep"
+    elif not is_saved and not _is_usable(weight, P):
+        init = "auto"
+        _warn_of_discarding(weight, P)
+    elif not (is_direct or weight.manifold.base.isfinite().all()):
+        if not feasible.is_rounded(weight.point(P.detach()), P.dtype).all():
+            raise ValueError("A chart's parameter was loaded without its base, into a layer that has none of its own.")
+        init = "keep"
+    elif chart is not None:
+        weight.chart = chart
+    if init is not None:
+        initialise(weight, P, init)
+    elif load is not None and not is_direct and load.base_stamp == stamp_of_base(weight):
+        _follow_trained_parameter(weight, P)
+    weight.record[1] = weight.chart
+    if chart != weight.chart or load is not None:
+        weight.manifold.format.copy_(weight.record)
+    if is_direct and not is_sharded(P):
+        feasible.require(weight.point(P.detach()), P.dtype, "The weight", "")
+    if load is not None or init is not None:
+        if isinstance(weight, ChartedWeight):
+            weight.join_lineage()
+        settle(weight, P)
+    return init is not None
+
+
+def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
+    """Values that came with no record are mostly uninitialised memory. These are of the size of a weight."""
+    point = weight.point(P.detach())
+    sizes = feasible.column_sizes(point)
+    if ((sizes > 0.5) & (sizes < 1e3)).all() and not _is_nearly_feasible(point, P.dtype).all():
+        warnings.warn(
+            "A constrained weight got values that are far from its manifold, with no `format` entry beside them, and "
+            "is sampled afresh. If they were trained, load them with load_state_dict.",
+            stacklevel=2,
+        )
+
+
+def _is_usable(weight: Weight, P: Tensor) -> bool:
+    """Whether it could be a weight or an average of weights, unlike uninitialised memory."""
+    point = weight.point(weight.anchor(P).detach())
+    is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
+    is_near |= feasible.relative_residual(point) <= feasible.NEARLY_FEASIBLE
+    return bool(is_near.all() and feasible.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
+
+
+def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
+    """P came without its base. A Riemannian optimizer leaves the two equal, and only then is P feasible."""
+    point = weight.point(P.detach())
+    if feasible.is_rounded(point, P.dtype).all():
+        weight.rebase(whole(P.detach()))
+
+
+def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
+    """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
+    if weight.chart == DIRECT:
+        feasible.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
+    for group in groups_of(P) if weight.chart != DIRECT else ():
+        sums = checksums(weight.manifold.base)
+        highest, lowest = all_reduce(torch.stack([sums, -sums]), group, dist.ReduceOp.MAX)
+        if (highest + lowest).max() > 1e-3:
+            raise ValueError(f"The ranks disagree about a constrained weight. {_SEEDS}")
+
+
+def settle(weight: Weight, P: Tensor) -> None:
+    """After a load or a move, clear the weight of the rounding of a coarser dtype."""
+    if is_sharded(P):
+        return
+    weight.refresh(P)
+    anchor = weight.anchor(P)
+    if not weight.is_cached_feasible(anchor) and feasible.is_rounded(weight.point(anchor), anchor.dtype).all():
+        corrected = weight.normalized(anchor)
+        P.copy_(corrected + (P - anchor))
+        anchor.copy_(corrected)
+        weight.refresh(P)
+
+
+def replicate(weight: Weight, process_group: Any) -> None:
+    """DDP copies rank 0's buffers only on request, but P means nothing without its base."""
+    if isinstance(weight, ChartedWeight) and has_values(weight.manifold.base):
+        base = weight.manifold.base.contiguous()
+        dist.broadcast(base, dist.get_global_rank(process_group, 0), process_group)
+        weight.rebase(base)
+        weight.examine(weight.manifold.base, weight.manifold.base)
+        weight.is_replicated = True

@@ -12,7 +12,7 @@ from .._geometry.metrics import Metric
 from .._linalg.implicit import CONSTANT
 from .._linalg.inputs import choose, signature
 from .._linalg.tensors import complex_if, has_values, is_inexact
-from . import loading, record, registry
+from . import checkpoint, registry
 from .chart import ChartedWeight
 from .layout import WHOLE, Layout, as_blocks, block_shape
 from .operations import Operations
@@ -118,7 +118,7 @@ class IndefiniteStiefel(Operations):
             self._weight, P = self._new_weight(X)
         else:
             like = X if self._weight.parameter is None else self._weight.parameter
-            P = sharded_like(loading.assigned(self._weight, X, like), like)
+            P = sharded_like(checkpoint.assigned(self._weight, X, like), like)
         self._weight.rebase(whole(P))
         return P
 
@@ -131,10 +131,10 @@ class IndefiniteStiefel(Operations):
         if is_sharded(X):
             raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
         weight = (Weight if self.direct else ChartedWeight)(self, self.fit(X))
-        P = loading.initial(weight, X, self._init)
-        weight.record = record.encode(self.constraint, weight.chart, self.blocks)
+        P = checkpoint.initial(weight, X, self._init)
+        weight.record = checkpoint.encode(self.constraint, weight.chart, self.blocks)
         self._dtype = complex_if(X.is_complex(), self._dtype)
-        self.format = record.as_buffer(weight.record.to(X.device, copy=True))
+        self.format = checkpoint.as_buffer(weight.record.to(X.device, copy=True))
         if not self.direct:
             self.base = torch.empty_like(P)
         return weight, P
@@ -143,7 +143,7 @@ class IndefiniteStiefel(Operations):
     def reset_parameters(self) -> None:
         """Give the weight a fresh sample, as is needed after `to_empty`."""
         if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
-            loading.initialise(self._weight, P, "sample")
+            checkpoint.initialise(self._weight, P, "sample")
             self._weight.receive()
             self._weight.wrote(P)
 
@@ -156,11 +156,11 @@ class IndefiniteStiefel(Operations):
         if self._weight is None:
             return super()._apply(fn, recurse)
         before = self.format
-        self.format = guard = record.guarded(before)
+        self.format = guard = checkpoint.guarded(before)
         try:
             return super()._apply(fn, recurse)
         finally:
-            self.format = before if self.format is guard else record.as_buffer(self.format)
+            self.format = before if self.format is guard else checkpoint.as_buffer(self.format)
 
 
 def indefinite_stiefel(

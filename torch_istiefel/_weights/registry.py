@@ -26,7 +26,7 @@ from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, 
 
 from .._linalg.tensors import has_values, outside_the_pass
 from .._torch import eagerly, is_replica
-from . import checkpoint, layer_class, loading, plain, record
+from . import checkpoint, layer_class, plain
 from .operations import Operations
 from .shards import is_sharded, whole
 from .stamps import Schedule, is_gathered, note_gathered
@@ -47,7 +47,7 @@ class Parametrizations(ParametrizationList):
     # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
     _read: int | None = None
     _ranks_agree = False  # Whether that has been checked, for a sharded P.
-    _load: loading.Load | None = None  # If a loader has supplied P, which has not been read yet.
+    _load: checkpoint.Load | None = None  # If a loader has supplied P, which has not been read yet.
 
     def attach(self, layer: nn.Module) -> None:
         _watch_optimizers()
@@ -106,7 +106,7 @@ class Parametrizations(ParametrizationList):
         self._parameters[name] = value
 
     def _expect_load(self, is_state_dict: bool) -> None:
-        load = self._load or loading.Load(loading.stamp_of_base(self._weight))
+        load = self._load or checkpoint.Load(checkpoint.stamp_of_base(self._weight))
         self._load, self._read = load._replace(is_state_dict=load.is_state_dict or is_state_dict), None
         self._link()
 
@@ -118,14 +118,14 @@ class Parametrizations(ParametrizationList):
         P = given if self._shard is None else self._shard
         if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
             with outside_the_pass(writes_to=P):
-                if loading.read(weight, P, self._load) and is_gathered(given):
+                if checkpoint.read(weight, P, self._load) and is_gathered(given):
                     given.data.copy_(whole(P))
                     note_gathered(given, P)
             self._read, self._load, self._ranks_agree = id(P), None, False
             self._link()
         if self._shard is not None and not self._ranks_agree:  # Not before a pass: a checkpoint may yet be loaded.
             with outside_the_pass():
-                loading.check_ranks(weight, P, given)
+                checkpoint.check_ranks(weight, P, given)
             self._ranks_agree = True
 
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
@@ -158,14 +158,14 @@ class Parametrizations(ParametrizationList):
         if can_read:
             with outside_the_pass(writes_to=P):
                 if self._read is not None:
-                    loading.settle(weight, P)
+                    checkpoint.settle(weight, P)
                 elif was_filled and not self._is_recorded():
-                    loading.mark_empty(weight, P)
+                    checkpoint.mark_empty(weight, P)
         return self
 
     def _is_recorded(self) -> bool:
         saved = self._weight.manifold.format
-        return has_values(saved) and record.whole_numbers(saved) is not None
+        return has_values(saved) and checkpoint.whole_numbers(saved) is not None
 
     def __getstate__(self) -> dict[str, Any]:
         load = self._load and self._load._replace(base_stamp=None)
@@ -238,7 +238,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
             if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
                 owner.receive()
                 with torch.no_grad():
-                    loading.replicate(owner._weight, parent.process_group)
+                    checkpoint.replicate(owner._weight, parent.process_group)
 
 
 def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
