@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import torch
@@ -24,6 +24,7 @@ from .._linalg.tensors import (
 from .._torch import version
 from . import tracing
 from .layout import Layout
+from .manifold import Manifold
 from .shards import is_sharded, whole
 from .stamps import checksum, is_stamped_whole, stamp
 from .weight import Weight
@@ -71,8 +72,6 @@ class Lineage:
 
 # A charted weight: a map from the layer's free parameter P to its weight, around the point `base`.
 
-if TYPE_CHECKING:
-    from .parametrization import IndefiniteStiefel
 
 # Checkpoints store an index into this. A chart gives P its meaning, so none may ever change.
 CHARTS = (RepeatedCayley, Cayley)
@@ -100,7 +99,7 @@ class _CachedValue(NamedTuple):
 class ChartedWeight(Weight):
     """`base` is its anchor, and is watched like a direct weight. A Riemannian step leaves it *centred*: P = base."""
 
-    def __init__(self, manifold: IndefiniteStiefel, layout: Layout) -> None:
+    def __init__(self, manifold: Manifold, layout: Layout) -> None:
         super().__init__(manifold, layout)
         self.chart, self.lineage = default_chart(manifold.constraint), Lineage()
 

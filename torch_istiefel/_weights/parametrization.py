@@ -15,7 +15,7 @@ from .._linalg.tensors import complex_if, has_values, is_inexact
 from . import checkpoint, registry
 from .chart import ChartedWeight
 from .layout import WHOLE, Layout, as_blocks, block_shape
-from .operations import Operations
+from .manifold import Manifold
 from .shards import is_sharded, sharded_like, whole
 from .weight import Weight
 
@@ -24,7 +24,7 @@ _CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTran
 Blocks = int | tuple[int, int] | None
 
 
-class IndefiniteStiefel(Operations):
+class IndefiniteStiefel(Manifold):
     """The manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
     For complex matrices the constraint is XᴴAX = J.
@@ -52,9 +52,6 @@ class IndefiniteStiefel(Operations):
         >>> bool(lorentz.in_manifold(Y)), lorentz.dim
         (True, 6)
     """
-
-    base: Tensor  # The centre of a chart. None if `direct`.
-    format: Tensor  # See `record`.
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, 
 from .._linalg.tensors import has_values, outside_the_pass
 from .._torch import eagerly, is_replica
 from . import checkpoint, layer_class, plain
-from .operations import Operations
+from .manifold import Manifold
 from .shards import is_sharded, whole
 from .stamps import Schedule, is_gathered, note_gathered
 from .weight import DIRECT, Weight
@@ -217,13 +217,13 @@ def _after_load(owner: Parametrizations, _: Any) -> None:
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
     if child is None or is_replica(child):
         return
-    if isinstance(child, Operations) and isinstance(parent, ParametrizationList):
+    if isinstance(child, Manifold) and isinstance(parent, ParametrizationList):
         if name != "0":
             raise ValueError(
                 "IndefiniteStiefel must be the first parametrization of its weight: one cannot lie on two manifolds."
             )
         child.release()  # type: ignore[operator]
-    elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), Operations):
+    elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), Manifold):
         child.__class__ = Parametrizations
         child.register_load_state_dict_post_hook(_after_load)
         Parametrizations.attach(child, parent)  # type: ignore[arg-type]

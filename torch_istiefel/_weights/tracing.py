@@ -7,7 +7,7 @@ Any other recording cannot, so it gets the parameter itself if that is feasible 
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
 import torch
@@ -16,14 +16,25 @@ from torch import Tensor, nn
 from .._linalg.tensors import is_capturing, is_fake, outside_the_pass
 from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
 
-if TYPE_CHECKING:
-    from .weight import Weight
-
 _weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _numbers = itertools.count()
 
 
-def register(weight: Weight) -> tuple[int, Tensor]:
+class TracedWeight(Protocol):
+    """What this module needs of a `Weight`, whose own module imports this one."""
+
+    number: int
+    handle: Tensor
+
+    @property
+    def parameter(self) -> Tensor | None: ...
+
+    def is_feasible(self, tensor: Tensor) -> bool: ...
+
+    def is_cached_feasible(self, tensor: Tensor) -> bool: ...
+
+
+def register(weight: TracedWeight) -> tuple[int, Tensor]:
     """A number for the weight, and the same as a tensor, with which equal layers share one compiled graph."""
     _weights[number := next(_numbers)] = weight
     with outside_the_pass():
@@ -40,7 +51,7 @@ def can_call_back(P: Tensor) -> bool:
     )
 
 
-def is_feasible_now(weight: Weight, anchor: Tensor) -> bool:
+def is_feasible_now(weight: TracedWeight, anchor: Tensor) -> bool:
     """Whether the tensor that `anchor` stands in for is the weight's own, and feasible."""
     if torch.compiler.is_dynamo_compiling():
         return is_exporting() and _has_feasible_anchor(weight.number)
@@ -59,7 +70,7 @@ def _has_feasible_anchor(number: int) -> bool:
     return weight.parameter is not None and _is_feasible(weight, weight.anchor(weight.parameter))
 
 
-def _is_feasible(weight: Weight, tensor: Tensor) -> bool:
+def _is_feasible(weight: TracedWeight, tensor: Tensor) -> bool:
     with outside_the_pass():
         return weight.is_feasible(tensor)
 
@@ -70,7 +81,7 @@ def _unwrapped(tensor: Tensor) -> Tensor | None:
     return None if inner.ndim > tensor.ndim else behind_fake(inner) if is_fake(inner) else inner
 
 
-def looked_up(weight: Weight, tensor: Tensor, base: Tensor | None = None) -> Tensor:
+def looked_up(weight: TracedWeight, tensor: Tensor, base: Tensor | None = None) -> Tensor:
     """The feasible point that an anchor stands for. With `base`, the chart's value for the parameter `tensor`."""
     if base is None and tensor.requires_grad and torch.is_grad_enabled():
         return _LookedUp.apply(tensor, weight.handle)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,12 +17,9 @@ from .._linalg.tensors import epsilon, has_values, is_capturing, is_recording, o
 from .._torch import version
 from . import tracing
 from .layout import Layout
+from .manifold import Manifold
 from .shards import is_sharded, whole
 from .stamps import Schedule, checksum, is_stamped_whole, stamp
-
-if TYPE_CHECKING:
-    from .parametrization import IndefiniteStiefel
-    from .registry import Parametrizations
 
 DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
 
@@ -61,7 +58,7 @@ class Weight:
 
     chart = DIRECT
 
-    def __init__(self, manifold: IndefiniteStiefel, layout: Layout) -> None:
+    def __init__(self, manifold: Manifold, layout: Layout) -> None:
         self.manifold, self.layout = manifold, layout
         self.record: Tensor | None = None  # What a layer's `format` buffer must say.
         self._start_afresh()
@@ -84,7 +81,7 @@ class Weight:
     @property
     def parameter(self) -> Tensor | None:
         """The layer's P, as an optimizer holds it. None if there is no layer, or it is constrained no more."""
-        owner: Parametrizations | None = self.owner()
+        owner = self.owner()
         return None if owner is None else owner.parameter
 
     @property

@@ -30,8 +30,11 @@ class Verdicts(Tensor):
         return bool(self.all())
 
 
-class Operations(nn.Module):
+class Manifold(nn.Module):
     """X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast."""
+
+    base: Tensor  # The centre of a chart. None if `direct`.
+    format: Tensor  # See `record`.
 
     def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str) -> None:
         super().__init__()
