@@ -78,7 +78,7 @@ def test_the_ways_of_large_problems_take_the_same_steps(method, dtype, monkeypat
     expected = ist.minimize(trace_cost(M), manifold, start, method=method, max_iter=4).point
     monkeypatch.setattr("torch_istiefel._linalg.tensors._LARGE", 1)
     monkeypatch.setattr("torch_istiefel._linalg.products._MANY_ROWS", 100)
-    monkeypatch.setattr("torch_istiefel._linalg.products.LONG", 100)
+    monkeypatch.setattr("torch_istiefel._linalg.products.LARGE_N", 100)
     close(ist.minimize(trace_cost(M), manifold, start, method=method, max_iter=4).point, expected, 1e-10)
     Z = manifold.project(start, 0.01 * torch.randn_like(start)).requires_grad_()
     assert torch.autograd.gradcheck(lambda Z: manifold.retract(start, Z), Z, fast_mode=True, check_forward_ad=True)

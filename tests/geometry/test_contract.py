@@ -178,11 +178,11 @@ def test_canonical_closed_forms(kind, dtype, device):
 
 def test_invariance_of_the_exponential():
     """The paper's lemma: the exponential keeps the form [[0, J], [−J, 0]]."""
-    from torch_istiefel._linalg.matrix_functions import blocks, matrix_exp
+    from torch_istiefel._linalg.matrix_functions import from_corners, matrix_exp
 
     J, K = torch.diag(ist.signature(2, 1)).double(), 0.3 * randn(3, 3)
-    E = matrix_exp(blocks(J @ (K - K.T), J @ (K + K.T), J @ J, J @ (K - K.T)))
-    form = blocks(0 * J, J, -J, 0 * J)
+    E = matrix_exp(from_corners(J @ (K - K.T), J @ (K + K.T), J @ J, J @ (K - K.T)))
+    form = from_corners(0 * J, J, -J, 0 * J)
     close(E.T @ form @ E, form, 1e-14)
 
 

@@ -112,7 +112,7 @@ def test_one_warning_if_most_steps_are_cut(name):
 @pytest.mark.parametrize("name, kind", [("adam", "orthogonal"), ("adam", "free"), ("bb", "indefinite")])
 def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
     """Weights of 64 MiB, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
-    monkeypatch.setattr("torch_istiefel._linalg.matrix_functions.LARGE", 2048)
+    monkeypatch.setattr("torch_istiefel._linalg.matrix_functions.LARGE_K", 2048)
     signs = ist.signature(3072, 1024) if kind == "indefinite" else torch.ones(4096)
     manifold = None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
 
@@ -133,7 +133,7 @@ def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
 def test_cutting_the_blocks_changes_no_step(name, monkeypatch):
     ends = []
     for limit in 2**22, 2 * 64:
-        monkeypatch.setattr("torch_istiefel._optim.plan.BLOCK_ENTRIES", limit)
+        monkeypatch.setattr("torch_istiefel._optim.plan.BUCKET_ENTRIES", limit)
         model = nn.Sequential(*[boosted(index / 5, True).double() for index in range(5)])
         optimizer = RIEMANNIAN[name][0](model.parameters())
         for _ in range(4):

@@ -10,7 +10,7 @@ from .._geometry.feasible import column_sizes
 from .._geometry.metrics import TractableMetric
 from .._linalg.products import dot
 from .._linalg.vector import Vector
-from .iterate import NUDGE, Array, Iterate, Objective, random_direction, read, send
+from .iterate import NUDGE, Array, Iterate, Objective, random_direction, to_device, to_host
 from .lbfgs import Memory
 from .line_search import LineSearch, Method, Step, noise_in_cost
 from .objective import FunctionObjective
@@ -54,7 +54,7 @@ class Auto(Method):
                 self._misfit = _misfit_of_quadratic(current, step)
             return step
         step = self._trust_region.step(objective, current, active)
-        before, after = read([current.gradient_norm, step.iterate.gradient_norm])
+        before, after = to_host([current.gradient_norm, step.iterate.gradient_norm])
         if ((step.step_size < 1) | step.in_noise & (after > before) | ~active).all():
             objective.second_order, self._norm = False, after
         return step
@@ -66,7 +66,7 @@ class Auto(Method):
         is_full = active & (self._lbfgs.step_size >= 1)
         if self._iterations <= window or not is_full.any():
             return False
-        norm, *misfit = read([current.gradient_norm, *([] if self._misfit is None else [self._misfit])])
+        norm, *misfit = to_host([current.gradient_norm, *([] if self._misfit is None else [self._misfit])])
         self._window, self._misfit = (window, factor), None
         if misfit and self._window == _QUADRATIC_WINDOW and (active & ~(misfit[0] <= 1)).any():
             self._window = _SMALL_WINDOW
@@ -93,7 +93,7 @@ class SafeguardedLBFGS(Method):
             proposal = proposal.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
         direction = in_parts(current, start, proposal) if self._is_ambient else proposal
         # Near a kink every step must be shortened, so the search begins near the last one.
-        first = send(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
+        first = to_device(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
         step = LineSearch(weak_wolfe=True)(objective, current, direction, first, active, longest=1.0)
         self.step_size = step.step_size
         end, before = self._view(step.iterate), memory.scales.values
@@ -154,8 +154,8 @@ def is_far_out(step: Step) -> Array:
     growing = list(filter(_is_growing, step.iterate.position.factors))
     if not growing or not (step.size > _FAR_OUT).any():
         return np.False_
-    typical = [own.fold(column_sizes(own.point).square().mean((-2, -1)).sqrt(), torch.amax) for own in growing]
-    return read(typical).max(0) > _FAR_OUT
+    typical = [own.per_problem(column_sizes(own.point).square().mean((-2, -1)).sqrt(), torch.amax) for own in growing]
+    return to_host(typical).max(0) > _FAR_OUT
 
 
 def _is_growing(position: Position) -> TypeGuard[ManifoldPosition]:

@@ -12,11 +12,11 @@ from .._linalg.vector import Vector
 from .iterate import Iterate
 from .objective import Cost, FunctionObjective, Gradient
 from .positions import ManifoldPosition, Position
-from .unknowns import Manifolds, find_scales, starting_position, starts_of
+from .unknowns import Unknowns, find_scales, starting_position, starts_of
 
 
 @torch.no_grad()
-def check_gradient(cost: Cost, manifold: Manifolds, gradient: Gradient, x0: Any = None) -> bool:
+def check_gradient(cost: Cost, manifold: Unknowns, gradient: Gradient, x0: Any = None) -> bool:
     """Return True if `gradient` is the Euclidean gradient of `cost` along the manifold, or raise.
 
     It compares ⟨∇f, Z⟩ with the central differences (f(R(hZ)) − f(R(−hZ)))/2h along the retraction R, for

@@ -20,7 +20,7 @@ from .objective import FunctionObjective
 from .result import Progress, Result
 from .stopping import Criterion, Stopping
 from .trust_region import TrustRegion
-from .unknowns import Manifolds, find_scales, starting_position, starts_of
+from .unknowns import Unknowns, find_scales, starting_position, starts_of
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
@@ -91,7 +91,7 @@ class Descent:
 @solver_modes()
 def descend(
     objective: FunctionObjective,
-    manifold: Manifolds,
+    manifold: Unknowns,
     x0: Any,
     method: Method,
     criterion: Criterion,

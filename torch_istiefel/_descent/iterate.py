@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._geometry.constraint import Point
 from .._linalg.caching import lazy
-from .._linalg.products import spread
-from .._linalg.tensors import room_like
+from .._linalg.products import unsqueeze_like
+from .._linalg.tensors import out_like
 from .._linalg.vector import Vector
 from .positions import Derivative, ManifoldPosition, Position
 
@@ -20,13 +20,13 @@ from .positions import Derivative, ManifoldPosition, Position
 Array = Any  # A NumPy array with the cost's shape, or a NumPy scalar for a single problem.
 
 
-def read(values: Sequence[Tensor]) -> np.ndarray:
+def to_host(values: Sequence[Tensor]) -> np.ndarray:
     """Tensors of one shape as the rows of a float64 array, at the price of one host sync."""
     rows = torch.stack(list(values))
     return np.array(rows.tolist() if rows.ndim == 1 else rows.cpu().numpy(), dtype=np.float64)
 
 
-def send(values: Array, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+def to_device(values: Array, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The way back. A single number travels with the kernel's launch, and needs no sync."""
     if np.ndim(values) == 0:
         return like.new_full((), np.asarray(values).item(), dtype=dtype)
@@ -85,16 +85,16 @@ class Iterate:
     def scale(self) -> Tensor:
         """|f| + Σ|G∘X|: rounding X changes the cost by about eps times this."""
         position = self.position
-        products = [torch.mul(G, X, out=room_like(G, X)) for G, X in zip(self.euclidean, position.X, strict=True)]
-        terms = [position.fold(T.abs() if T.is_complex() else T.abs_(), torch.sum) for T in products]
-        return position.total(reduce(torch.add, terms)) + self.cost.abs()
+        products = [torch.mul(G, X, out=out_like(G, X)) for G, X in zip(self.euclidean, position.X, strict=True)]
+        terms = [position.per_problem(T.abs() if T.is_complex() else T.abs_(), torch.sum) for T in products]
+        return position.sum_over_ranks(reduce(torch.add, terms)) + self.cost.abs()
 
 
 class Objective:
     def __call__(self, position: Position) -> Iterate:
         raise NotImplementedError
 
-    def watch(self, trial: Iterate) -> list[Tensor]:
+    def extra_scalars(self, trial: Iterate) -> list[Tensor]:
         """Numbers that the host should read together with a trial's cost, to save a sync."""
         return []
 
@@ -125,7 +125,7 @@ def points_of(current: Iterate) -> list[Point]:
 
 def largest(current: Iterate, measure: Callable[[Point], Tensor]) -> Tensor:
     """Return for each problem the largest value that a function, which is never negative, has at those unknowns."""
-    values = [current.position.fold(measure(point), torch.amax) for point in points_of(current)]
+    values = [current.position.per_problem(measure(point), torch.amax) for point in points_of(current)]
     return reduce(torch.maximum, values) if values else torch.zeros_like(current.cost)
 
 
@@ -152,20 +152,22 @@ def random_direction(current: Iterate) -> Vector:
 
 def nudged(objective: Objective, current: Iterate, signs: Array = 1.0) -> Iterate:
     """The iterate after a small random step along the manifold: forwards, backwards or none, by `signs`."""
-    length = send(signs * NUDGE, current.cost).expand_as(current.cost)
+    length = to_device(signs * NUDGE, current.cost).expand_as(current.cost)
     return objective(current.position.path(random_direction(current))(length, None).position)
 
 
 def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0) -> Iterate:
     """The iterate after each entry of X has changed by about `ulps` units in the last place of a typical entry."""
-    position, share = current.position, send(ulps * current.eps, current.cost)
+    position, share = current.position, to_device(ulps * current.eps, current.cost)
     triples = zip(position.factors, position.X, _noise(position, seed), strict=True)
-    return objective(position.with_values([X + spread(share, X) * _typical(own) * noise for own, X, noise in triples]))
+    return objective(
+        position.with_values([X + unsqueeze_like(share, X) * _typical(own) * noise for own, X, noise in triples])
+    )
 
 
 def _typical(position: Position) -> Tensor:
     X = position.X.parts[0]
     if not isinstance(position, ManifoldPosition):
-        return spread((position.sizes[0] / X.shape[position.batch_ndim :].numel()).sqrt(), X)
+        return unsqueeze_like((position.sizes[0] / X.shape[position.batch_ndim :].numel()).sqrt(), X)
     root = position.point.constraint.magnitude.real_like(X).sqrt()
     return (root * X).abs().square().mean(-2, keepdim=True).sqrt() / root

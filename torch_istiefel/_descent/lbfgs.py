@@ -107,7 +107,7 @@ def _first_rows(history: Vector, used: int) -> Vector:
 def _overlaps(position: Position, history: Vector, vector: Vector) -> Tensor:
     """The inner products of a vector with the rows of a history, as a row."""
     pairs = zip(_rows(position, vector), history, strict=True)
-    return position.total(reduce(torch.add, [times(row, H.mT) for row, H in pairs]))
+    return position.sum_over_ranks(reduce(torch.add, [times(row, H.mT) for row, H in pairs]))
 
 
 def _add_rows(position: Position, vector: Vector, weights: Tensor, history: Vector, sign: float) -> Vector:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.vector import Vector
-from .iterate import Array, Iterate, Objective, read, send
+from .iterate import Array, Iterate, Objective, to_device, to_host
 from .positions import INFEASIBLE, REPAIR_DUE
 
 # The one line search: backtracking against a reference cost, as in lines 7 and 8 of Algorithm 1.
@@ -39,7 +39,7 @@ class Step(NamedTuple):
     promised: Array  # The decrease that the slope promised for the first trial.
     in_noise: Array  # Where that was too small to measure.
     size: Array  # See `Trial.size`.
-    watched: Array  # See `Objective.watch`.
+    extra_scalars: Array  # See `Objective.extra_scalars`.
 
 
 def noise_in_cost(current: Iterate, scale: Array) -> Array:
@@ -80,17 +80,19 @@ class LineSearch:
         if longest is not None:
             first = torch.fmin(first, limit := start.position.step_of_length(direction, longest))
         if not active.all():
-            first = torch.where(send(active, first, torch.bool), first, 0.0)
+            first = torch.where(to_device(active, first, torch.bool), first, 0.0)
         path, start_slope = start.position.path(direction), start.slope(direction)
         rounding = start.scale if start.rounding is None else start.rounding
         known = [first, limit, start_slope, start.cost, start.scale, rounding]
         t_sent, repair, refinable = first, start.drifted & active, active
 
         for trials in count(1):
-            position, drift_sent, size_sent = path(t_sent, send(repair, first, torch.bool) if repair.any() else None)
+            position, drift_sent, size_sent = path(
+                t_sent, to_device(repair, first, torch.bool) if repair.any() else None
+            )
             trial = objective(position)
             end_slope = trial.slope(direction) if self.curvature or self.weak_wolfe else trial.cost
-            values = read([*known, trial.cost, end_slope, drift_sent, size_sent, *objective.watch(trial)])
+            values = to_host([*known, trial.cost, end_slope, drift_sent, size_sent, *objective.extra_scalars(trial)])
             if trials == 1:
                 t, largest, slope, start_cost, scale, rounding = values[:6]
                 values, known, first_t, promised = values[6:], [], t, -t * slope
@@ -129,7 +131,7 @@ class LineSearch:
             else:  # A secant step on the slope.
                 next_t = np.where(refinable, t / np.clip(1 - steepness, 0.1, 10), shorter)
             t, repair = np.where(active, np.where(pending & ~again, next_t, t), 0.0), repair & active
-            t_sent = send(t, first)
+            t_sent = to_device(t, first)
 
         if accepted.any():
             trial.drifted = accepted & (drift > REPAIR_DUE)

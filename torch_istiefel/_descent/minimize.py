@@ -9,25 +9,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.implicit import CONSTANT
+from .._linalg.implicit import A_IS_CONSTANT
 from .._linalg.tensors import refuse_transforms
 from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
 from .descent import descend, method_named, result_at, solver_modes
-from .iterate import Array, Iterate, read, send
+from .iterate import Array, Iterate, to_device, to_host
 from .line_search import noise_in_cost
 from .objective import Cost, FunctionObjective, Gradient
 from .result import Progress, Result
 from .saddles import leave_saddles
 from .sensitivity import with_derivative
-from .stopping import RESOLUTION, NormalGradient, Polished, SmallGradient, is_settled, is_stationary
-from .unknowns import Manifolds, as_list
+from .stopping import (
+    RESOLUTION,
+    DefaultCriterion,
+    RelativeCriterion,
+    ToRoundingLevel,
+    is_stationary,
+    is_stationary_to_rounding,
+)
+from .unknowns import Unknowns, as_list
 
 
 def minimize(
     cost: Cost,
-    manifold: Manifolds,
+    manifold: Unknowns,
     x0: Any = None,
     *,
     method: str = "auto",
@@ -76,12 +83,12 @@ def minimize(
     if not ((rtol is None or rtol >= 0) and atol >= 0):
         raise ValueError(f"rtol and atol must not be negative, not {rtol} and {atol}.")
     given = [own for own in as_list(manifold) if isinstance(own, IndefiniteStiefel)]
-    if not differentiable and torch.is_grad_enabled() and any(own._has_live_a() for own in given):
-        raise ValueError(CONSTANT)
+    if not differentiable and torch.is_grad_enabled() and any(own._a_requires_grad() for own in given):
+        raise ValueError(A_IS_CONSTANT)
     objective = FunctionObjective(cost, gradient)
     solver = method_named("lbfgs" if method == "auto" and options else method, **options)
-    rule = NormalGradient(atol) if rtol is None else SmallGradient(rtol, atol)
-    criterion = Polished(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
+    rule = DefaultCriterion(atol) if rtol is None else RelativeCriterion(rtol, atol)
+    criterion = ToRoundingLevel(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
     finish = partial(leave_saddles, rule=rule) if isinstance(solver, Auto) else None
     record = Progress(max_iter, progress)
     end = descend(objective, manifold, x0, solver, criterion, record, callback, finish)
@@ -97,7 +104,7 @@ def minimize(
 @solver_modes()
 def _warn_if_random(objective: FunctionObjective, end: Iterate, record: Progress) -> None:
     """A cost that changes from call to call ends a descent just as rounding does."""
-    first, scale, *others = read([end.cost, end.scale, *[objective(end.position).cost for _ in range(2)]])
+    first, scale, *others = to_host([end.cost, end.scale, *[objective(end.position).cost for _ in range(2)]])
     record.evaluations = objective.evaluations
     if (abs(others - first) > noise_in_cost(end, scale)).any():
         warnings.warn(
@@ -112,5 +119,5 @@ def _is_minimum(objective: FunctionObjective, end: Iterate, status: Array) -> Te
     """A solve that was asked for more digits than there are has not converged, and may yet be close enough."""
     is_minimum = status == "converged"
     if (at_floor := status == "rounding_floor").any():
-        is_minimum |= at_floor & is_settled(objective, end, at_floor, RESOLUTION)
-    return send(is_minimum, end.cost, torch.bool)
+        is_minimum |= at_floor & is_stationary_to_rounding(objective, end, at_floor, RESOLUTION)
+    return to_device(is_minimum, end.cost, torch.bool)

@@ -15,8 +15,8 @@ from .._geometry.geometry import Geometry
 from .._geometry.retractions import Curve
 from .._geometry.training import TangentSpace
 from .._linalg.caching import lazy
-from .._linalg.matrix_functions import LARGE
-from .._linalg.products import dot, spread
+from .._linalg.matrix_functions import LARGE_K
+from .._linalg.products import dot, unsqueeze_like
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 from .._weights.shards import all_reduce
@@ -106,28 +106,30 @@ class Position:
         raise NotImplementedError
 
     def part_sizes(self) -> list[Tensor]:
-        """For each part, the squared length of a step as large as X, before `total`."""
+        """For each part, the squared length of a step as large as X, before `sum_over_ranks`."""
         raise NotImplementedError
 
     def first_sizes(self) -> list[Tensor]:
         """Return the same for a first step, which must not overshoot in any units. It may be zero."""
         return self.part_sizes()
 
-    def total(self, values: Tensor) -> Tensor:
+    def sum_over_ranks(self, values: Tensor) -> Tensor:
         """Complete sums of which other processes hold a share."""
         return values
 
     @lazy
     def sizes(self) -> Tensor:
         """`part_sizes`, stacked."""
-        return self.total(torch.stack(self.part_sizes()))
+        return self.sum_over_ranks(torch.stack(self.part_sizes()))
 
     def dots(self, U: Vector, V: Vector) -> Tensor:
         """The Euclidean inner product of each pair of parts, stacked."""
-        return self.total(torch.stack([dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)]))
+        return self.sum_over_ranks(
+            torch.stack([dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)])
+        )
 
     def inner(self, U: Vector, V: Vector) -> Tensor:
-        return self.total(
+        return self.sum_over_ranks(
             reduce(torch.add, [dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)])
         )
 
@@ -143,7 +145,7 @@ class Position:
         """The step size at which `direction` has this length, relative to X."""
         return self.relative_inner(direction, direction).rsqrt() * length
 
-    def fold(self, values: Tensor, reduction: Callable[[Tensor, int], Tensor]) -> Tensor:
+    def per_problem(self, values: Tensor, reduction: Callable[[Tensor, int], Tensor]) -> Tensor:
         """Reduce values that are not negative to one per problem."""
         if values.ndim == self.batch_ndim:
             return values
@@ -228,7 +230,7 @@ class ManifoldPosition(Position):
         if not balanced:
             return self._rated(self.geometry.metric.gradient(self.point, covector))
         X = self.point.X
-        root = spread((dot(X, X) / X.shape[-1]).sqrt(), X)  # The metric's second block is scaled by ‖X‖²/k.
+        root = unsqueeze_like((dot(X, X) / X.shape[-1]).sqrt(), X)  # The metric's second block is scaled by ‖X‖²/k.
         gradient = self.geometry.metric.gradient(self.point, covector.with_tall(root.mul))
         return self._rated(gradient.with_tall(root.mul))
 
@@ -253,23 +255,23 @@ class ManifoldPosition(Position):
     def path(self, direction: Vector) -> Path:
         start, constraint, curve = self.point, self.point.constraint, self._curve(direction)
         # A step leaves about eps in each of the residual's k² entries. Where a repair is dear, several may add up.
-        per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE else 3)
+        per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE_K else 3)
         unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * per_entry
 
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
-            Y, same_component = curve.trial(spread(t, start.X))
+            Y, same_component = curve.trial(unsqueeze_like(t, start.X))
             end = Point(constraint, Y.contiguous())
             if repair is not None:
-                end = feasible.repair(end, torch.where(spread(repair, Y), feasible.defect(end), 0.0))
+                end = feasible.repair(end, torch.where(unsqueeze_like(repair, Y), feasible.defect(end), 0.0))
             sizes = feasible.column_sizes(end)
             drift = feasible.drift(end, sizes) / unit
             if same_component is not None:
                 drift = drift / same_component
-            keep = spread(drift <= INFEASIBLE, Y)
+            keep = unsqueeze_like(drift <= INFEASIBLE, Y)
             if end.AX is not end.X:
                 torch.where(keep, end.AX, start.AX, out=end.AX)
             torch.where(keep, end.X, start.X, out=end.X)
-            return Trial(self.at(end), self.fold(drift, torch.amax), self.fold(sizes, torch.amax))
+            return Trial(self.at(end), self.per_problem(drift, torch.amax), self.per_problem(sizes, torch.amax))
 
         return trial
 
@@ -373,7 +375,7 @@ class ProductPosition(Position):
     def first_sizes(self) -> list[Tensor]:
         return [size for factor in self.factors for size in factor.first_sizes()]
 
-    def total(self, values: Tensor) -> Tensor:
+    def sum_over_ranks(self, values: Tensor) -> Tensor:
         if self.group is not None:
             all_reduce(values, self.group)
         return values

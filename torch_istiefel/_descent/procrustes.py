@@ -14,20 +14,20 @@ from .._geometry.constraint import Constraint, Point
 from .._geometry.feasible import try_normalize, with_axes
 from .._geometry.metrics import CanonicalMetric
 from .._linalg import portable
-from .._linalg.implicit import LiveMatrix
+from .._linalg.implicit import DifferentiableMatrix
 from .._linalg.inputs import as_data, as_matrix, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._linalg.tensors import complex_if, double_dtype, epsilon, is_differentiated, real_dtype, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
 from .descent import descend, method_named
-from .iterate import Iterate, read
+from .iterate import Iterate, to_host
 from .line_search import Method
 from .objective import FunctionObjective
 from .positions import ManifoldPosition
 from .result import Progress, Result
 from .sensitivity import with_derivative
-from .stopping import Polished, on_device, point_of
+from .stopping import ToRoundingLevel, on_device, point_of
 
 _ENOUGH, _EXACT = 0.6, 0.85  # The default tolerance is eps to the first power, and it goes on to the second if it can.
 
@@ -77,7 +77,7 @@ def procrustes(
     if not (rtol is None or rtol >= 0):
         raise ValueError(f"rtol must not be negative, not {rtol}.")
     given = G, B, A
-    (G, G_dtype), (B, B_dtype), live = as_data(G, "G"), as_data(B, "B"), LiveMatrix.of(A)
+    (G, G_dtype), (B, B_dtype), live = as_data(G, "G"), as_data(B, "B"), DifferentiableMatrix.of(A)
     if live is not None and J is None and torch.is_grad_enabled():
         raise ValueError("A requires grad, and so would J, which defaults to A but is a constant. Give J too.")
     A = as_matrix(A.detach() if isinstance(A, Tensor) else A, "A")
@@ -143,7 +143,7 @@ def _solve(
 
     criterion = on_device(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
     if rtol is None:
-        criterion = Polished(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
+        criterion = ToRoundingLevel(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
     starts = _starts(manifold, G, B)
     starts = _proper(manifold, starts) if proper and not G.is_complex() else starts
     ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)
@@ -246,7 +246,7 @@ def _best(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, floor:
     """Keep the start that ended lowest. Among ties, prefer one that converged."""
     handicap = 1 + (progress.status != "converged") * ends.eps**0.5
     best = np.nan_to_num(progress.rows[-1][0] * handicap, nan=np.inf).argmin(0, keepdims=True)
-    (constant,) = read([floor])
+    (constant,) = to_host([floor])
 
     def pick(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, best, 0)[0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .iterate import Array, send
+from .iterate import Array, to_device
 
 # What a solver returns.
 
@@ -137,14 +137,14 @@ class Progress:
     def result(self, point: Any, cost: Tensor, feasibility: Tensor) -> Result:
         """The record so far, in the dtype and on the device of `cost`."""
         status = np.broadcast_to(self.status, cost.shape)
-        costs, norms, step_sizes = send(np.array(self.rows).swapaxes(0, 1).copy(), cost)
+        costs, norms, step_sizes = to_device(np.array(self.rows).swapaxes(0, 1).copy(), cost)
         seconds = torch.tensor(self.seconds, dtype=torch.float64, device="cpu")
         return Result(
             point=point,
             cost=cost,
             gradient_norm=norms[-1].clone(),
             feasibility=feasibility,
-            converged=send(status == "converged", cost, torch.bool),
+            converged=to_device(status == "converged", cost, torch.bool),
             iterations=self.iterations,
             evaluations=self.evaluations,
             seconds=time.perf_counter() - self._began,

@@ -3,19 +3,19 @@
 import numpy as np
 import torch
 
-from .._linalg.products import spread
+from .._linalg.products import unsqueeze_like
 from .auto import Auto
 from .descent import Descent
-from .iterate import NUDGE, Array, Iterate, nudged, read, send
+from .iterate import NUDGE, Array, Iterate, nudged, to_device, to_host
 from .line_search import noise_in_cost
 from .result import Progress
-from .stopping import TOLERANCE, SmallGradient, Stopping
+from .stopping import TOLERANCE, RelativeCriterion, Stopping
 
 _EXACT = 0.03  # A start whose gradient is under this share of the tolerance counts as exactly stationary.
 _BRIEF = 7  # The fewest iterations, of the descent and the trial together, after any other start.
 
 
-def leave_saddles(descent: Descent, rule: SmallGradient) -> None:
+def leave_saddles(descent: Descent, rule: RelativeCriterion) -> None:
     """Descend once more from beside such a point, and go on from there if that gets lower.
 
     After a random step, a descent cannot bring the gradient down by the tolerance at a saddle, unless the cost curves
@@ -38,10 +38,12 @@ def leave_saddles(descent: Descent, rule: SmallGradient) -> None:
             descent.report()
             return
         is_lower, pairs = (
-            send(doubtful, end.cost, torch.bool),
+            to_device(doubtful, end.cost, torch.bool),
             zip(end.position.X, descent.current.position.X, strict=True),
         )
-        lower = descent.objective(end.position.with_values([torch.where(spread(is_lower, X), X, Y) for X, Y in pairs]))
+        lower = descent.objective(
+            end.position.with_values([torch.where(unsqueeze_like(is_lower, X), X, Y) for X, Y in pairs])
+        )
         descent.start(lower, np.where(doubtful, "running", stopping.status), doubtful * NUDGE)
         descent.run(Auto())
 
@@ -49,8 +51,8 @@ def leave_saddles(descent: Descent, rule: SmallGradient) -> None:
 def _lower_point(descent: Descent, doubtful: Array, budget: Array) -> tuple[Iterate, Array]:
     """The end of a trial descent, and where it is lower by more than rounding. Its iterations are not recorded."""
     current, objective = descent.current, descent.objective
-    cost, scale = read([current.cost, current.scale])
-    level, is_back = cost - noise_in_cost(current, scale), SmallGradient(TOLERANCE, 0.0)
+    cost, scale = to_host([current.cost, current.scale])
+    level, is_back = cost - noise_in_cost(current, scale), RelativeCriterion(TOLERANCE, 0.0)
 
     def has_ended(trial: Iterate, stopping: Stopping) -> Array:
         return (stopping.cost < level) | (stopping.iterations >= budget) | is_back(trial, stopping)
@@ -58,7 +60,7 @@ def _lower_point(descent: Descent, doubtful: Array, budget: Array) -> tuple[Iter
     # At a point of inflection only one side leads down.
     sides: Array = 1.0
     if (is_thorough := budget > _BRIEF).any():
-        ahead, behind = read([nudged(objective, current, doubtful * sign).cost for sign in (1.0, -1.0)])
+        ahead, behind = to_host([nudged(objective, current, doubtful * sign).cost for sign in (1.0, -1.0)])
         sides = np.where(is_thorough & (behind < ahead), -1.0, 1.0)
     trial = Descent(objective, has_ended, Progress(descent.progress.max_iter))
     trial.start(nudged(objective, current, doubtful * sides), np.where(doubtful, "running", "converged"))

@@ -51,7 +51,7 @@ class Scales(NamedTuple):
     def first(current: Iterate) -> "Scales":
         position = current.position
         steps = position.precondition(current.covector)
-        sizes = positive_or(position.total(torch.stack(position.first_sizes())), position.sizes)
+        sizes = positive_or(position.sum_over_ranks(torch.stack(position.first_sizes())), position.sizes)
         values = _FIRST_LENGTH * (sizes / position.dots(steps, steps)).sqrt()
         # A part with no gradient yet borrows the smallest scale of the others.
         values = positive_or(values, positive_or(positive_or(values, torch.inf).amin(0), 1.0))

@@ -3,7 +3,7 @@
 The minimum's gradient is that of f at the fixed X. The minimiser keeps its Riemannian gradient at zero. So for an
 incoming gradient X̄, one solve Hess f[Z] = X̄ gives −Z as the gradient of G = ∇f(X), and autograd carries that on.
 The minimum's second derivative is that of its gradient at this moving minimiser. A enters as a part of the cost: see
-`LiveMatrix.follow`.
+`DifferentiableMatrix.follow`.
 """
 
 from collections.abc import Sequence
@@ -15,18 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.implicit import attach, first_order
+from .._linalg.implicit import attach, without_derivative
 from .._linalg.precision import full_precision
-from .._linalg.products import spread
+from .._linalg.products import unsqueeze_like
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
-from .iterate import Array, Iterate, random_direction, read, send
+from .iterate import Array, Iterate, random_direction, to_device, to_host
 from .objective import FunctionObjective, differentiate, pull_back
 from .positions import ManifoldPosition, Position
 from .result import Result
 from .scales import Scales, Secant
 from .trust_region import hessian_at, is_fully_traced, truncated_cg
-from .unknowns import Manifolds, as_list, is_several
+from .unknowns import Unknowns, as_list, is_several
 
 _UNCERTAINTY = 4  # The Hessian is known to about this many times the gradient that is left, and its rounding error.
 _RESOLVED = 100  # A curvature must be this many times as large as that.
@@ -42,13 +42,13 @@ _UNTRACED = (
 def with_derivative(
     solver: str,
     objective: FunctionObjective,
-    manifolds: Manifolds,
+    manifolds: Unknowns,
     position: Position,
     result: Result,
     is_minimum: Tensor,
 ) -> Result:
     """Return the result at `position`, with `point` and `cost` attached to the graph of one more call of the cost."""
-    live = [None if manifold is None else manifold._live_a() for manifold in as_list(manifolds)]
+    live = [None if manifold is None else manifold._differentiable_a() for manifold in as_list(manifolds)]
 
     def followed(Xs: Sequence[Tensor]) -> list[Tensor]:
         triples = zip(live, as_list(manifolds), Xs, strict=True)
@@ -74,7 +74,7 @@ def with_derivative(
     is_traced = is_fully_traced(objective, current, value, Xs, Gs, is_minimum)
 
     def require_minimum(incoming: Tensor) -> None:
-        if (~is_minimum & (position.fold(incoming.abs(), torch.amax) != 0)).any():
+        if (~is_minimum & (position.per_problem(incoming.abs(), torch.amax) != 0)).any():
             raise RuntimeError(
                 f"The gradient does not exist: {solver} has not converged ({result.reason}), and only a minimum "
                 "can be differentiated."
@@ -119,9 +119,9 @@ class _Minimum(torch.autograd.Function):
         value, *points = ctx.saved_tensors
         moves: list[Tensor | None] = [None] * len(points)
         if torch.is_grad_enabled() and ctx.is_traced:
-            moves = [spread(incoming, X) * (X - X.detach()) for X in points]
+            moves = [unsqueeze_like(incoming, X) * (X - X.detach()) for X in points]
         elif torch.is_grad_enabled():
-            incoming = first_order(_UNTRACED, incoming, value)
+            incoming = without_derivative(_UNTRACED, incoming, value)
         return None, None, None, None, incoming, *moves, *[None] * len(points)
 
     @staticmethod
@@ -152,13 +152,13 @@ def _adjoint(current: Iterate, X_grad: Vector) -> Vector:
     forces = [(own, Vector(own.point.multiplier(G))) for own, G in pairs if isinstance(own, ManifoldPosition)]
     noise = _ROUNDING * eps * sum((own.sizes[0] * own.inner(C, C) for own, C in forces), torch.zeros_like(size)).sqrt()
     share = (noise / size).square().nan_to_num(1.0).clamp(min=eps**1.25)
-    radius, shares = read([size / (_RESOLVED * mu), share])
+    radius, shares = to_host([size / (_RESOLVED * mu), share])
     active: Array = shares < 1
     image = hessian(probe)
     curvatures = position.dots(probe, image)
     scales = Scales.first(current).updated(current, Secant(probe, image, curvatures, curvatures.sum(0)))
     z, model, is_solution = truncated_cg(current, hessian, b, scales, radius, share, active, _MAX_ITER)
-    (flat,) = read([mu * position.relative_inner(z, z)])
+    (flat,) = to_host([mu * position.relative_inner(z, z)])
     if (active & ~(is_solution & (-2 * model >= _RESOLVED * flat))).any():
         raise RuntimeError(
             "The gradient of the point does not exist, or is lost in the error of the solve: the loss changes along "
@@ -166,5 +166,5 @@ def _adjoint(current: Iterate, X_grad: Vector) -> Vector:
             "treats all minimisers alike, such as X @ X.mH for a trace. Otherwise solve in float64 with no rtol."
         )
     # An incoming NaN is passed on, as everywhere in torch.
-    Z = position.join(z).where(send(active, size, torch.bool))
-    return Vector(*[part + 0 * spread(size, part) for part in Z])
+    Z = position.join(z).where(to_device(active, size, torch.bool))
+    return Vector(*[part + 0 * unsqueeze_like(size, part) for part in Z])

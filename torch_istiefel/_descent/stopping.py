@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._geometry.constraint import Point
 from .._geometry.feasible import column_sizes
-from .._linalg.products import dot, spread
+from .._linalg.products import dot, unsqueeze_like
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 from .iterate import (
@@ -24,7 +24,7 @@ from .iterate import (
     perturbed,
     points_of,
     position_of,
-    read,
+    to_host,
 )
 from .line_search import Step, noise_in_cost
 from .objective import FunctionObjective
@@ -47,19 +47,19 @@ RESOLUTION = 1e-3  # A point that is known no better than this, relative to X, i
 
 def on_device(test: Callable[[Iterate], Tensor]) -> Criterion:
     """A criterion from a function that returns a mask."""
-    return lambda current, stopping: read([test(current).to(current.cost.dtype)])[0] > 0
+    return lambda current, stopping: to_host([test(current).to(current.cost.dtype)])[0] > 0
 
 
 def point_of(current: Iterate) -> Point:
     return position_of(current).point
 
 
-class SmallGradient:
+class RelativeCriterion:
     """The paper's rule, ‖grad‖ ≤ rtol·‖grad₀‖; or ‖grad‖ ≤ atol; or a start that is stationary but for rounding."""
 
     def __init__(self, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
-        self.first_excess: Array = 0.0  # See `NormalGradient`.
+        self.first_excess: Array = 0.0  # See `DefaultCriterion`.
 
     def tolerance(self, stopping: "Stopping") -> Array:
         return np.fmax(self.rtol * stopping.first_norm, self.atol)
@@ -77,7 +77,7 @@ class SmallGradient:
         return converged
 
 
-class NormalGradient(SmallGradient):
+class DefaultCriterion(RelativeCriterion):
     """The default rule, which looks only at the point itself, and so does not depend on how good the start was.
 
     The gradient must be small beside its own change over a sizeable step. Since stiff directions dominate that change,
@@ -115,7 +115,7 @@ class NormalGradient(SmallGradient):
             self.first_excess = 0.0
         negligible = (norm <= current.eps**NEGLIGIBLE * stopping.peak_norm) & (10 * norm < self._probed_at)
         if stopping.iterations and (suspect := active & ~converged & (stopping.at_floor | negligible)).any():
-            converged |= suspect & is_settled(stopping.objective, current, stopping.at_floor)
+            converged |= suspect & is_stationary_to_rounding(stopping.objective, current, stopping.at_floor)
             self._probed_at = np.where(suspect, norm, self._probed_at)
         return converged
 
@@ -144,10 +144,10 @@ class NormalGradient(SmallGradient):
 
 def _norms(current: Iterate, covector: Vector) -> Array:
     """Return its norm in the metric, for each unknown."""
-    return read([own.inner(part, own.gradient(part)).sqrt() for own, part in current.position.by_factor(covector)])
+    return to_host([own.inner(part, own.gradient(part)).sqrt() for own, part in current.position.by_factor(covector)])
 
 
-class Polished:
+class ToRoundingLevel:
     """Once a problem has converged, go on until it is `exact`, or rounding or `max_iter` ends the descent.
 
     An answer that will be differentiated must be as smooth a function of the data as the minimiser itself.
@@ -167,19 +167,21 @@ def is_stationary(current: Iterate, stopping: "Stopping") -> Array:
     return tangential_share(current) <= current.eps**NEGLIGIBLE
 
 
-def is_settled(objective: Objective, current: Iterate, at_floor: Array, share: float = _AT_FLOOR) -> Array:
+def is_stationary_to_rounding(
+    objective: Objective, current: Iterate, at_floor: Array, share: float = _AT_FLOOR
+) -> Array:
     """Whether ∇f is zero but for rounding, or nearly normal where that is all that rounding allows."""
     of_force, of_cost = _shares(current)
-    settled = at_floor & (np.fmin(of_force, of_cost / _WITHOUT_FORCE) <= share)
-    if not settled.all():
-        settled |= _vanishes(objective, current)
-    return settled & _is_resolved(objective, current) if settled.any() else settled
+    is_stationary_there = at_floor & (np.fmin(of_force, of_cost / _WITHOUT_FORCE) <= share)
+    if not is_stationary_there.all():
+        is_stationary_there |= _vanishes(objective, current)
+    return is_stationary_there & _is_resolved(objective, current) if is_stationary_there.any() else is_stationary_there
 
 
 def _is_resolved(objective: Objective, current: Iterate) -> Array:
     """Whether the gradient is small beside its change over a step as large as X. At a kink or in noise it is not."""
     covector, length = current.covector, current.position.dual_length
-    gradient, change = read([length(covector), length(nudged(objective, current).covector - covector)])
+    gradient, change = to_host([length(covector), length(nudged(objective, current).covector - covector)])
     return gradient <= RESOLUTION * change / NUDGE
 
 
@@ -201,7 +203,7 @@ def _shares(current: Iterate) -> tuple[Array, Array]:
         tangential, size, force = (dot(term, term, own.batch_ndim) for term in terms)
         slopes.append(tangential * size / (G.shape[own.batch_ndim : -2].numel() * G.shape[-1]))
         forces.append(force)
-    slope, force, cost = read([reduce(torch.add, slopes), reduce(torch.add, forces), current.cost])
+    slope, force, cost = to_host([reduce(torch.add, slopes), reduce(torch.add, forces), current.cost])
     current.shares = np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
     return current.shares
 
@@ -213,8 +215,8 @@ def _vanishes(objective: Objective, current: Iterate) -> Array:
         rows = G.ndim - 1 if isinstance(own, ManifoldPosition) else own.batch_ndim
         change = sum(dot(other - G, other - G, rows).sqrt() for other in others)
         within = (dot(G, G, rows).sqrt() <= change) & (change < torch.inf)
-        outside.append(own.fold((~within).to(current.cost.dtype), torch.amax))
-    return read(outside).max(0) == 0
+        outside.append(own.per_problem((~within).to(current.cost.dtype), torch.amax))
+    return to_host(outside).max(0) == 0
 
 
 # The stopping rules that all methods share, applied to each problem of a batch.
@@ -239,7 +241,7 @@ class Stopping:
     ) -> None:
         self.objective, self._criterion = objective, criterion
         size = largest(start, column_sizes)
-        self.cost, self.norm, scale, size = read([start.cost, start.gradient_norm, start.scale, size])
+        self.cost, self.norm, scale, size = to_host([start.cost, start.gradient_norm, start.scale, size])
         self.first_norm = self.peak_norm = self.norm
         self.iterations, self.at_floor = 0, np.False_
         self.steps: Array = 0
@@ -258,7 +260,7 @@ class Stopping:
     def update(self, step: Step) -> None:
         current, active, self.cost = step.iterate, self.active, step.cost
         self.iterations, self.steps = self.iterations + 1, self.steps + active
-        self.norm, scale = read([current.gradient_norm, current.scale])
+        self.norm, scale = to_host([current.gradient_norm, current.scale])
         self.peak_norm = np.fmax(self.peak_norm, self.norm)
         self.at_floor = self._floor.is_reached(self, step, active)
         is_stuck = self.at_floor | ~step.accepted | ~np.isfinite(self.norm)
@@ -300,7 +302,7 @@ class _Floor:
         self._due, self._spells = np.where(suspect, work + _PATIENCE, self._due), self._spells + suspect
         probe = perturbed(objective, current, np.where(step.accepted, 2 * 2.0**self._spells, LAST_DIGITS))
         change = probe.covector - current.covector
-        (error,) = read([current.position.inner(change, current.position.gradient(change)).sqrt()])
+        (error,) = to_host([current.position.inner(change, current.position.gradient(change)).sqrt()])
         return is_reached | suspect & (norm <= error)
 
     def _has_progressed(self, step: Step, norm: Array) -> Array:
@@ -339,8 +341,8 @@ class _Growth:
         position, values = current.position, list(current.position.X)
         for index, first_size in self._free_sizes.items():
             has_grown = position.factors[index].sizes[0] * self._eps**2 > first_size
-            values[index] = values[index] * spread(1 + has_grown, values[index])
-        here, beyond, scale = read([current.cost, self._objective(position.with_values(values)).cost, current.scale])
+            values[index] = values[index] * unsqueeze_like(1 + has_grown, values[index])
+        here, beyond, scale = to_host([current.cost, self._objective(position.with_values(values)).cost, current.scale])
         return beyond < here - noise_in_cost(current, scale)
 
     def _falls_outwards(self, current: Iterate) -> Array:
@@ -348,6 +350,6 @@ class _Growth:
         direction = current.position.split(self._start)
         path, t = current.position.path(direction), current.position.step_of_length(direction, 0.5)
         one, other = path(t, None), path(-t, None)
-        here, *ends = read([current.cost, self._objective(one.position).cost, self._objective(other.position).cost])
-        before, beyond = np.where(read([other.size - one.size])[0] > 0, ends, ends[::-1])
+        here, *ends = to_host([current.cost, self._objective(one.position).cost, self._objective(other.position).cost])
+        before, beyond = np.where(to_host([other.size - one.size])[0] > 0, ends, ends[::-1])
         return (beyond < here) & (here - beyond >= _CLEARLY_LESS * (before - here))

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 
-from .._linalg.products import add_times, dot, spread, sym
+from .._linalg.products import add_times, dot, sym, unsqueeze_like
 from .._linalg.vector import Vector
-from .iterate import NEGLIGIBLE, Array, Iterate, Objective, random_direction, read, send
+from .iterate import NEGLIGIBLE, Array, Iterate, Objective, random_direction, to_device, to_host
 from .line_search import LineSearch, Method, Step
 from .objective import FunctionObjective, pull_back
 from .positions import ManifoldPosition
@@ -82,30 +82,30 @@ def truncated_cg(
 
     steepest, rho = precondition()
     p.copy_(steepest)
-    square, target = read([rho, rho * share])
+    square, target = to_host([rho, rho * share])
     running, is_cut, model = active & (square > 0), np.False_, 0.0
     for _ in range(max_iter):
         if not running.all():
-            mask = send(running, like, torch.bool)
-            p.masked_fill_(~spread(mask, p), 0.0)
+            mask = to_device(running, like, torch.bool)
+            p.masked_fill_(~unsqueeze_like(mask, p), 0.0)
             rho, square = rho.where(mask, 0.0), np.where(running, square, 0.0)
         Hp = hessian(p_parts).flattened(batch_ndim)
         pHp = dot(p, Hp, batch_ndim)
         t = (rho / pHp).nan_to_num_(0.0)
-        end, last_rho, last_square = torch.addcmul(z, spread(t, p), p), rho, square
-        residual.addcmul_(spread(t, p), Hp, value=-1)
+        end, last_rho, last_square = torch.addcmul(z, unsqueeze_like(t, p), p), rho, square
+        residual.addcmul_(unsqueeze_like(t, p), Hp, value=-1)
         steepest, rho = precondition()
-        alpha, curvature, square, reach = read([t, pHp, rho, dot(weights * end, end, batch_ndim)])
+        alpha, curvature, square, reach = to_host([t, pHp, rho, dot(weights * end, end, batch_ndim)])
         if (leaves := running & ~((curvature > 0) & (reach < radius**2))).any():
-            zz, zp, pp = read([dot(weights * u, v, batch_ndim) for u, v in ((z, z), (z, p), (p, p))])
+            zz, zp, pp = to_host([dot(weights * u, v, batch_ndim) for u, v in ((z, z), (z, p), (p, p))])
             to_boundary = (np.sqrt(zp * zp + pp * np.fmax(radius**2 - zz, 0)) - zp) / pp
             alpha, is_cut = np.where(leaves, to_boundary, alpha), is_cut | leaves
-            end = torch.addcmul(z, spread(send(alpha, like), p), p)
+            end = torch.addcmul(z, unsqueeze_like(to_device(alpha, like), p), p)
         z, running = end, running & ~leaves & (square > target)
         model = model + alpha * (alpha * curvature / 2 - last_square)
         if not running.any():
             break
-        torch.addcmul(steepest, spread(rho / last_rho, p), p, out=p)
+        torch.addcmul(steepest, unsqueeze_like(rho / last_rho, p), p, out=p)
     return Minimiser(position.tangent(b.views_of(z)), model, ~(running | is_cut))
 
 
@@ -240,7 +240,7 @@ class TrustRegion(Method):
         step = LineSearch()(objective, current, direction, torch.ones_like(current.cost), active, longest)
 
         length = current.position.relative_inner(direction, direction).sqrt()
-        t, (length, end_slope) = step.step_size, read([length, step.iterate.slope(direction)])
+        t, (length, end_slope) = step.step_size, to_host([length, step.iterate.slope(direction)])
         taken = np.where(t * length > 0, t * length, radius)
         # Where the change of the cost is lost in rounding, the trapezoidal rule gives it from the slopes.
         change = np.where(step.in_noise, t * (end_slope - step.promised) / 2, step.cost - step.start_cost)

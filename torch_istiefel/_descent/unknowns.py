@@ -9,26 +9,26 @@ from torch import Tensor
 from .._geometry import feasible
 from .._geometry.constraint import Point
 from .._linalg.inputs import as_data, is_integer
-from .._linalg.products import dot, spread
+from .._linalg.products import dot, unsqueeze_like
 from .._linalg.tensors import complex_if, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
-from .iterate import Iterate, Objective, positive_or, read
+from .iterate import Iterate, Objective, positive_or, to_host
 from .positions import FreePosition, ManifoldPosition, Position, ProductPosition
 
-Manifolds = IndefiniteStiefel | Sequence[IndefiniteStiefel | None]
+Unknowns = IndefiniteStiefel | Sequence[IndefiniteStiefel | None]
 _ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.
 _PROBE = 0.01  # The share of a free tensor's scale by which it is moved to measure that scale.
 
 
-def is_several(manifolds: Manifolds) -> bool:
+def is_several(manifolds: Unknowns) -> bool:
     return isinstance(manifolds, list | tuple)
 
 
-def as_list(manifolds: Manifolds) -> list[Any]:
+def as_list(manifolds: Unknowns) -> list[Any]:
     return list(manifolds) if isinstance(manifolds, list | tuple) else [manifolds]
 
 
-def starts_of(manifolds: Manifolds, x0: Any) -> list[Any]:
+def starts_of(manifolds: Unknowns, x0: Any) -> list[Any]:
     """Return one start for each unknown, with None where it is to be sampled."""
     if not is_several(manifolds):
         return [x0]
@@ -38,7 +38,7 @@ def starts_of(manifolds: Manifolds, x0: Any) -> list[Any]:
     return [None] * count if x0 is None else list(x0)
 
 
-def starting_position(manifolds: Manifolds, x0: Any, generator: torch.Generator | None = None) -> Position:
+def starting_position(manifolds: Unknowns, x0: Any, generator: torch.Generator | None = None) -> Position:
     """Return private, feasible copies of the starts, or samples."""
     if not is_several(manifolds):
         return starting_point(manifolds, x0, "x0", generator)
@@ -62,7 +62,7 @@ def starting_point(
     batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
     point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
-    X = feasible.accept(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
+    X = feasible.require_near(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
     return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
 
 
@@ -92,9 +92,9 @@ def find_scales(objective: Objective, start: Iterate) -> None:
         scale = positive_or(torch.fmax(size, positive_or(start.cost.abs() / slope, 0.0)), 1.0)
         is_found = ~(slope > 0)
         for _ in range(4):
-            if read([is_found.all().to(size.dtype)])[0]:
+            if to_host([is_found.all().to(size.dtype)])[0]:
                 break
-            moved = X - spread(torch.where(is_found, 0.0, _PROBE * scale / slope), X) * G
+            moved = X - unsqueeze_like(torch.where(is_found, 0.0, _PROBE * scale / slope), X) * G
             values = [moved if own == index else Y for own, Y in enumerate(position.X)]
             change = objective(position.with_values(values)).euclidean.parts[index] - G
             # The probe was too long if the gradient has changed by more than its size, or is not finite.

@@ -15,7 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._descent.iterate import read
+from .._descent.iterate import to_host
 from .._geometry.constraint import no_point
 from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
@@ -175,7 +175,7 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
         )
     signed = pencil.signs * values
     if not solution.is_iterated:  # The direct engine gets a history of one row: its answer.
-        cost, gradient_norm = read([signed.sum((-2, -1)), 2 * squares(residuals.R).sum((-2, -1)).sqrt()])
+        cost, gradient_norm = to_host([signed.sum((-2, -1)), 2 * squares(residuals.R).sum((-2, -1)).sqrt()])
         solution.progress.record(cost, gradient_norm, 0 * cost)
         solution.progress.evaluations = 1
     solution.progress.status = "converged"

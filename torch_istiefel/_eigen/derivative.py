@@ -142,9 +142,9 @@ def differentiable(
         with full_precision(solution.X):
             if X_grad is not None:
                 _require_unchanged(pencil, solution)
-            blocks = _adjoint(pencil, solution, values_grad, X_grad)
+            adjoints = _adjoint(pencil, solution, values_grad, X_grad)
             return [
-                source.gradient(V, solution.X) if source else None for source, V in zip(sources, blocks, strict=True)
+                source.gradient(V, solution.X) if source else None for source, V in zip(sources, adjoints, strict=True)
             ]
 
     values, vectors = solution.values.to(real_dtype(pencil.dtype), copy=True), solution.X.to(pencil.dtype, copy=True)

@@ -24,7 +24,7 @@ from .._torch import without_transforms
 from .check import OutOfIterations, Unconverged, require_inertia
 from .derivative import differentiable, split
 from .direct import direct
-from .lobpcg import block_size, lobpcg
+from .lobpcg import column_counts, lobpcg
 from .pencil import Pencil, Solution
 from .singular import solve_regular_part
 from .trace_descent import manifold_of, trace_descent
@@ -214,7 +214,7 @@ def require_memory(pencil: Pencil, is_direct: bool) -> None:
     if is_direct:  # The factor, two reduced matrices, their eigenvectors, and the workspace of `eigh`.
         entries = count * max(4 * n * n, 7 * n * k) + 2 * n * n
     else:  # Two copies each of the search space S and of MS, the residuals, and the Rayleigh–Ritz step.
-        width = sum(block_size(pencil))
+        width = sum(column_counts(pencil))
         entries = max(16 * n * width + 8 * min(3 * width, n) ** 2, 7 * count * n * k)
     needed, device = entries * pencil.prototype.element_size(), pencil.prototype.device
     if needed > (limit := _capacity(device)):

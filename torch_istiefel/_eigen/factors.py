@@ -170,7 +170,7 @@ class Factorizer(Protocol):
         """The inverse, even if the matrix is indefinite."""
 
 
-def price(pencil: Pencil, factors: Factorizer, columns: int) -> float:
+def cost_in_iterations(pencil: Pencil, factors: Factorizer, columns: int) -> float:
     """A factorisation's time in iterations, each of which is thin products and the overhead of their calls."""
     return factors.work / (80 * pencil.n * columns**2 + 3e7)
 

@@ -18,7 +18,7 @@ from .check import AIM, Residuals, accepted
 from .complement import solve_on_complement
 from .factors import Shift
 from .pencil import Others, Pencil, Solution, column_dots, ends, gaussian, quotient, stacked
-from .preconditioning import Default, Estimates, Preconditioner
+from .preconditioning import AdaptivePreconditioner, Estimates, Preconditioner
 from .subspace import Subspace
 
 SPARES = 2  # Extra columns of each wanted type. They speed up the last wanted pair, and show what lies beyond it.
@@ -40,7 +40,7 @@ class Ritz(NamedTuple):
     residuals: Residuals
 
 
-def block_size(pencil: Pencil, spares: tuple[int, int] = (SPARES, SPARES)) -> tuple[int, int]:
+def column_counts(pencil: Pencil, spares: tuple[int, int] = (SPARES, SPARES)) -> tuple[int, int]:
     """The columns of each type, with as many of these spares as there is room for."""
     room = pencil.n - pencil.k
     above = min(spares[0], (room + 1) // 2 if pencil.negative else room) if pencil.positive else 0
@@ -62,13 +62,15 @@ def lobpcg(
     """
     solutions = []
     for index in itertools.product(*map(range, pencil.batch)):
-        item, block = pencil.item(index), None if start is None else start.expand(*pencil.batch, -1, -1)[index]
+        item, own_start = pencil.item(index), None if start is None else start.expand(*pencil.batch, -1, -1)[index]
         with Progress(max_iter, show) as progress:
-            columns = sum(block_size(item))
+            columns = sum(column_counts(item))
             preconditioner = (
-                Default(item, columns) if given is None else Preconditioner(given.item(pencil.batch, index))
+                AdaptivePreconditioner(item, columns)
+                if given is None
+                else Preconditioner(given.item(pencil.batch, index))
             )
-            solutions.append(_Lobpcg(item, preconditioner, block, progress).run(until_typed))
+            solutions.append(_Lobpcg(item, preconditioner, own_start, progress).run(until_typed))
     return stacked(solutions, pencil.batch) if pencil.batch else solutions[0]
 
 
@@ -87,7 +89,7 @@ class _Lobpcg:
 
     def _lay_out(self, spares: tuple[int, int]) -> None:
         pencil, self._spares = self._pencil, spares
-        self._counts = above, below = block_size(pencil, spares)
+        self._counts = above, below = column_counts(pencil, spares)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
         self._wanted = [*range(pencil.positive), *range(above, above + pencil.negative)]
         ranges = (0, pencil.positive, above), (above, above + pencil.negative, above + below)

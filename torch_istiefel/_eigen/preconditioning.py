@@ -11,7 +11,7 @@ from .._linalg.equilibration import SLACK
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Diagonal, coalesced, compress
 from .._linalg.products import gram, sym
-from .factors import AT_ONCE, FAR, Factor, Shift, factorizer, price
+from .factors import AT_ONCE, FAR, Factor, Shift, cost_in_iterations, factorizer
 from .pencil import Pencil, column_dots, gaussian
 
 # Preconditioners: positive-definite approximations of (M − σA)⁻¹, for a shift σ near the wanted eigenvalues.
@@ -67,7 +67,7 @@ class Preconditioner:
         return self._apply(R)
 
 
-class Default(Preconditioner):
+class AdaptivePreconditioner(Preconditioner):
     """A factorisation where it pays, and until then a polynomial or the inverse row sizes of M − σA.
 
     A costly factorisation waits until the iterations have taken as long as it will. So the whole never takes much
@@ -84,8 +84,8 @@ class Default(Preconditioner):
         self._is_thin = self._factorizer is not None and self._factorizer.fill <= pencil.n * columns
         super().__init__(_diagonal(pencil, 0.0))
         if self._factorizer is not None:
-            self._due = self._price = price(pencil, self._factorizer, columns)
-            if self._price <= AT_ONCE:
+            self._due = self._cost_in_iterations = cost_in_iterations(pencil, self._factorizer, columns)
+            if self._cost_in_iterations <= AT_ONCE:
                 self._factorize(0)
             elif self._degree:  # An iteration with a polynomial takes twice as long.
                 self._due /= 2
@@ -137,7 +137,7 @@ class Default(Preconditioner):
             for sign in self._factors:
                 self._approach(sign, estimates)
                 self._soften(sign, estimates)
-            self._due = 2 * iteration + self._price
+            self._due = 2 * iteration + self._cost_in_iterations
         elif not self._factors and self._degree and iteration >= _PATIENCE:
             if iteration >= self._polynomial_due:
                 self._apply = _polynomial(self._pencil, estimates, self._degree)
@@ -150,7 +150,7 @@ class Default(Preconditioner):
         assert self._factorizer is not None
         pencil, factor = self._pencil, self._factorizer.search(_deltas(self._pencil))
         self._factors = {sign: factor for sign, count in ((1, pencil.positive), (-1, pencil.negative)) if count}
-        self._due = iteration + _PATIENCE + self._price
+        self._due = iteration + _PATIENCE + self._cost_in_iterations
 
     def _approach(self, sign: int, estimates: Estimates) -> None:
         """Move towards the wanted eigenvalues if they are far, beside their own spread or beside the other type.
@@ -211,7 +211,7 @@ def _polynomial(pencil: Pencil, estimates: Estimates, highest: int) -> Linear:
 def for_descent(pencil: Pencil, start: Tensor) -> Linear:
     """A fixed preconditioner. A descent cannot deflate, so no mode may be amplified much more than the wanted ones."""
     factors = factorizer(pencil)
-    if factors is None or price(pencil, factors, pencil.k) > _DESCENT_AT_ONCE:
+    if factors is None or cost_in_iterations(pencil, factors, pencil.k) > _DESCENT_AT_ONCE:
         # The start's values bound the shift: from above for the positive type, and from below for the negative.
         return _diagonal(pencil, -column_dots(start, pencil.M(start)).amin(-1, keepdim=True).clamp(max=0))
     inverse, shift = factors.search(_deltas(pencil))

@@ -16,7 +16,7 @@ from .._linalg import portable
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
 from .._linalg.products import add_times, squares, times
 from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
-from .factors import AT_ONCE, NotDefinite, Shift, factorizer, price
+from .factors import AT_ONCE, NotDefinite, Shift, cost_in_iterations, factorizer
 from .pencil import SINGLE, Pencil, Solution, gaussian, weighted_squares
 
 _GENERIC = -(0.5**0.5)  # Times the typical eigenvalue, a shift that is unlikely to be one.
@@ -33,17 +33,19 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
     try:
         first = checked(pencil, engine(pencil))
     except (ValueError, Unconverged) as error:
-        springs = _springs(pencil, max(AT_ONCE, max_iter))
-        if springs is None and isinstance(error, NotDefinite):
+        penalty = _diagonal_penalty(pencil, max(AT_ONCE, max_iter))
+        if penalty is None and isinstance(error, NotDefinite):
             raise NotDefinite(f"{error} Or it is singular: M and A share a null vector.") from None
-        if springs is None or not springs.any():
+        if penalty is None or not penalty.any():
             raise
     else:
-        springs = _springs(pencil, max(AT_ONCE, first.progress.iterations)) if _is_doubtful(pencil, first) else None
-        if springs is None or not springs.any():
+        penalty = (
+            _diagonal_penalty(pencil, max(AT_ONCE, first.progress.iterations)) if _is_doubtful(pencil, first) else None
+        )
+        if penalty is None or not penalty.any():
             return first
     try:
-        regular = pencil.with_matrices(_raised(pencil, springs), pencil.A)
+        regular = pencil.with_matrices(_raised(pencil, penalty), pencil.A)
         found = checked(regular, engine(regular))
         # Against M itself, a direction that is only nearly null leaves a residual.
         perturbation = found.perturbation + pencil.origin_eps
@@ -51,7 +53,7 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
     except (ValueError, Unconverged) as error:
         if first is not None:
             return first
-        count = int(springs.count_nonzero(-2).max())
+        count = int(penalty.count_nonzero(-2).max())
         finding = f"The pencil is singular, to rounding: M and A share a null space of dimension {count}."
         raise type(error)(f"{finding} On the rest of the space: {error}") from None
 
@@ -63,13 +65,13 @@ def _is_doubtful(pencil: Pencil, solution: Solution) -> bool:
     return kept**2 < SINGLE and kept**2 < pencil.origin_eps
 
 
-def _springs(pencil: Pencil, budget: float) -> Tensor | None:
+def _diagonal_penalty(pencil: Pencil, budget: float) -> Tensor | None:
     """A column to add to M's diagonal, or None if finding it would take longer than `budget` iterations."""
     pencil = replace(pencil, batch=np.broadcast_shapes(pencil.M.batch, pencil.A.batch))
     if not pencil.has_entries and pencil.can_be_dense and pencil.n <= budget * pencil.k:
         pencil = pencil.densified()
     factors = factorizer(pencil)
-    if factors is None or price(pencil, factors, pencil.k) > budget:
+    if factors is None or cost_in_iterations(pencil, factors, pencil.k) > budget:
         return None
     # M − σA is singular at every σ, so inverse iteration at any σ finds the null vectors.
     sigma = _GENERIC * pencil.typical
@@ -109,11 +111,11 @@ def _pivot_rows(Z: Tensor, counts: Tensor) -> Tensor:
     return chosen
 
 
-def _raised(pencil: Pencil, springs: Tensor) -> Matrix:
+def _raised(pencil: Pencil, penalty: Tensor) -> Matrix:
     """M + diag(springs)."""
     M = pencil.M
     if pencil.is_dense or not pencil.has_entries:
-        return Dense(M.name, pencil.dense(M).entries.to(pencil.prototype) + springs[..., 0].diag_embed(), M.dtype)
-    rows = springs[:, 0].nonzero().mT
-    added = coalesced(rows.expand(2, -1), springs[rows[0], 0].to(pencil.prototype), pencil.n)
+        return Dense(M.name, pencil.dense(M).entries.to(pencil.prototype) + penalty[..., 0].diag_embed(), M.dtype)
+    rows = penalty[:, 0].nonzero().mT
+    added = coalesced(rows.expand(2, -1), penalty[rows[0], 0].to(pencil.prototype), pencil.n)
     return Sparse(M.name, (M.sparse_entries().to(pencil.prototype) + added).coalesce(), M.dtype)

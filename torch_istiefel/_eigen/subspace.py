@@ -27,7 +27,7 @@ class Subspace:
         self._pencil, self._tolerances = pencil, Tolerances.of(pencil, projected=True)
         # A product with a diagonal or sparse A is cheaper than carrying AS along.
         carried = 2 if pencil.A.has_entries and not pencil.A.is_dense else 3
-        self._blocks, self._spares = ([self._buffer(capacity) for _ in range(carried)] for _ in range(2))
+        self._buffers, self._scratch = ([self._buffer(capacity) for _ in range(carried)] for _ in range(2))
         self.products = 0
         self.clear(pencil.m)
 
@@ -43,16 +43,16 @@ class Subspace:
         old = self.size
         self.size += self._orthonormalize(W)
         if self.size > old:
-            S, MS, *carried = (block[:, : self.size] for block in self._blocks)
+            S, MS, *carried = (buffer[:, : self.size] for buffer in self._buffers)
             W = S[:, old:]
             self._pencil.M.into(W, MS[:, old:])
-            AW = self._pencil.A.into(W, carried[0][:, old:] if carried else self._spares[0])
+            AW = self._pencil.A.into(W, carried[0][:, old:] if carried else self._scratch[0])
             self._M, self._A = _bordered(self._M, gram(W, MS).mH), _bordered(self._A, gram(AW, S).mH)
             self.products += 1
 
     def _orthonormalize(self, W: Tensor) -> int:
         """Write an orthonormal basis of W's part outside the space after the space's own columns."""
-        S, old, eps = self._blocks[0], self.size, epsilon(W.dtype)
+        S, old, eps = self._buffers[0], self.size, epsilon(W.dtype)
         count, skew = W.shape[-1], self._skew
         S[:, old : old + count] = W
         for attempt in range(_PASSES):
@@ -73,7 +73,7 @@ class Subspace:
                 return 0
             U = U * shares.rsqrt()
             combination = torch.cat([-times(inside, U), scale[:, None] * U])
-            result = torch.mm(S[:, : old + count], combination, out=self._spares[0][:, : len(shares)])
+            result = torch.mm(S[:, : old + count], combination, out=self._scratch[0][:, : len(shares)])
             count, least = len(shares), float(shares[0])
             S[:, old : old + count] = result
             skew = (self._skew * min(1.0, float(inside.norm())) + eps) / least
@@ -92,19 +92,19 @@ class Subspace:
     def restrict(self, C: Tensor) -> Tensor:
         """Keep only the span of SC. Returns the triangular coordinates of SC in the new basis."""
         Q, triangle = torch.linalg.qr(C)
-        for block, spare in zip(self._blocks, self._spares, strict=True):
-            torch.mm(block[:, : self.size], Q, out=spare[:, : Q.shape[-1]])
-        self._blocks, self._spares, self.size = self._spares, self._blocks, Q.shape[-1]
+        for buffer, scratch in zip(self._buffers, self._scratch, strict=True):
+            torch.mm(buffer[:, : self.size], Q, out=scratch[:, : Q.shape[-1]])
+        self._buffers, self._scratch, self.size = self._scratch, self._buffers, Q.shape[-1]
         self._M, self._A = (sym(gram(Q, times(T, Q))) for T in (self._M, self._A))
         return triangle
 
     def combine(self, C: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X = SC, MX and AX, for the leading columns of S. They are valid until the space next changes."""
         X, MX, *carried = (
-            torch.mm(block[:, : len(C)], C, out=spare[:, : C.shape[-1]])
-            for block, spare in zip(self._blocks, self._spares, strict=True)
+            torch.mm(buffer[:, : len(C)], C, out=scratch[:, : C.shape[-1]])
+            for buffer, scratch in zip(self._buffers, self._scratch, strict=True)
         )
-        return X, MX, carried[0] if carried else self._pencil.A.into(X, self._spares[0][:, C.shape[-1] :])
+        return X, MX, carried[0] if carried else self._pencil.A.into(X, self._scratch[0][:, C.shape[-1] :])
 
 
 def _bordered(K: Tensor, border: Tensor) -> Tensor:

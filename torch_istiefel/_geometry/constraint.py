@@ -9,9 +9,9 @@ from torch import Tensor
 from .._linalg.caching import Constant, lazy, shared
 from .._linalg.inputs import as_constant
 from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
-from .._linalg.matrix_functions import LARGE, random_probes
+from .._linalg.matrix_functions import LARGE_K, random_probes
 from .._linalg.products import add_times, gram, skew, sym, symmetric_gram, times
-from .._linalg.tensors import doubled
+from .._linalg.tensors import in_double
 from .._linalg.vector import Vector
 
 # The constraint XᵀAX = J: its two matrices, and the checks that it can be met.
@@ -114,7 +114,7 @@ def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
         raise ValueError(f"J must be one matrix, not a batch of shape {J.batch}.")
     if not J.is_diagonal:
         J = J.dense("The manifold").simplified()
-    entries = doubled((J.diagonal()[:, 0] if J.is_diagonal else J.dense("The manifold").entries).cpu())
+    entries = in_double((J.diagonal()[:, 0] if J.is_diagonal else J.dense("The manifold").entries).cpu())
     values, axes = (entries, None) if entries.ndim == 1 else torch.linalg.eigh(entries)
     error = float((values.abs() - 1).abs().max())
     if error > 1e-5:
@@ -152,7 +152,7 @@ class Point:
     def gram_of_normals(self) -> Tensor:
         """(AX)ᵀAX. For a signature A that is J + 2·X₋ᵀX₋, which takes only the rows X₋ where A is negative."""
         constraint, X = self.constraint, self.X
-        if not constraint.is_signature or constraint.k <= LARGE:
+        if not constraint.is_signature or constraint.k <= LARGE_K:
             return symmetric_gram(self.AX, self.AX)
         rows = X.index_select(-2, constraint.negative_rows.on(X.device))
         return symmetric_gram(rows, rows).mul_(2).add_(constraint.J(constraint.identity.like(X)))

@@ -7,20 +7,20 @@ from geotorch.exceptions import InManifoldError as _GeotorchError
 from torch import Tensor
 
 from .._linalg import portable
-from .._linalg.matrix_functions import LARGE, inverse
+from .._linalg.matrix_functions import LARGE_K, inverse
 from .._linalg.products import (
-    LONG,
+    LARGE_N,
     add_times,
     column_squares,
     gram,
     identity_like,
     norm,
-    spread,
     sym,
     symmetric_gram,
     times,
+    unsqueeze_like,
 )
-from .._linalg.tensors import as_real, doubled, epsilon, has_values, is_differentiated
+from .._linalg.tensors import as_real, epsilon, has_values, in_double, is_differentiated
 from .constraint import Constraint, Point
 from .normals import Normals
 
@@ -28,7 +28,7 @@ from .normals import Normals
 
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
-CHEAP = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
+CHEAP_PRODUCT = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
 _PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
 
 
@@ -36,7 +36,7 @@ def defect(point: Point) -> Tensor:
     """F = JXᵀAX − I."""
     constraint, X = point.constraint, point.X
     eye = constraint.identity.like(X)
-    if constraint.J.is_identity and constraint.k <= LARGE and constraint.n < LONG:
+    if constraint.J.is_identity and constraint.k <= LARGE_K and constraint.n < LARGE_N:
         return add_times(eye, X.mH, point.AX, beta=-1)
     return constraint.J(symmetric_gram(X, point.AX)) - eye
 
@@ -80,7 +80,7 @@ def repair(point: Point, F: Tensor, is_cubic: bool = False) -> Point:
     The first term is Newton's step, which squares the defect. The second cubes it, and is taken if `is_cubic`
     or k×k products are cheap.
     """
-    is_cubic = is_cubic or F.numel() * F.shape[-1] <= CHEAP
+    is_cubic = is_cubic or F.numel() * F.shape[-1] <= CHEAP_PRODUCT
     D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if is_cubic else (F, -1 / 2)
     AX = add_times(point.AX, point.AX, D, factor) if point.constraint.A.costly else None
     return Point(point.constraint, add_times(point.X, point.X, D, factor), AX)
@@ -142,7 +142,7 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
     It is `polar`, except for the matrices that are `far`: by default those for which sym(JB), with B = YᵀAY, is not
     positive definite. Some of their columns have the wrong sign, and B's eigenvectors sort them out first.
     """
-    J, X = constraint.J, Y if Y.is_mps else doubled(Y)
+    J, X = constraint.J, Y if Y.is_mps else in_double(Y)
     point = Point(constraint, X / X.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(X.dtype).tiny))
     B = sym(gram(point.X, point.AX))
     eye = identity_like(B)
@@ -154,11 +154,11 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
     far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
     if far.any():
         distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
-        values, vectors = portable.eigh(torch.where(spread(far, B), balanced, distinct))
+        values, vectors = portable.eigh(torch.where(unsqueeze_like(far, B), balanced, distinct))
         vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sgn().conj()
         order = constraint.signs.argsort(stable=True).argsort().to(B.device)
         T = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]
-        point = Point(constraint, times(point.X, torch.where(spread(far, B), with_axes(constraint, T), eye)))
+        point = Point(constraint, times(point.X, torch.where(unsqueeze_like(far, B), with_axes(constraint, T), eye)))
     point = polar(point)[0]
     return point.X.to(Y.dtype), exists & is_feasible(point)
 
@@ -180,7 +180,7 @@ def polar(point: Point) -> tuple[Point, Tensor]:
         reciprocal = inverse(S)
         large, small = norm(S.detach()), norm(reciprocal.detach())
         error = torch.maximum(error, large * small * (eps / constraint.k))
-        scale = spread(small**0.25 / large**0.25, S)
+        scale = unsqueeze_like(small**0.25 / large**0.25, S)
         point = Point(constraint, times(point.X, (scale * eye + reciprocal / scale) / 2))
     for _ in range(2):
         point = repair(point, F := defect(point))
@@ -193,13 +193,13 @@ def any_point(point: Point) -> Tensor:
     found, error = polar(point)
     X, exists = found.X, error < torch.inf
     if has_values(X) and not (error < 1e3 * epsilon(X.dtype)).all():
-        wide = Point(point.constraint, point.X if X.is_mps else doubled(point.X))
+        wide = Point(point.constraint, point.X if X.is_mps else in_double(point.X))
         found, error = polar(wide)
         X, exists = found.X, error < torch.inf
         if not exists.all():
             X, is_sorted = try_normalize(point.constraint, wide.X, far=~exists)
             exists = exists | is_sorted
-    return torch.where(spread(exists, X), X, torch.nan).to(point.X.dtype)
+    return torch.where(unsqueeze_like(exists, X), X, torch.nan).to(point.X.dtype)
 
 
 def with_axes(constraint: Constraint, X: Tensor) -> Tensor:
@@ -223,19 +223,19 @@ def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
         if rounded.any():
             corrected = Point(fixed.constraint, _least_norm(fixed))
             rounded &= is_feasible(corrected)
-            fixed = Point(fixed.constraint, torch.where(spread(rounded, fixed.X), corrected.X, fixed.X))
+            fixed = Point(fixed.constraint, torch.where(unsqueeze_like(rounded, fixed.X), corrected.X, fixed.X))
             kept |= rounded
     if not (is_differentiated(point.X) or torch.jit.is_tracing()):
         return (
             fixed.X
             if has_values(kept) and kept.all()
-            else torch.where(spread(kept, fixed.X), fixed.X, any_point(fixed))
+            else torch.where(unsqueeze_like(kept, fixed.X), fixed.X, any_point(fixed))
         )
     Y = any_point(Point(fixed.constraint, fixed.X + (point.X - point.X.detach())))
-    return torch.where(spread(kept, Y), fixed.X + (Y - Y.detach()), Y)
+    return torch.where(unsqueeze_like(kept, Y), fixed.X + (Y - Y.detach()), Y)
 
 
-def require(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
+def restore_or_raise(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
     """`restore`, or an error."""
     X = restore(point, stored)
     if not X.isfinite().all():
@@ -252,7 +252,7 @@ def is_within(point: Point, stored: torch.dtype, slack: float) -> Tensor:
     return is_near | (error <= tolerance(point.constraint, stored))
 
 
-def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
+def require_near(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
     """X if it is feasible at the precision `stored`; X normalized if it is within `slack`; else raise."""
     feasible = is_feasible(point, stored=stored)
     if feasible.all():
@@ -263,7 +263,7 @@ def accept(point: Point, stored: torch.dtype, slack: float, name: str, advice: s
             f"{name} is not on the manifold: the residual ‖XᵀAX − J‖ is {torch.linalg.matrix_norm(E).max():.3g}, "
             f"or {error.max():.3g} relative to X's columns, where the tolerance is {slack:.3g}. {advice}"
         )
-    return torch.where(spread(feasible, point.X), point.X, require(point, stored, name, advice))
+    return torch.where(unsqueeze_like(feasible, point.X), point.X, restore_or_raise(point, stored, name, advice))
 
 
 def _least_norm(point: Point) -> Tensor:
@@ -271,7 +271,7 @@ def _least_norm(point: Point) -> Tensor:
 
     `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.
     """
-    end = Point(point.constraint, point.X if point.X.is_mps else doubled(point.X))
+    end = Point(point.constraint, point.X if point.X.is_mps else in_double(point.X))
     for _ in range(3 * NEWTON_STEPS):
         is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
         end = Point(end.constraint, Normals(end, is_feasible=False).subtract(end.X, sym(residual(end))))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.matrix_functions import LyapunovSolver, cholesky_solve, with_ridge
-from .._linalg.products import add_times, gram, skew, spread, times
+from .._linalg.products import add_times, gram, skew, times, unsqueeze_like
 from .._linalg.vector import Vector
 from .constraint import Point
 
@@ -46,7 +46,7 @@ class RoughNormals:
         K, self._shift = with_ridge(point.gram_of_normals()), point.X.real.new_ones(())
         if not (constraint.square and constraint.is_signature):  # Then det K = 1.
             self._factor = torch.linalg.cholesky_ex(K).L
-            self._shift = spread(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
+            self._shift = unsqueeze_like(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
         self._shifted_factor = torch.linalg.cholesky_ex(K.addcmul_(self._shift, constraint.identity.like(K))).L
 
     def project(self, Y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.matrix_functions import (
-    LARGE,
+    LARGE_K,
     divide,
     divide_by_factors,
     exp_action,
@@ -19,12 +19,12 @@ from .._linalg.matrix_functions import (
     neumann_series,
     spectral_bound,
 )
-from .._linalg.precision import is_relaxed
-from .._linalg.products import add_times, blocks, identity_like, norm, symmetric_gram, times
-from .._linalg.tensors import room_like
+from .._linalg.precision import is_tf32_step
+from .._linalg.products import add_times, from_corners, identity_like, norm, symmetric_gram, times
+from .._linalg.tensors import out_like
 from .._linalg.vector import Vector
 from .constraint import Point
-from .feasible import CHEAP
+from .feasible import CHEAP_PRODUCT
 
 POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
 LONGEST_BOOST = 0.5  # The t·speed of a step with no search, where X can grow. Longer ones magnify errors too much.
@@ -75,7 +75,7 @@ class Curve:
         """Return ‖R″(0)‖/2‖R′(0)‖ for each matrix, or None if `speed` bounds it. Here R″(0) = X(W² − Q)."""
         if self.constraint.compact:
             return None
-        V = (self.constraint.identity if self.constraint.k <= LARGE else self.constraint.probes).like(self.X)
+        V = (self.constraint.identity if self.constraint.k <= LARGE_K else self.constraint.probes).like(self.X)
         first = times(self.W, V)
         second, velocity = times(self.W, first), times(self.X, first)
         if self.outside is not None:
@@ -85,9 +85,9 @@ class Curve:
     def needs_repair(self, step: int | None) -> bool:
         """A repair takes two products. Where those count, and the others are exact, it is enough now and then."""
         k = self.constraint.k
-        is_costly = k > 1 and self.X.numel() * k > CHEAP * 2
+        is_costly = k > 1 and self.X.numel() * k > CHEAP_PRODUCT * 2
         period = REPAIR_PERIOD if self.constraint.compact else REPAIR_PERIOD // 2  # A boost magnifies earlier errors.
-        return not is_costly or is_relaxed() or step is None or step % period == 1
+        return not is_costly or is_tf32_step() or step is None or step % period == 1
 
     def _combine(self, U: Tensor, V: Tensor) -> Tensor:
         """XU + LV."""
@@ -124,12 +124,12 @@ class Cayley(Curve):
         if self.outside is None:
             return self.X, half * self.W
         L, Q = self.outside
-        return torch.addcmul(self.X, L, half, out=room_like(self.X, L, half)), half * torch.addcmul(
+        return torch.addcmul(self.X, L, half, out=out_like(self.X, L, half)), half * torch.addcmul(
             self.W, Q, half, value=-1
         )
 
     def _reflect(self, middle: Tensor) -> Tensor:
-        return torch.lerp(self.X, middle, 2.0, out=room_like(middle, self.X))
+        return torch.lerp(self.X, middle, 2.0, out=out_like(middle, self.X))
 
 
 class QuasiGeodesic(Curve):
@@ -145,7 +145,7 @@ class QuasiGeodesic(Curve):
         ttQ = t * t * self.outside[1]
         # Measuring L in this unit balances the two off-diagonal blocks.
         unit = ttQ.detach().abs().sum(-2, keepdim=True).amax(-1, keepdim=True).sqrt().clamp(min=0.25)
-        columns = matrix_exp(blocks(2 * tW, -ttQ / unit, unit * identity_like(tW), torch.zeros_like(tW)))
+        columns = matrix_exp(from_corners(2 * tW, -ttQ / unit, unit * identity_like(tW), torch.zeros_like(tW)))
         columns = times(columns[..., :k], matrix_exp(-tW))
         return self._combine(columns[..., :k, :], columns[..., k:, :] * (t / unit))
 
@@ -187,7 +187,7 @@ class RepeatedCayley(Curve):
             F = hW - h * hQ
             V = inverse(eye - F)
             corner = -times(V, hQ)
-            D = 2 * blocks(times(V, F), corner, h * V, h * corner)
+            D = 2 * from_corners(times(V, F), corner, h * V, h * corner)
         for _ in range(2):
             D = add_times(D, D, D, beta=2)
         k = len(eye)

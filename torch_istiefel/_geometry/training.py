@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._linalg.caching import lazy
-from .._linalg.matrix_functions import LARGE, tall_spectral_bound
-from .._linalg.precision import exactly, is_relaxed
-from .._linalg.products import add_times, gram, norm, skew, spread, sym, symmetric_gram, times
+from .._linalg.matrix_functions import LARGE_K, tall_spectral_bound
+from .._linalg.precision import exactly, is_tf32_step
+from .._linalg.products import add_times, gram, norm, skew, sym, symmetric_gram, times, unsqueeze_like
 from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
 from . import feasible
@@ -39,7 +39,7 @@ class TangentSpace:
 
     @lazy
     def _normals(self) -> Normals | RoughNormals:
-        return (Normals if self.constraint.k <= LARGE else RoughNormals)(self.point)
+        return (Normals if self.constraint.k <= LARGE_K else RoughNormals)(self.point)
 
     def project(self, Y: Tensor) -> Tensor:
         """Return the tangent that is nearest to Y."""
@@ -151,7 +151,7 @@ class Polar(Curve):
         F, eye = feasible.defect(Point(self.constraint, Y)), self.constraint.identity.like(Y)
         factor = torch.linalg.cholesky_ex(symmetric_gram(symmetric_gram(F, F), F.sub(eye, alpha=3)).div_(4).add_(eye)).L
         W = torch.linalg.solve_triangular(factor, eye.sub(F, alpha=0.5), upper=False).mH
-        return add_times(Y, Y, W - eye) if is_relaxed() else times(Y, W)  # TF32 must round only the change.
+        return add_times(Y, Y, W - eye) if is_tf32_step() else times(Y, W)  # TF32 must round only the change.
 
     def speed(self) -> Tensor:
         return tall_spectral_bound(self.D, self.constraint.probes)
@@ -160,7 +160,7 @@ class Polar(Curve):
         return min(math.sin(min(max_length, 1)), 0.65)  # From √3 − 1 on, I − F/2 may be singular.
 
     def needs_repair(self, step: int | None) -> bool:
-        return is_relaxed()
+        return is_tf32_step()
 
 
 # A step on the manifold with no line search and no host sync.
@@ -185,7 +185,9 @@ def short_step(
             limit = limit.maximum(-_BEND / bending)
         t, is_cut = torch.maximum(t, limit), t < limit
     eps, repairs = epsilon(curve.X.dtype), curve.needs_repair(count)
-    Y = curve.short_step(spread(t, curve.X), length, eps**0.5 if repairs else eps)  # A repair doubles the digits.
+    Y = curve.short_step(
+        unsqueeze_like(t, curve.X), length, eps**0.5 if repairs else eps
+    )  # A repair doubles the digits.
     if not repairs:
         return Y, norm(Y) < torch.inf, is_cut
     F = exactly(feasible.defect, end := Point(curve.constraint, Y))

@@ -27,9 +27,9 @@ def attach(
     return _Attach.apply(solver, pullback, len(outputs), *outputs, *inputs)
 
 
-def first_order(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
+def without_derivative(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
     """Return the gradient, such that differentiating it in any of its causes raises this message."""
-    return _FirstOrder.apply(message, gradient, *causes)
+    return _WithoutDerivative.apply(message, gradient, *causes)
 
 
 class _Attach(torch.autograd.Function):
@@ -55,7 +55,7 @@ class _Attach(torch.autograd.Function):
             gradients = ctx.pullback(*incoming)
         if torch.is_grad_enabled():
             message = f"{ctx.solver} has first derivatives only: a second-order derivative is not implemented."
-            gradients = [None if G is None else first_order(message, G, *causes) for G in gradients]
+            gradients = [None if G is None else without_derivative(message, G, *causes) for G in gradients]
         return None, None, None, *[None] * len(incoming), *gradients
 
     @staticmethod
@@ -65,7 +65,7 @@ class _Attach(torch.autograd.Function):
         )
 
 
-class _FirstOrder(torch.autograd.Function):
+class _WithoutDerivative(torch.autograd.Function):
     """A gradient that raises if it is differentiated. `once_differentiable` would let it pass for a constant."""
 
     @staticmethod
@@ -85,28 +85,30 @@ class _FirstOrder(torch.autograd.Function):
 
 # An A that requires grad. A manifold keeps a constant copy of it, and this leads a solver's gradient back to it.
 
-CONSTANT = (
+A_IS_CONSTANT = (
     "A requires grad, but here it is a constant and would get none. Only minimize(..., differentiable=True), "
     "procrustes and eigenpairs give it one. If it needs none, pass it detached."
 )
 
 
-class LiveMatrix:
+class DifferentiableMatrix:
     """`change` is X ↦ δX with δ = A − A.detach(): zero in value, but not in its derivatives."""
 
     def __init__(self, change: Callable[[Tensor], Tensor]) -> None:
         self._change = change
 
     @staticmethod
-    def of(A: Any) -> "LiveMatrix | None":
+    def of(A: Any) -> "DifferentiableMatrix | None":
         """Return None if nothing in A requires grad. An `Operator` is applied once to find out."""
         if isinstance(A, Tensor):
-            return LiveMatrix(partial(_change_of_entries, A)) if A.requires_grad else None
+            return DifferentiableMatrix(partial(_change_of_entries, A)) if A.requires_grad else None
         if not isinstance(A, Operator):
             return None
         with torch.enable_grad():
             image = returned_tensor(A.matmul(torch.ones(A.n, 1, dtype=A.dtype, device=A.device)))
-        return LiveMatrix(partial(on_columns, partial(_change_of_operator, A))) if image.requires_grad else None
+        return (
+            DifferentiableMatrix(partial(on_columns, partial(_change_of_operator, A))) if image.requires_grad else None
+        )
 
     def follow(self, J: Matrix, X: Tensor) -> Tensor:
         """Return X in value. As A changes, it stays feasible to the second order: X(I + F)^(-1/2), with F = JXᴴδX."""

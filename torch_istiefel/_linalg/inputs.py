@@ -13,7 +13,7 @@ from torch import Tensor
 from .._torch import forward_order
 from .matrices import Dense, Diagonal, Matrix, Sparse, coalesced
 from .operators import SKEW_HINT, Function, Operator
-from .tensors import complex_if, doubled, epsilon, is_inexact, is_traced, widened, working_dtype
+from .tensors import complex_if, epsilon, in_double, in_working_dtype, is_inexact, is_traced, working_dtype
 
 T = TypeVar("T")
 
@@ -61,7 +61,7 @@ def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
     if typed and is_inexact(tensor.dtype):
         return tensor, working_dtype(tensor.dtype)
     dtype = complex_if(tensor.is_complex(), working_dtype(torch.get_default_dtype()))
-    return tensor.to(dtype) if tensor.is_mps else doubled(tensor), dtype
+    return tensor.to(dtype) if tensor.is_mps else in_double(tensor), dtype
 
 
 def _from_scipy(value: Any, name: str) -> Tensor:
@@ -134,10 +134,10 @@ def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
         entries = entries.to_dense()
         if entries.is_complex() and (entries.imag.abs() > _tolerance(entries) * entries.real.abs()).any():
             raise ValueError(f"{name} is not Hermitian: its diagonal is not real.")
-        return Diagonal(name, widened(entries.real).clone(), dtype)
+        return Diagonal(name, in_working_dtype(entries.real).clone(), dtype)
     if entries.is_sparse and entries.ndim > 2:
         raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
-    entries, tolerance = widened(entries), _tolerance(entries)
+    entries, tolerance = in_working_dtype(entries), _tolerance(entries)
     if not _is_exactly_symmetric(entries):  # The search for faults can take longer than a solve.
         entries = _symmetrised(entries, name, tolerance)
     elif isinstance(value, Tensor):  # Anything else was copied when it became a tensor.

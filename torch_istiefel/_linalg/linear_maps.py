@@ -17,7 +17,7 @@ class NotConstant(ValueError):
     """A user's function closes over a tensor that requires grad."""
 
 
-def call_on_block(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
+def call_checked(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
     """A user's function of a block, with its result checked."""
     with _as_called_by_the_user(), full_precision(Y):
         result = returned_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))

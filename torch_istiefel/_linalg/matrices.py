@@ -13,7 +13,7 @@ from .equilibration import equilibrate
 from .linear_maps import Linear, apply_symmetric
 from .precision import full_precision
 from .products import gram, squares, times
-from .tensors import as_real, complex_if, doubled, epsilon, room_like, working_dtype
+from .tensors import as_real, complex_if, epsilon, in_double, out_like, working_dtype
 
 CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
 DENSE_LIMIT = 4096  # The largest sparse or matrix-free matrix that is ever copied to a dense one.
@@ -106,7 +106,7 @@ class Matrix:
         return self._inverse
 
     def _invert(self, purpose: str) -> "Matrix":
-        inverse, info = torch.linalg.inv_ex(doubled(self.dense(purpose).entries.cpu()))
+        inverse, info = torch.linalg.inv_ex(in_double(self.dense(purpose).entries.cpu()))
         if info.any():
             raise ValueError(f"{purpose} needs the inverse of {self.name}, which is singular.")
         return Dense(f"the inverse of {self.name}", inverse, self.dtype)
@@ -251,7 +251,7 @@ class Dense(Stored):
     @lazy
     def spectrum(self) -> Spectrum:
         scale = self.magnitude.source.rsqrt()
-        values, vectors = torch.linalg.eigh(scale * doubled(self.entries) * scale.mT)
+        values, vectors = torch.linalg.eigh(scale * in_double(self.entries) * scale.mT)
         floor = max(self.n * epsilon(torch.float64), self.stored_eps)
         if (values.abs().amin(-1) <= floor * values.abs().amax(-1)).any():
             raise ValueError(f"{self.name} is singular to the precision of {self.entries.dtype}.")
@@ -261,7 +261,7 @@ class Dense(Stored):
 
     @lazy
     def may_be_positive(self) -> bool:
-        return not (self.is_checkable and torch.linalg.cholesky_ex(doubled(self.entries)).info.any())
+        return not (self.is_checkable and torch.linalg.cholesky_ex(in_double(self.entries)).info.any())
 
     def whiten(self, Y: Tensor) -> Tensor:
         return gram(self._whitening.like(Y), Y) if self.is_checkable else super().whiten(Y)
@@ -304,7 +304,7 @@ class Sparse(Stored):
 
     def _multiply(self, Y: Tensor) -> Tensor:
         with full_precision(Y):
-            room = room_like(Y)
+            room = out_like(Y)
             return torch.mm(self._compressed.like(Y), Y) if room is None else self.into(Y, room)
 
     @lazy
@@ -361,5 +361,5 @@ def compress(entries: Tensor) -> Tensor:
 
 
 def _digest(entries: Tensor) -> Hashable:
-    values = as_real(doubled(entries.cpu())).contiguous().numpy()
+    values = as_real(in_double(entries.cpu())).contiguous().numpy()
     return values.shape, hashlib.blake2b(values.data).digest()

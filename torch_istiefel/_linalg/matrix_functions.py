@@ -10,21 +10,21 @@ from torch import Tensor
 from .._torch import forward_order
 from . import portable
 from .caching import Constant
-from .precision import full_precision, is_exposed
-from .products import add_times, blocks, gram, identity_like, norm, spread, sym, symmetric_gram, times
+from .precision import full_precision, may_lose_precision
+from .products import add_times, from_corners, gram, identity_like, norm, sym, symmetric_gram, times, unsqueeze_like
 from .tensors import epsilon, is_differentiated, real_dtype
 from .vector import Vector
 
 # Inverses of k×k matrices, with no host sync: a singular matrix gives inf or NaN.
 
 _TALL = 4  # Beyond this many rows per column, a product beats triangular solves.
-LARGE = 128  # Beyond this k, fewer flops matter more than fewer calls.
+LARGE_K = 128  # Beyond this k, fewer flops matter more than fewer calls.
 _FEW = 16  # Large matrices of a batch, which a GPU may factorise in turn.
 _LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
 
 
 def inverse(K: Tensor) -> Tensor:
-    if K.requires_grad and is_exposed(K) and not forward_order():
+    if K.requires_grad and may_lose_precision(K) and not forward_order():
         return _Inverse.apply(K)
     return torch.linalg.inv_ex(K).inverse
 
@@ -35,7 +35,7 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
     Use it nowhere else: it reads N as vectors if that has fewer dimensions, and its second forward derivative is wrong.
     """
     suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL * N.shape[-1]
-    if suits_solve and not (is_exposed(K) or forward_order()):
+    if suits_solve and not (may_lose_precision(K) or forward_order()):
         return torch.linalg.solve_ex(K.mT, N.mT).result.mT
     return times(N, inverse(K))
 
@@ -96,11 +96,11 @@ def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
     """
     if E.shape[-1] == 1:
         return E / (1 - E)
-    if E.shape[-1] > LARGE and not E.is_cpu and E.shape[:-2].numel() <= _FEW:  # One LU at a time does not wait.
+    if E.shape[-1] > LARGE_K and not E.is_cpu and E.shape[:-2].numel() <= _FEW:  # One LU at a time does not wait.
         each = [torch.linalg.solve_ex(identity_like(E) - own, own).result for own in E.reshape(-1, *E.shape[-2:])]
         return torch.stack(each).view_as(E) if each else E
     # Halving saves flops, at the price of many small operators. That pays on a CPU.
-    if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE and E.is_cpu:
+    if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE_K and E.is_cpu:
         return _by_halves(E, bound, accuracy)
     if bound >= 1:
         return times(inverse(identity_like(E) - E), E)
@@ -120,7 +120,7 @@ def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
     right, below = add_times(b, first, b), add_times(c, c, first)
     second = neumann_series(add_times(d, c, right), bound, accuracy)
     right_corner = add_times(right, right, second)
-    return blocks(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
+    return from_corners(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
 
 
 # An upper bound on the spectral norm, with no factorisation and no host sync.
@@ -135,28 +135,28 @@ def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Ten
     If K `is_squared`, the factor of two need only hold for the bound's root, which takes half the power.
     """
     k = K.shape[-1]
-    power = 1 if k <= 4 else 2 if k <= 16 else 4 if k <= LARGE else 8  # So that k^(1/2m) ≤ 2.
+    power = 1 if k <= 4 else 2 if k <= 16 else 4 if k <= LARGE_K else 8  # So that k^(1/2m) ≤ 2.
     if (power := power // (1 + is_squared)) <= 1:
         return norm(K)
     size = norm(K).clamp_(min=torch.finfo(K.dtype).tiny)
-    if k <= LARGE:
-        image = K / spread(size, K)
+    if k <= LARGE_K:
+        image = K / unsqueeze_like(size, K)
         for _ in range(power // 2):
             image = times(image, image)
     else:
         image = probes.like(K)
         for _ in range(power):
-            image = times(K, image).div_(spread(size, K))
+            image = times(K, image).div_(unsqueeze_like(size, K))
     return norm(image).pow_(1 / power).mul_(size)
 
 
 def tall_spectral_bound(D: Tensor, probes: Constant) -> Tensor:
     """Return the same for an n×k matrix."""
-    if D.shape[-1] <= LARGE:
+    if D.shape[-1] <= LARGE_K:
         return spectral_bound(gram(D, D), probes, is_squared=True).sqrt_()
     size, image = norm(D).clamp_(min=torch.finfo(D.dtype).tiny), probes.like(D)
     for _ in range(4):
-        image = gram(D, times(D, image).div_(spread(size, D))).div_(spread(size, D))
+        image = gram(D, times(D, image).div_(unsqueeze_like(size, D))).div_(unsqueeze_like(size, D))
     return norm(image).pow_(1 / 8).mul_(size)
 
 
@@ -205,7 +205,7 @@ class _Exponential(torch.autograd.Function):
         k = B.shape[-1]
         size = G.detach().abs().sum((-2, -1), keepdim=True)
         size = torch.where(size > 0, size, 1.0)
-        return size * matrix_exp(blocks(B.mH, G / size, torch.zeros_like(B), B.mH))[..., :k, k:]
+        return size * matrix_exp(from_corners(B.mH, G / size, torch.zeros_like(B), B.mH))[..., :k, k:]
 
 
 def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vector) -> Vector | None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .equilibration import equilibrate
-from .linear_maps import NotConstant, apply_symmetric, call_on_block, on_columns
+from .linear_maps import NotConstant, apply_symmetric, call_checked, on_columns
 from .matrices import Matrix
 from .products import gram, squares
 from .tensors import as_real, complex_if, epsilon, is_inexact, working_dtype
@@ -37,7 +37,7 @@ class Operator(Matrix):
         True
     """
 
-    is_live = False  # Whether its first product depended on a tensor that requires grad.
+    requires_grad = False  # Whether its first product depended on a tensor that requires grad.
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Operator(Matrix):
         if self.dtype.is_complex and not Y.is_complex():
             raise TypeError(f"{self.name} is complex, and cannot act on a real X. Make X complex.")
         # Each cast is made on Y's side, since the operator's device may have no double precision.
-        return call_on_block(self.matmul, Y.to(self.dtype).to(self.device), self.name).to(Y.device).to(Y.dtype)
+        return call_checked(self.matmul, Y.to(self.dtype).to(self.device), self.name).to(Y.device).to(Y.dtype)
 
     def _magnitude(self) -> Tensor:
         """Row lengths from one random probe, which also shows plain faults."""
@@ -81,7 +81,7 @@ class Operator(Matrix):
         try:
             image = self(probe)
         except NotConstant:  # A solver may yet give it a gradient.
-            self.is_live, image = True, torch.no_grad()(self)(probe)
+            self.requires_grad, image = True, torch.no_grad()(self)(probe)
         if not image.isfinite().all():
             raise ValueError(f"{self.name} returns NaN or inf.")
         small = gram(probe, image)
@@ -109,7 +109,7 @@ class Function(Matrix):
 
     def __init__(self, name: str, function: Callable[[Tensor], Any]) -> None:
         super().__init__(name, 0, torch.float32, torch.device("cpu"))
-        self._multiply = partial(call_on_block, function, name=name)
+        self._multiply = partial(call_checked, function, name=name)
 
     def __call__(self, Y: Tensor) -> Tensor:
         return on_columns(self._multiply, Y)

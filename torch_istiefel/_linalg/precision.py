@@ -69,7 +69,7 @@ def _is_reduced(device: str) -> bool:
     return reduced or _flags.users > 0
 
 
-def is_exposed(X: Tensor) -> bool:
+def may_lose_precision(X: Tensor) -> bool:
     """Whether a plain product with X could lose precision."""
     if X.dtype not in _SINGLE or (_compiling if torch.compiler.is_compiling() else _eager).is_in_step:
         return False
@@ -79,7 +79,7 @@ def is_exposed(X: Tensor) -> bool:
 
 def full_precision(X: Tensor) -> AbstractContextManager[Any]:
     """A context in which products on X's device are exact to X's dtype."""
-    if not is_exposed(X):
+    if not may_lose_precision(X):
         return _NOTHING
     if torch.compiler.is_compiling() or not _is_reduced(X.device.type):
         return torch.autocast(X.device.type, enabled=False)
@@ -94,7 +94,7 @@ def _without_tf32(device: str) -> Iterator[None]:
 
 class _Mode:
     is_in_step = False  # Whether the precision has been settled for all products, so that they skip their own checks.
-    is_relaxed = False  # Whether that is the reduced precision that the user allows.
+    is_tf32_step = False  # Whether that is the reduced precision that the user allows.
 
 
 class _ThreadMode(_Mode, threading.local):
@@ -108,8 +108,8 @@ def _mode() -> _Mode:
     return _compiling if torch.compiler.is_compiling() else _eager
 
 
-def is_relaxed() -> bool:
-    return _mode().is_relaxed
+def is_tf32_step() -> bool:
+    return _mode().is_tf32_step
 
 
 class step_precision:
@@ -134,13 +134,13 @@ class step_precision:
     def _settle(self, is_in_step: bool) -> None:
         if self._context is not None or self._is_relaxed:
             mode = _mode()
-            mode.is_in_step, mode.is_relaxed = is_in_step, is_in_step and self._is_relaxed
+            mode.is_in_step, mode.is_tf32_step = is_in_step, is_in_step and self._is_relaxed
 
 
 def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """Call a function at full precision, even in a relaxed step."""
     mode = _mode()
-    if not mode.is_relaxed:
+    if not mode.is_tf32_step:
         return function(*arguments)
     mode.is_in_step = False
     result = function(*arguments)
@@ -149,7 +149,7 @@ def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
 
 
 def exact_product(X: Tensor, K: Tensor) -> Tensor:
-    """XK at full precision in every pass, for an X that `is_exposed`."""
+    """XK at full precision in every pass, for an X that `may_lose_precision`."""
     with full_precision(X):
         if not _is_reduced(X.device.type):
             return torch.matmul(X, K)

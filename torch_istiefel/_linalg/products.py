@@ -7,10 +7,10 @@ written with ᵀ throughout; for complex matrices read ᴴ, and the real part of
 import torch
 from torch import Tensor
 
-from .precision import exact_product, is_exposed, is_relaxed
-from .tensors import as_real, is_differentiated, is_traced, room_like
+from .precision import exact_product, is_tf32_step, may_lose_precision
+from .tensors import as_real, is_differentiated, is_traced, out_like
 
-LONG = 8192  # Rows from which the order of a sum in single precision shows.
+LARGE_N = 8192  # Rows from which the order of a sum in single precision shows.
 _THIN, _SLICE, _SINGLE = 16, 256, (torch.float32, torch.complex64)
 _MANY_ROWS, _SLICES = 2**16, 64
 _PANEL = 120  # The fewest columns with which a product runs at full speed, if they are a multiple of 8.
@@ -20,7 +20,7 @@ def times(X: Tensor, K: Tensor) -> Tensor:
     """XK."""
     if X.shape[-1] == 1 == K.shape[-2]:  # Nothing is summed, as for points of one column.
         return X * K
-    if is_exposed(X):
+    if may_lose_precision(X):
         return exact_product(X, K)
     if X.ndim == 2 == K.ndim:
         return torch.mm(X, K)
@@ -31,10 +31,10 @@ def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float =
     """βY + αXK, fused where torch can. With `reuse`, Y is a temporary that nothing differentiates, and may be lost."""
     if X.shape[-1] == 1 == K.shape[-2]:
         return torch.addcmul(Y if beta == 1 else beta * Y, X, K, value=alpha)
-    if (ndim := X.ndim) == K.ndim >= Y.ndim and not is_exposed(X):
+    if (ndim := X.ndim) == K.ndim >= Y.ndim and not may_lose_precision(X):
         out = Y if reuse and not torch.compiler.is_compiling() else None
         if ndim == 2:
-            return torch.addmm(Y, X, K, alpha=alpha, beta=beta, out=room_like(Y, X, K) if out is None else out)
+            return torch.addmm(Y, X, K, alpha=alpha, beta=beta, out=out_like(Y, X, K) if out is None else out)
         if ndim == 3 and X.shape[0] == K.shape[0] and (Y.ndim < 3 or Y.shape[0] == X.shape[0]):
             return torch.baddbmm(Y, X, K, alpha=alpha, beta=beta, out=out)
     return torch.add(Y if beta == 1 else beta * Y, times(X, K), alpha=alpha)
@@ -43,7 +43,7 @@ def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float =
 def gram(X: Tensor, Y: Tensor) -> Tensor:
     """XᵀY."""
     n = X.shape[-2]
-    if n < LONG or not (X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
+    if n < LARGE_N or not (X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
         return times(X.mH, Y)
     if X.dtype in _SINGLE and X.shape[-1] <= _THIN:  # MKL adds up such columns row by row, and loses two digits.
         count = n // _SLICE
@@ -59,7 +59,7 @@ def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
     """XᵀY, if that is known to be symmetric. On the CPU, only a triangle of a large one is computed."""
     k = X.shape[-1]
     count = k // _PANEL
-    if count < 2 or not X.is_cpu or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_relaxed():
+    if count < 2 or not X.is_cpu or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_tf32_step():
         return gram(X, Y)
     result, width = X.new_empty(*X.shape[:-2], k, k), 8 * -(-k // (8 * min(count, 8)))
     for start in range(0, k, width):
@@ -92,7 +92,7 @@ def squares(X: Tensor) -> Tensor:
 
 def column_squares(X: Tensor, weights: Tensor) -> Tensor:
     """The diagonal of Xᵀ·diag(weights)·X, as a real column; `weights` is one too."""
-    return gram(as_real(X).square().sum(-1) if X.is_complex() else torch.mul(X, X, out=room_like(X)), weights)
+    return gram(as_real(X).square().sum(-1) if X.is_complex() else torch.mul(X, X, out=out_like(X)), weights)
 
 
 def sym(K: Tensor) -> Tensor:
@@ -107,13 +107,13 @@ def identity_like(K: Tensor) -> Tensor:
     return torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
 
 
-def blocks(*corners: Tensor) -> Tensor:
+def from_corners(*corners: Tensor) -> Tensor:
     """[[a, b], [c, d]] from four blocks."""
     batch = torch.broadcast_shapes(*(corner.shape[:-2] for corner in corners))
     a, b, c, d = (corner if corner.shape[:-2] == batch else corner.expand(*batch, -1, -1) for corner in corners)
     return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)
 
 
-def spread(values: Tensor, like: Tensor) -> Tensor:
+def unsqueeze_like(values: Tensor, like: Tensor) -> Tensor:
     """Shape one value per leading index of `like` so that it broadcasts against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim)) if values.ndim else values

@@ -44,12 +44,12 @@ def is_inexact(dtype: torch.dtype) -> bool:
     return dtype.is_floating_point or dtype.is_complex
 
 
-def widened(tensor: Tensor) -> Tensor:
+def in_working_dtype(tensor: Tensor) -> Tensor:
     """The tensor in its working dtype."""
     return tensor if tensor.dtype in _WORKING else tensor.to(working_dtype(tensor.dtype))
 
 
-def doubled(tensor: Tensor) -> Tensor:
+def in_double(tensor: Tensor) -> Tensor:
     """The tensor in double precision. Unlike `.double()`, it keeps an imaginary part."""
     return tensor.to(double_dtype(tensor.dtype))
 
@@ -105,7 +105,7 @@ def is_capturing() -> bool:
 
 
 @contextmanager
-def outside_the_pass(writes_to: Tensor | None = None) -> Iterator[None]:
+def one_time_work(writes_to: Tensor | None = None) -> Iterator[None]:
     """For one-time work. Activation checkpointing repeats a pass, and needs the same operators in it both times."""
     is_inference = writes_to is not None and writes_to.is_inference()  # What is kept must else suit autograd.
     with without_dispatch_modes(), without_transforms(), torch.inference_mode(is_inference), torch.no_grad():
@@ -127,7 +127,7 @@ def is_differentiated(*tensors: Tensor) -> bool:
 _LARGE = 2**25  # Bytes.
 
 
-def room_like(Y: Tensor, *others: Tensor) -> Tensor | None:
+def out_like(Y: Tensor, *others: Tensor) -> Tensor | None:
     """An `out` for a result like Y that is computed from Y and `others`; None to let torch allocate."""
     if Y.numel() * Y.element_size() < _LARGE or type(Y) is not Tensor or not (Y.is_cpu and has_values(Y)):
         return None

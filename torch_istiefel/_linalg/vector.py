@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .products import spread
-from .tensors import room_like
+from .products import unsqueeze_like
+from .tensors import out_like
 
 
 class Vector:
@@ -41,10 +41,10 @@ class Vector:
         return len(self.parts)
 
     def negated(self) -> "Vector":
-        return Vector(*[torch.neg(part, out=room_like(part)) for part in self.parts])
+        return Vector(*[torch.neg(part, out=out_like(part)) for part in self.parts])
 
     def __sub__(self, other: "Vector") -> "Vector":
-        return Vector(*[torch.sub(u, v, out=room_like(u, v)) for u, v in zip(self.parts, other.parts, strict=True)])
+        return Vector(*[torch.sub(u, v, out=out_like(u, v)) for u, v in zip(self.parts, other.parts, strict=True)])
 
     def scaled(self, factor: Tensor | float) -> "Vector":
         if isinstance(factor, Tensor):
@@ -59,7 +59,7 @@ class Vector:
         """self + factor·other."""
         pairs = zip(self.parts, other.parts, strict=True)
         if isinstance(factor, Tensor):
-            return Vector(*[torch.addcmul(u, spread(factor, v), v) for u, v in pairs])
+            return Vector(*[torch.addcmul(u, unsqueeze_like(factor, v), v) for u, v in pairs])
         return Vector(*[torch.add(u, v, alpha=factor) for u, v in pairs])
 
     def lerp(self, other: "Vector", weight: float) -> "Vector":
@@ -78,8 +78,8 @@ class Vector:
 
     def where(self, condition: Tensor) -> "Vector":
         """Zero wherever `condition` fails, even in place of NaN."""
-        return Vector(*[torch.where(spread(condition, part), part, 0.0) for part in self.parts])
+        return Vector(*[torch.where(unsqueeze_like(condition, part), part, 0.0) for part in self.parts])
 
 
 def _scaled(part: Tensor, factor: Tensor) -> Tensor:
-    return torch.mul(part, spread(factor, part), out=room_like(part, factor))
+    return torch.mul(part, unsqueeze_like(factor, part), out=out_like(part, factor))

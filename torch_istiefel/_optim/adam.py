@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._geometry.training import TangentSpace
-from .._linalg.products import norm, spread
+from .._linalg.products import norm, unsqueeze_like
 from .._linalg.tensors import is_capturing
 from .._torch import foreach
 from .._weights.parametrization import IndefiniteStiefel
-from .bucket import Block, Shape, WeightBlock
-from .free import FreeBlock
+from .bucket import Bucket, Shape, WeightBucket
+from .free import FreeBucket
 from .stepping import Number, SteppingOptimizer, Update
 
 
@@ -41,18 +41,20 @@ class Adam(NamedTuple):
         root = (1 - self.beta2**step) ** 0.5
         return -self.lr * root / (1 - self.beta1**step), self.eps * root
 
-    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
-        constraint, G, (mean, variance, *peak) = space.constraint, block.gradient(), state
+    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update:
+        constraint, G, (mean, variance, *peak) = space.constraint, bucket.gradient(), state
         gradient, entries = space.gradient(-G if self.maximize else G), constraint.n * constraint.k
         length = norm(gradient)
         mean = gradient.lerp_(mean, self.beta1)
         variance = torch.addcmul(variance * self.beta2, length, length, value=(1 - self.beta2) / entries)
         moments = [variance, torch.maximum(peak[0], variance)] if peak else [variance]
-        factor, eps = self.corrections(spread(self.step, variance) if isinstance(self.step, Tensor) else self.step)
+        factor, eps = self.corrections(
+            unsqueeze_like(self.step, variance) if isinstance(self.step, Tensor) else self.step
+        )
         t = (moments[-1].sqrt() + eps).reciprocal_().mul_(factor)
         t = t.lerp(variance, 0.0)  # NaN if the moment has overflowed, so that the step is skipped.
         longest = self._longest_step(factor, entries) if constraint.orthonormal else math.inf
-        return Update([mean, *moments], mean, t, self.max_length, longest, block.with_gradient(G))
+        return Update([mean, *moments], mean, t, self.max_length, longest, bucket.with_gradient(G))
 
     def _longest_step(self, factor: Number, entries: int) -> float:
         """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""
@@ -61,10 +63,10 @@ class Adam(NamedTuple):
         ratio = (1 - self.beta1) / math.sqrt((1 - self.beta2) * (1 - self.beta1**2 / self.beta2))
         return -factor * ratio * math.sqrt(entries)
 
-    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
+    def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.Adam`, with every change multiplied by `on`."""
-        (X, G, on, each), is_finite = block.guarded()
-        mean, variance, *peak = state = [block.pieces(tensors) for tensors in state]
+        (X, G, on, each), is_finite = bucket.finite_gradients()
+        mean, variance, *peak = state = [bucket.pieces(tensors) for tensors in state]
         if self.maximize:
             foreach.neg_(G)
         if self.weight_decay and self.decoupled_weight_decay:
@@ -143,19 +145,19 @@ class RiemannianAdam(SteppingOptimizer):
             raise ValueError(f"betas must lie in [0, 1), not {group['betas']}.")
         super()._check_group(group)
 
-    def _check_step(self, blocks: list[Block]) -> None:
+    def _check_step(self, buckets: list[Bucket]) -> None:
         if is_capturing() and not all(
-            isinstance(state.get("step"), Tensor) for block in blocks for state in block.states
+            isinstance(state.get("step"), Tensor) for bucket in buckets for state in bucket.states
         ):
             raise RuntimeError(
                 "A CUDA graph would freeze Adam's bias correction. Pass capturable=True, and take a step first."
             )
 
-    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> Adam:
-        step, options = block.states[0]["step"], block.options
+    def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> Adam:
+        step, options = bucket.states[0]["step"], bucket.options
         if isinstance(step, Tensor):
-            step = block.numbers(block.entries("step"))
+            step = bucket.numbers(bucket.entries("step"))
         elif is_compiled:
-            step = block.scalar(step, (len(block.states),) if isinstance(block, FreeBlock) else ())
+            step = bucket.scalar(step, (len(bucket.states),) if isinstance(bucket, FreeBucket) else ())
         beta1, beta2 = map(float, options["betas"])
         return Adam(lr, step, beta1, beta2, *[options[name] for name in Adam._fields[4:]])

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._weights.shards import is_sharded
-from .bucket import Block
+from .bucket import Bucket
 from .monitor import Monitor
 from .plan import Group, Planner, map_tensors
 
 VERSION = 4  # Of an optimizer's state dict.
-IN_PARTS = "in_parts"  # Marks loaded state of an earlier version, until `format_3` has converted it.
+IS_LEGACY = "in_parts"  # Marks loaded state of an earlier version, until `format_3` has converted it.
 _NEW_OPTIONS = {"capturable": False}  # Since format 1.
 _NOT_OPTIONS = ("manifold", "format_version", "differentiable")  # torch adds the last to a loaded optimizer.
 
@@ -57,11 +57,11 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         check_max_length(group["max_length"])
         self._planner.check(group)
 
-    def _blocks(self, include: Callable[[Tensor, Group], bool], states: Any = None, **how: bool) -> list[Block]:
-        """See `Planner.blocks`. Groups with equal options count as one."""
+    def _buckets(self, include: Callable[[Tensor, Group], bool], states: Any = None, **options: bool) -> list[Bucket]:
+        """See `Planner.buckets`. Groups with equal options count as one."""
         is_alone = len(self.param_groups) == 1
         groups = [(None if is_alone else self._options(group), group) for group in self.param_groups]
-        return self._planner.blocks(groups, self.state if states is None else states, include, **how)
+        return self._planner.buckets(groups, self.state if states is None else states, include, **options)
 
     def _options(self, group: Group) -> Hashable:
         values = [group[name] for name in self.defaults if name not in _NOT_OPTIONS]
@@ -86,7 +86,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             is_old = any(group.get("format_version", VERSION) < 4 for group in loaded["param_groups"])
             for parameter, saved in saved_states(self, loaded):
                 state = {name: value for name, value in saved.items() if name != "element_size"}
-                self.state[parameter] = copy_to(parameter.device, state) | ({IN_PARTS: True} if is_old else {})
+                self.state[parameter] = copy_to(parameter.device, state) | ({IS_LEGACY: True} if is_old else {})
 
         # Inside the user's hooks, so that those work as they do in torch.
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):
@@ -111,8 +111,8 @@ def has_gradient(parameter: Tensor, group: Group) -> bool:
     return parameter.grad is not None
 
 
-def count_step(block: Block) -> None:
-    for state in block.states:
+def count_step(bucket: Bucket) -> None:
+    for state in bucket.states:
         state["step"] = state.get("step", 0) + 1
 
 

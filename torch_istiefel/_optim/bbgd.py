@@ -13,16 +13,16 @@ from .._descent.iterate import Array, Iterate, Objective, positive_or
 from .._descent.line_search import LineSearch, Step
 from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision
-from .._linalg.tensors import widened
+from .._linalg.tensors import in_working_dtype
 from .._linalg.vector import Vector
 from .._torch import foreach
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import all_reduce, groups_of, local
 from . import migrations
 from .base import Closure
-from .bucket import Block, Outcome, Shape, WeightBlock
-from .free import FreeBlock
-from .searching import SearchingOptimizer, Tally, joint_position
+from .bucket import Bucket, Outcome, Shape, WeightBucket
+from .free import FreeBucket
+from .searching import SearchingOptimizer, SearchState, joint_position
 from .stepping import Number, SteppingOptimizer, Task, Update
 
 # Barzilai–Borwein step sizes for an objective that changes from step to step.
@@ -73,12 +73,12 @@ class GradientStep(NamedTuple):
     def shapes(self) -> Mapping[str, Shape]:
         return {}
 
-    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
-        return Update([], space.coordinates(block.read(self.gradients)), -self.t.to(block.real_dtype), _LARGEST_ANGLE)
+    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update:
+        return Update([], space.coordinates(bucket.read(self.gradients)), -self.t.to(bucket.real_dtype), _LARGEST_ANGLE)
 
-    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
-        X, is_finite = block.values(), self.t.isfinite()
-        block.move_to(torch.where(is_finite, torch.addcmul(X, self.t, block.read(self.gradients), value=-1), X))
+    def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
+        X, is_finite = bucket.values(), self.t.isfinite()
+        bucket.move_to(torch.where(is_finite, torch.addcmul(X, self.t, bucket.read(self.gradients), value=-1), X))
         return is_finite
 
 
@@ -93,19 +93,19 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
     lrs = [torch.ones_like(last) * rule.lr for rule in rules]
     lr, is_finite = reduce(torch.maximum, lrs), _are_finite(tasks)
     squares, curvature, lengths, sizes = 0, 0, {}, {}  # type: Any, Any, Any, Any
-    for (block, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
-        with block.fastest_mode(), full_precision(last):
-            X, last_X, last_grad = block.values(), block.read(rule.points), block.read(rule.gradients)
-            position = joint_position([block], [X], [(own / lr).nan_to_num()])
-            covector = position.derivative(Vector(block.gradient())).covector
+    for (bucket, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
+        with bucket.fastest_mode(), full_precision(last):
+            X, last_X, last_grad = bucket.values(), bucket.read(rule.points), bucket.read(rule.gradients)
+            position = joint_position([bucket], [X], [(own / lr).nan_to_num()])
+            covector = position.derivative(Vector(bucket.gradient())).covector
             Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
             W, Y = Vector(X - last_X), Vector(grad.small - last_grad)
             squares, curvature = squares + position.inner(W, W), curvature + position.inner(W, Y)
             # Blocks of one kind count as one, however they were cut.
-            lengths[block.kind] = lengths.get(block.kind, 0) + position.dots(Z, Z)
-            sizes[block.kind] = sizes.get(block.kind, 0) + position.sizes
-            block.write(rule.points, torch.where(is_finite, X, last_X))
-            block.write(rule.gradients, torch.where(is_finite, grad.small, last_grad))
+            lengths[bucket.kind] = lengths.get(bucket.kind, 0) + position.dots(Z, Z)
+            sizes[bucket.kind] = sizes.get(bucket.kind, 0) + position.sizes
+            bucket.write(rule.points, torch.where(is_finite, X, last_X))
+            bucket.write(rule.gradients, torch.where(is_finite, grad.small, last_grad))
     unit = reduce(torch.add, [(lengths[kind] / sizes[kind]).sum() for kind in sizes]).rsqrt()  # A step as large as X.
     first = positive_or(unit * lr, lr) if method.scale_invariant else lr
     gamma = torch.minimum(positive_or(squares / curvature.abs(), last), _GROWTH * last)
@@ -114,16 +114,16 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
     foreach.copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
     t = torch.where(is_finite, torch.fmin(gamma, unit * max_length), torch.nan)
     rules = [GradientStep(rule.lr, rule.points, rule.gradients, rule.gammas, t) for rule in rules]
-    return [(block, rule, state) for (block, _, state), rule in zip(tasks, rules, strict=True)]
+    return [(bucket, rule, state) for (bucket, _, state), rule in zip(tasks, rules, strict=True)]
 
 
 def _are_finite(tasks: list[Task]) -> Tensor:
     """Whether all the gradients are, on all ranks."""
     sizes = []
-    for block, _, _ in tasks:
-        with block.fastest_mode():
-            sizes.append(torch.stack(foreach.norm([widened(local(grad)) for grad in block.grads()])).sum())
-            for group in dict.fromkeys(sum(map(groups_of, block.parameters), ())) if block.is_sharded else ():
+    for bucket, _, _ in tasks:
+        with bucket.fastest_mode():
+            sizes.append(torch.stack(foreach.norm([in_working_dtype(local(grad)) for grad in bucket.grads()])).sum())
+            for group in dict.fromkeys(sum(map(groups_of, bucket.parameters), ())) if bucket.is_sharded else ():
                 all_reduce(sizes[-1], group)
     return reduce(torch.add, sizes) < torch.inf
 
@@ -173,7 +173,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
         True
     """
 
-    _how = {"is_coupled": True}
+    _planning_options = {"is_coupled": True}
 
     def __init__(
         self,
@@ -208,58 +208,60 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
     def _method(self, kind: type[BarzilaiBorwein], lr: float) -> BarzilaiBorwein:
         return kind(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
 
-    def _follows_paper(self, blocks: list[Block]) -> bool:
+    def _follows_paper(self, buckets: list[Bucket]) -> bool:
         """A lone parameter on a fixed loss keeps the iterates of Algorithm 1."""
-        return len(blocks) == 1 == len(blocks[0].parameters) and not Tally.of(blocks[0].states).minibatches
+        return len(buckets) == 1 == len(buckets[0].parameters) and not SearchState.of(buckets[0].states).minibatches
 
     @torch.no_grad()
-    def _supply_state(self, block: Block) -> None:
+    def _supply_state(self, bucket: Bucket) -> None:
         """Both kinds of step keep the same entries, since checkpoint tools learn them from a step with no closure."""
-        if not all("count" in state for state in block.states):
-            is_new = not any("point" in state for state in block.states)
-            for P, state in zip(block.parameters, block.states, strict=True):
-                fresh = {"point": block.zeros(P), "gradient": block.zeros(P), "gamma": block.scalar(0)}
-                state.update(fresh | _NUMBERS | Tally()._asdict() | state)
+        if not all("count" in state for state in bucket.states):
+            is_new = not any("point" in state for state in bucket.states)
+            for P, state in zip(bucket.parameters, bucket.states, strict=True):
+                fresh = {"point": bucket.zeros(P), "gradient": bucket.zeros(P), "gamma": bucket.scalar(0)}
+                state.update(fresh | _NUMBERS | SearchState()._asdict() | state)
             if is_new:
-                block.write(block.entries("point"), block.values())
+                bucket.write(bucket.entries("point"), bucket.values())
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> BarzilaiBorwein:
+    def _load_method(self, buckets: list[Bucket], current: Iterate, lr: float, search: SearchState) -> BarzilaiBorwein:
         method = self._method(
-            MinibatchBarzilaiBorwein if tally.iterations and tally.minibatches else BarzilaiBorwein, lr
+            MinibatchBarzilaiBorwein if search.iterations and search.minibatches else BarzilaiBorwein, lr
         )
-        state = blocks[0].states[0]
-        if tally.iterations and (tally.minibatches or state["count"]):
-            X, grad = (Vector(*[block.read(block.entries(key)) for block in blocks]) for key in ("point", "gradient"))
+        state = buckets[0].states[0]
+        if search.iterations and (search.minibatches or state["count"]):
+            X, grad = (
+                Vector(*[bucket.read(bucket.entries(key)) for bucket in buckets]) for key in ("point", "gradient")
+            )
             gamma = state["gamma"].to(current.cost)
             method.memory = Previous(state["count"], X, grad, gamma, state["reference"], state["weight"])
         return method
 
-    def _remember(self, blocks: list[Block], method: BarzilaiBorwein) -> None:
+    def _store_method(self, buckets: list[Bucket], method: BarzilaiBorwein) -> None:
         assert method.memory is not None
         j, X, grad, gamma, c, q = method.memory
-        for block, point, gradient in zip(blocks, X.parts, grad.parts, strict=True):
-            self._supply_state(block)
-            block.write(block.entries("point"), point)
-            block.write(block.entries("gradient"), gradient)
-            foreach.copy_(block.entries("gamma"), [gamma] * len(block.parameters))
-            for state in block.states:
+        for bucket, point, gradient in zip(buckets, X.parts, grad.parts, strict=True):
+            self._supply_state(bucket)
+            bucket.write(bucket.entries("point"), point)
+            bucket.write(bucket.entries("gradient"), gradient)
+            foreach.copy_(bucket.entries("gamma"), [gamma] * len(bucket.parameters))
+            for state in bucket.states:
                 state.update(count=j, reference=float(c), weight=q)
 
-    def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
-        migrations.take_mark(blocks)  # This memory is shaped like the parameters in every format since.
-        if (old := migrations.take_memory(self, blocks)) is not None:
+    def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
+        migrations.pop_legacy_mark(buckets)  # This memory is shaped like the parameters in every format since.
+        if (old := migrations.pop_format_1_memory(self, buckets)) is not None:
             method = self._method(BarzilaiBorwein, lr)
             method.memory = migrations.barzilai_borwein(old, migrations.in_parts(current))
-            self._remember(blocks, method)
+            self._store_method(buckets, method)
 
-    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> GradientStep:
-        self._supply_state(block)
-        for state in block.states:
+    def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> GradientStep:
+        self._supply_state(bucket)
+        for state in bucket.states:
             state["iterations"] = 0
-        return GradientStep(lr, block.entries("point"), block.entries("gradient"), block.entries("gamma"))
+        return GradientStep(lr, bucket.entries("point"), bucket.entries("gradient"), bucket.entries("gamma"))
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
         if tasks:
-            blocks, method = [task[0] for task in tasks], self._method(BarzilaiBorwein, 0.0)
-            tasks = with_step_size(tasks, method, blocks[0].options["max_length"])
+            buckets, method = [task[0] for task in tasks], self._method(BarzilaiBorwein, 0.0)
+            tasks = with_step_size(tasks, method, buckets[0].options["max_length"])
         return [Outcome(outcome.is_sound) for outcome in super()._run(tasks)]  # A cut is no surprise here.

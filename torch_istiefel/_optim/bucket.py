@@ -12,12 +12,12 @@ from torch import Tensor
 from .._geometry import feasible
 from .._geometry.constraint import Point
 from .._geometry.training import TangentSpace, short_step
-from .._linalg.products import spread
-from .._linalg.tensors import has_values, real_dtype, widened, working_dtype
+from .._linalg.products import unsqueeze_like
+from .._linalg.tensors import has_values, in_working_dtype, real_dtype, working_dtype
 from .._weights.chart import ChartedWeight, through_chart
 from .._weights.shards import is_sharded, placed_like, zeros_beside
 from .._weights.weight import Weight
-from .gather import Deal, Gather, Rows, Single
+from .gather import Gather, RoundRobinGather, RowGather, SingleGather
 
 # Gather and scatter: many parameters as a few tensors, so that a step costs the same few operators for any model.
 
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     is_cut: Tensor | None = None  # Whether `max_length` or the curvature has shortened it.
 
 
-class Block:
+class Bucket:
     """Parameters of one kind, with equal options. `read` and `write` take one tensor for each of them."""
 
     part_count = 1  # Of a tangent vector in the form [Ω, L].
@@ -132,7 +132,7 @@ class Block:
 # Blocks of constrained weights. Charts, master copies, shards and rows of a table are ways to store one.
 
 
-class WeightBlock(Block):
+class WeightBucket(Bucket):
     """Equal direct weights as one batch of matrices. In half precision, X is a `master` copy in the state."""
 
     keeps_masters = True
@@ -142,7 +142,7 @@ class WeightBlock(Block):
         self.weights, self.gather, self.group = weights, gather, gather.group
         self.layout, self.geometry = weights[0].layout, weights[0].manifold.geometry
         self.part_count = 1 if self.geometry.constraint.square else 2
-        self._anchors = self.parameters  # The tensors of the layers that hold X, rounded to their dtype.
+        self._point_tensors = self.parameters  # The tensors of the layers that hold X, rounded to their dtype.
         self.sources = self.parameters  # Those that a step changes: the masters, if there are any.
         self._copies = [self.parameters]  # All that X is written to.
         self._masters: Sequence[Tensor | None] = [None] * len(weights)
@@ -155,16 +155,20 @@ class WeightBlock(Block):
         self.gather.write(tensors, value)
 
     def numbers(self, scalars: Sequence[Tensor]) -> Tensor:
-        return scalars[0] if isinstance(self.gather, Rows) else self.read(scalars)
+        return scalars[0] if isinstance(self.gather, RowGather) else self.read(scalars)
 
     def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
-        return tensors[0].clone() if isinstance(self.gather, Single) else self.read(tensors).transpose(0, 1).flatten(1)
+        return (
+            tensors[0].clone()
+            if isinstance(self.gather, SingleGather)
+            else self.read(tensors).transpose(0, 1).flatten(1)
+        )
 
     def split_history(self, rows: Tensor, part: int | None) -> list[Tensor]:
         *batch, n, k = self.layout.matrix_shape
         width = math.prod(batch) * (k if part == 0 else n) * k * (2 if self.dtype.is_complex else 1)
         tensors = [zeros_beside(parameter, (len(rows), width), self.real_dtype, 0) for parameter in self.parameters]
-        if not isinstance(self.gather, Single):
+        if not isinstance(self.gather, SingleGather):
             rows = rows.unflatten(1, (rows.shape[1] // width, width)).transpose(0, 1)
         self.write(tensors, rows)
         return tensors
@@ -175,20 +179,20 @@ class WeightBlock(Block):
     def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
         """Each comes with its way of being read."""
         zeros = {Shape.SQUARE: self._zero_squares, Shape.TANGENT: self.zeros}
-        return [self.gather.resident(self.entries(key, zeros[shape])) for key, shape in shapes.items()]
+        return [self.gather.pack_state(self.entries(key, zeros[shape])) for key, shape in shapes.items()]
 
     def _zero_squares(self, parameter: Tensor) -> Tensor:
         return zeros_beside(parameter, self.layout.matrix_shape[:-2], self.real_dtype, 0)
 
     @property
     def advanced(self) -> Sequence[Tensor]:
-        if isinstance(self.gather, Deal):
+        if isinstance(self.gather, RoundRobinGather):
             return [self.parameters[index] for index in self.gather.shares[self.gather.rank]]
         return self.parameters
 
     def matrices(self, tensors: Sequence[Tensor]) -> Tensor:
         """Of tensors in the weight's shape."""
-        return widened(self.layout.to_matrix(self.gather.read(tensors)))
+        return in_working_dtype(self.layout.to_matrix(self.gather.read(tensors)))
 
     def start(self) -> None:
         if self.keeps_masters and working_dtype(self.dtype) != self.dtype:
@@ -211,7 +215,7 @@ class WeightBlock(Block):
     @contextmanager
     def all_rows(self) -> Iterator[None]:
         """Read and write a table whole, even if only some of its rows take this step."""
-        gather, self.gather = self.gather, Single() if isinstance(self.gather, Rows) else self.gather
+        gather, self.gather = self.gather, SingleGather() if isinstance(self.gather, RowGather) else self.gather
         try:
             yield
         finally:
@@ -221,13 +225,13 @@ class WeightBlock(Block):
         self.move_to(X)
 
     def point(self) -> Point:
-        X = self.matrices(self._anchors)
+        X = self.matrices(self._point_tensors)
         if self._masters[0] is not None:  # A master keeps its digits wherever the weight is still its rounding.
             master = self.matrices(self.sources)
             X = torch.where(master.to(self.dtype) == X, master, X)
         point = Point(self.geometry.constraint, X)
         if self._is_stale and has_values(point.X):
-            X = feasible.require(point, self.dtype, "A parameter", "Something has overwritten it.")
+            X = feasible.restore_or_raise(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
         return point
 
@@ -235,21 +239,21 @@ class WeightBlock(Block):
         return self.point().X
 
     def gradient(self) -> Tensor:
-        if isinstance(self.gather, Rows):
-            return widened(self.layout.to_matrix(self.gather.grad))
+        if isinstance(self.gather, RowGather):
+            return in_working_dtype(self.layout.to_matrix(self.gather.grad))
         return self.matrices(self.grads())
 
     def write_gradient(self, G: Tensor) -> None:
         """Write it into `.grad` of the parameters that have one, and of their masters."""
         P, values = self.parameters[0], self.layout.to_weight(G)
         given: list[Any] = [P.grad for P in self.parameters]
-        if isinstance(self.gather, Rows):
+        if isinstance(self.gather, RowGather):
             indices = self.gather.indices[None]
             grads = [
                 torch.sparse_coo_tensor(indices, values.clone(), P.shape, is_coalesced=True, check_invariants=False)
             ]
         else:
-            self.write(grads := [widened(grad) for grad in self.grads()], values)
+            self.write(grads := [in_working_dtype(grad) for grad in self.grads()], values)
         for P, source, old, new in zip(self.parameters, self.sources, given, grads, strict=True):
             if old is not None and new is not old:
                 is_masked = old.is_sparse and self.layout.is_table and not new.is_sparse
@@ -286,7 +290,7 @@ class WeightBlock(Block):
         moves = is_sound if where is None else is_sound & where
         is_in_place = X is self.parameters[0] and len(self._copies) == 1
         out = None if torch.compiler.is_compiling() else X if is_in_place else Y
-        if (Y := torch.where(spread(moves, X), Y, X, out=out)) is not self.parameters[0]:
+        if (Y := torch.where(unsqueeze_like(moves, X), Y, X, out=out)) is not self.parameters[0]:
             self.move_to(Y)
         return Outcome(is_sound, is_cut)
 
@@ -297,16 +301,16 @@ class WeightBlock(Block):
     def finish(self) -> None:
         if self.device.type != "meta" and not self._is_stale:
             for weight, P, master in zip(self.weights, self.parameters, self._masters, strict=True):
-                weight.stepped(P, master)
+                weight.note_step(P, master)
 
 
-class ChartBlock(WeightBlock):
+class ChartBucket(WeightBucket):
     """Charted weights. X is their `base`, and a step leaves P equal to it."""
 
     weights: Sequence[ChartedWeight]
 
     def start(self) -> None:
-        self._anchors = self._bases = [weight.manifold.base for weight in self.weights]
+        self._point_tensors = self._bases = [weight.manifold.base for weight in self.weights]
         self._copies.append(self._bases)
         super().start()
         # After another optimizer P ≠ base. Shards are gathered anyway, since the ranks may not agree about that.
@@ -315,7 +319,7 @@ class ChartBlock(WeightBlock):
             self.device.type == "meta" or all(w.is_centred(P) for w, P in pairs)
         )
         if self._is_centred:  # A write to P that nothing has noticed is then not lost.
-            self._anchors = self.parameters
+            self._point_tensors = self.parameters
 
     def _displacement(self) -> Tensor:
         return self.matrices(self.parameters) - self.matrices(self._bases)
@@ -337,7 +341,7 @@ class ChartBlock(WeightBlock):
         displacement, chart = self._displacement(), self.weights[0].chart
         if self.is_sharded and all(map(ChartedWeight.is_centred, self.weights, self.parameters)):
             return point.X, Y
-        elsewhere = spread((displacement != 0).any(-1).any(-1), Y)
+        elsewhere = unsqueeze_like((displacement != 0).any(-1).any(-1), Y)
         end = through_chart(chart, point, displacement + (Y - point.X))
         return through_chart(chart, point, displacement), torch.where(elsewhere, end, Y)
 

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from .._geometry import feasible
 from .._geometry.constraint import Constraint
-from .._linalg.tensors import doubled
+from .._linalg.tensors import in_double
 from .._weights.plain import plain_name
 from .._weights.registry import Parametrizations
 from .._weights.shards import all_reduce, groups_of
@@ -96,13 +96,13 @@ def _rapidity(constraint: Constraint, X: Tensor) -> float:
     """
     if constraint.compact:
         return 0.0
-    A, X = constraint.A.simplified(), doubled(X.cpu())
+    A, X = constraint.A.simplified(), in_double(X.cpu())
     if not (A.is_diagonal or constraint.A.is_checkable) or not X.isfinite().all():
         return math.nan
     if A.is_diagonal:
-        values = doubled(A.diagonal().cpu())
+        values = in_double(A.diagonal().cpu())
     else:
-        values, vectors = torch.linalg.eigh(doubled(A.dense("diagnostics").entries.cpu()))
+        values, vectors = torch.linalg.eigh(in_double(A.dense("diagnostics").entries.cpu()))
         values, X = values.unsqueeze(-1), vectors.mH.to(X) @ X
     X = values.abs().sqrt() * (X if constraint.axes is None else X @ constraint.axes.to(X))
     crossing = X * (values * constraint.signs < 0)  # Its two blocks share no row and no column.

@@ -10,25 +10,25 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._linalg.tensors import as_real, widened
+from .._linalg.tensors import as_real, in_working_dtype
 from .._torch import concatenated, flatten_dense_tensors, foreach, split_like, unflatten_dense_tensors
 from .._weights.shards import (
     all_reduce,
+    full_tensor,
     groups_of,
     is_sharded,
     local,
     own_shard,
     ranks_of,
     shard_dim,
-    whole,
     zeros_beside,
 )
-from .bucket import Block
+from .bucket import Bucket
 
 MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its launch.
 
 
-class Free(NamedTuple):
+class FreeLists(NamedTuple):
     """Free parameters, as lists for torch's `_foreach` operators."""
 
     X: list[Tensor]
@@ -37,7 +37,7 @@ class Free(NamedTuple):
     each: Callable[[Tensor], list[Tensor]]  # Turns one number per parameter into such a list.
 
 
-class FreeBlock(Block):
+class FreeBucket(Bucket):
     """Free parameters as one real vector. With a `group`, it holds only this rank's share of it.
 
     That share is its shard, of a parameter that is sharded among just these ranks. Any other counts as whole.
@@ -51,7 +51,7 @@ class FreeBlock(Block):
         """The real tensors that this rank holds."""
         return _real(list(map(local, tensors)) if self.is_sharded else tensors)
 
-    def guarded(self) -> tuple[Free, Tensor]:
+    def finite_gradients(self) -> tuple[FreeLists, Tensor]:
         """The shards for an update of each entry by itself, and for each parameter whether its gradient is finite."""
         X, grads = self.pieces(self.parameters), self.pieces(self.grads())
         is_apart = torch.compiler.is_compiling() or len(X) == 1
@@ -65,9 +65,9 @@ class FreeBlock(Block):
             return self._views(values.repeat_interleave(_on_device(sizes, values.device), output_size=sum(sizes)), X)
 
         if is_apart:
-            scratch = G = [widened(grad).clone() for grad in grads]
+            scratch = G = [in_working_dtype(grad).clone() for grad in grads]
         else:
-            scratch = [widened(concatenated(grads) if self.is_sharded else _flattened(grads))]
+            scratch = [in_working_dtype(concatenated(grads) if self.is_sharded else _flattened(grads))]
             G = self._views(scratch[0], X)
         sizes = torch.stack(foreach.norm(G))
         for group in groups_of(self.parameters[0]):
@@ -77,7 +77,7 @@ class FreeBlock(Block):
         for tensor in scratch:
             tensor.nan_to_num_()
         foreach.mul_(G, on)
-        return Free(X, G, on, each), is_finite
+        return FreeLists(X, G, on, each), is_finite
 
     def _views(self, flat: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
         if self.is_sharded or torch.compiler.is_compiling():  # torch's helper loses the shape of an empty shard.
@@ -116,7 +116,7 @@ class FreeBlock(Block):
         pairs = zip(self.parameters, tensors, strict=True)
         return torch.cat(
             [
-                as_rows(as_real(local(T))) if self._is_shard(P) else self._share(as_rows(as_real(whole(T))))
+                as_rows(as_real(local(T))) if self._is_shard(P) else self._share(as_rows(as_real(full_tensor(T))))
                 for P, T in pairs
             ],
             1,
@@ -143,10 +143,10 @@ class FreeBlock(Block):
         return columns.tensor_split(dist.get_world_size(self.group), 1)[dist.get_rank(self.group)]
 
     def values(self) -> Tensor:
-        return widened(self.read(self.parameters))
+        return in_working_dtype(self.read(self.parameters))
 
     def gradient(self) -> Tensor:
-        return widened(self.read(self.grads()))
+        return in_working_dtype(self.read(self.grads()))
 
     def move_to(self, X: Tensor) -> None:
         self.write(self.parameters, X)

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._linalg.products import spread
+from .._linalg.products import unsqueeze_like
 from .._linalg.tensors import has_values
 from .._torch import foreach
 from .._weights.shards import chunk_size, local, sendable, shard_dim
@@ -24,16 +24,16 @@ class Gather:
     def write_where(self, mask: Tensor, tensors: Sequence[Tensor], new: Tensor, old: Tensor) -> None:
         """`old` is what was read from the tensors, and may be lost. `mask` has one entry per matrix."""
         if torch.compiler.is_compiling():
-            self.write(tensors, torch.where(spread(mask, old), new, old))
-        elif torch.where(spread(mask, old), new, old, out=old) is not tensors[0]:
+            self.write(tensors, torch.where(unsqueeze_like(mask, old), new, old))
+        elif torch.where(unsqueeze_like(mask, old), new, old, out=old) is not tensors[0]:
             self.write(tensors, old)
 
-    def resident(self, tensors: Sequence[Tensor]) -> tuple["Gather", Sequence[Tensor]]:
+    def pack_state(self, tensors: Sequence[Tensor]) -> tuple["Gather", Sequence[Tensor]]:
         """The cheapest way to reach state, whose memory is ours to arrange."""
         return self, tensors
 
 
-class Single(Gather):
+class SingleGather(Gather):
     """One weight: nothing is copied, and no dimension is added."""
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -44,7 +44,7 @@ class Single(Gather):
         foreach.copy_([local(tensors[0])], [stack])
 
 
-class Stack(Gather):
+class StackGather(Gather):
     def __init__(self, is_replicated: bool) -> None:
         self._is_replicated = is_replicated  # On a mesh.
 
@@ -62,22 +62,22 @@ class Stack(Gather):
         else:
             foreach.copy_(own, stack.unbind())
 
-    def resident(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
+    def pack_state(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
         """State that lies side by side in memory is a stack already. State with memory of its own is moved there."""
         first, size = tensors[0], tensors[0].nbytes
         if self._is_replicated or not has_values(first) or not first.is_contiguous():
             return self, tensors
         start, room = first.data_ptr(), first.untyped_storage().nbytes()
         if room == size * len(tensors) and list(map(Tensor.data_ptr, tensors)) == [*range(start, start + room, size)]:
-            return Single(), [first.as_strided((len(tensors), *first.shape), (first.numel(), *first.stride()))]
+            return SingleGather(), [first.as_strided((len(tensors), *first.shape), (first.numel(), *first.stride()))]
         if all(tensor.untyped_storage().nbytes() == size for tensor in tensors):
             for tensor, view in zip(tensors, stack := torch.stack(list(tensors)), strict=True):
                 tensor.data = view
-            return Single(), [stack]
+            return SingleGather(), [stack]
         return self, tensors
 
 
-class Rows(Gather):
+class RowGather(Gather):
     """The rows of one table that have a gradient."""
 
     def __init__(self, grad: Tensor) -> None:
@@ -91,7 +91,7 @@ class Rows(Gather):
         tensors[0].index_copy_(0, self.indices, stack.to(tensors[0].dtype))
 
 
-class Deal(Gather):
+class RoundRobinGather(Gather):
     """`count` tensors of one shape, dealt to the ranks of a group in turn, beginning with rank `first`.
 
     A constrained weight that FSDP has sharded is needed whole. So each rank gathers only its own weights, updates them,

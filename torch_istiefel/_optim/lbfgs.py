@@ -16,21 +16,21 @@ from .._linalg.vector import Vector
 from .._weights.parametrization import IndefiniteStiefel
 from . import migrations
 from .base import Closure, count_step, has_gradient
-from .bucket import PART_SUFFIXES, Block
-from .searching import SearchingOptimizer, Tally, joint_position
+from .bucket import PART_SUFFIXES, Bucket
+from .searching import SearchingOptimizer, SearchState, joint_position
 
 _WOLFE_CURVATURE = 0.9
 _SAVED = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
 
 
-class _Live(NamedTuple):
-    blocks: list[Block]
+class _BucketedMemory(NamedTuple):
+    buckets: list[Bucket]
     parts: list[Sequence[int | None]]  # See `_parts_of`.
     memory: Memory
 
     @staticmethod
-    def at(blocks: list[Block], current: Iterate, memory: Memory) -> "_Live":
-        return _Live(blocks, _parts_of(current), memory)
+    def at(buckets: list[Bucket], current: Iterate, memory: Memory) -> "_BucketedMemory":
+        return _BucketedMemory(buckets, _parts_of(current), memory)
 
 
 class RiemannianLBFGS(SearchingOptimizer):
@@ -63,7 +63,7 @@ class RiemannianLBFGS(SearchingOptimizer):
     """
 
     # The history is too large to gather at every step. It stays in block form until the state is asked for.
-    _live: _Live | None = None
+    _bucketed: _BucketedMemory | None = None
 
     def __init__(
         self,
@@ -105,21 +105,23 @@ class RiemannianLBFGS(SearchingOptimizer):
             return self._step_with_closure(closure)
         if any(group["lr"] != 0 for group in self.param_groups):
             raise TypeError("RiemannianLBFGS.step needs a closure that computes the loss and its gradient.")
-        return self._prime()
+        return self._create_state()
 
     @torch.no_grad()
-    def _prime(self) -> None:
+    def _create_state(self) -> None:
         """Checkpoint tools learn the state's entries from a step with lr = 0 and no closure."""
-        if not any(self.state.values()) and (blocks := self._blocks(has_gradient, is_bounded=False, is_coupled=True)):
-            for block in blocks:
-                block.start()
-            position = joint_position(blocks, [block.values() for block in blocks], [None] * len(blocks))
+        if not any(self.state.values()) and (buckets := self._buckets(has_gradient, is_bounded=False, is_coupled=True)):
+            for bucket in buckets:
+                bucket.start()
+            position = joint_position(buckets, [bucket.values() for bucket in buckets], [None] * len(buckets))
             current = Iterate(position, position.sizes[0], lambda: position.X, 0.0)
-            self._live = _Live.at(blocks, current, Memory.empty(current, self.param_groups[0]["history_size"]))
-            for block in blocks:
-                count_step(block)
-                for state in block.states:
-                    state.update(Tally()._asdict())
+            self._bucketed = _BucketedMemory.at(
+                buckets, current, Memory.empty(current, self.param_groups[0]["history_size"])
+            )
+            for bucket in buckets:
+                count_step(bucket)
+                for state in bucket.states:
+                    state.update(SearchState()._asdict())
             self._save()
 
     def _method(self, lr: float) -> LBFGS:
@@ -135,45 +137,45 @@ class RiemannianLBFGS(SearchingOptimizer):
         )
         return is_flat or evaluations >= options["max_eval"]
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> LBFGS:
+    def _load_method(self, buckets: list[Bucket], current: Iterate, lr: float, search: SearchState) -> LBFGS:
         method, self._parts = self._method(lr), _parts_of(current)
-        if tally.iterations:
-            if self._live is None or _signature(self._live.blocks) != _signature(blocks):
+        if search.iterations:
+            if self._bucketed is None or _signature(self._bucketed.buckets) != _signature(buckets):
                 self._save()
-                self._live = _Live.at(blocks, current, _read_memory(blocks, current))
-            method.memory = self._live.memory
+                self._bucketed = _BucketedMemory.at(buckets, current, _read_memory(buckets, current))
+            method.memory = self._bucketed.memory
         return method
 
-    def _remember(self, blocks: list[Block], method: LBFGS) -> None:
+    def _store_method(self, buckets: list[Bucket], method: LBFGS) -> None:
         assert method.memory is not None
-        self._live = _Live(blocks, self._parts, method.memory)
-        for block in blocks:
-            if "pairs" in block.states[0]:
-                for state, key in ((state, key) for state in block.states for key in _SAVED):
+        self._bucketed = _BucketedMemory(buckets, self._parts, method.memory)
+        for bucket in buckets:
+            if "pairs" in bucket.states[0]:
+                for state, key in ((state, key) for state in bucket.states for key in _SAVED):
                     state.pop(key, None)
 
-    def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
-        if not migrations.take_mark(blocks):
+    def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
+        if not migrations.pop_legacy_mark(buckets):
             return
         before, memory = migrations.in_parts(current), None
-        if (old := migrations.take_memory(self, blocks)) is not None:
+        if (old := migrations.pop_format_1_memory(self, buckets)) is not None:
             memory = migrations.lbfgs_from_format_1(old, before, self.param_groups[0]["history_size"])
-        elif Tally.of([state for block in blocks for state in block.states]).iterations:
-            memory = _read_memory(blocks, before)
+        elif SearchState.of([state for bucket in buckets for state in bucket.states]).iterations:
+            memory = _read_memory(buckets, before)
         if memory is not None:
             is_same = _parts_of(before) == _parts_of(current)
-            self._live = _Live.at(
-                blocks, current, memory if is_same else migrations.lbfgs_from_parts(memory, before, current)
+            self._bucketed = _BucketedMemory.at(
+                buckets, current, memory if is_same else migrations.lbfgs_from_parts(memory, before, current)
             )
 
     @torch.no_grad()
     def _save(self) -> None:
-        if self._live is not None:
-            _write_memory(*self._live)
+        if self._bucketed is not None:
+            _write_memory(*self._bucketed)
 
     def _forget(self) -> None:
         super()._forget()
-        self._live = None
+        self._bucketed = None
 
     def state_dict(self) -> dict[str, Any]:
         self._save()
@@ -184,8 +186,8 @@ class RiemannianLBFGS(SearchingOptimizer):
         return super().__getstate__()
 
 
-def _signature(blocks: list[Block]) -> list[Any]:
-    return [(list(map(id, block.states)), block.dtype, block.device) for block in blocks]
+def _signature(buckets: list[Bucket]) -> list[Any]:
+    return [(list(map(id, bucket.states)), bucket.dtype, bucket.device) for bucket in buckets]
 
 
 def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
@@ -194,36 +196,36 @@ def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
     return [[None] if isinstance(own, TrainingPosition) else range(own.part_count) for own in current.position.factors]
 
 
-def _write_memory(blocks: list[Block], parts: list[Sequence[int | None]], memory: Memory) -> None:
+def _write_memory(buckets: list[Bucket], parts: list[Sequence[int | None]], memory: Memory) -> None:
     """Give each parameter its columns of the history, its block's scales, and a copy of what all share."""
     start = 0
-    for block, own_parts in zip(blocks, parts, strict=True):
+    for bucket, own_parts in zip(buckets, parts, strict=True):
         own = slice(start, start := start + len(own_parts))
         shared = {"scales": memory.scales.values[own].clone(), "sums": memory.scales.sums[:, own].clone()}
-        for state in block.states:
+        for state in bucket.states:
             state.update({key: value.clone() for key, value in {**shared, "T": memory.T, "D": memory.D}.items()})
             state["pairs"] = memory.pairs
         for name, history in ("S", memory.S), ("Y", memory.Y):
             for part, rows in zip(own_parts, history.parts[own], strict=True):
-                for state, tensor in zip(block.states, block.split_history(rows, part), strict=True):
+                for state, tensor in zip(bucket.states, bucket.split_history(rows, part), strict=True):
                     state[name + PART_SUFFIXES[part or 0]] = tensor
 
 
-def _read_memory(blocks: list[Block], current: Iterate) -> Memory:
+def _read_memory(buckets: list[Bucket], current: Iterate) -> Memory:
     def history(name: str) -> Vector:
-        pairs = zip(blocks, _parts_of(current), strict=True)
-        keys = [(block, name + PART_SUFFIXES[part or 0]) for block, parts in pairs for part in parts]
+        pairs = zip(buckets, _parts_of(current), strict=True)
+        keys = [(bucket, name + PART_SUFFIXES[part or 0]) for bucket, parts in pairs for part in parts]
         return Vector(
             *[
-                block.read_history(block.entries(key)).to(block.device, block.real_dtype).contiguous()
-                for block, key in keys
+                bucket.read_history(bucket.entries(key)).to(bucket.device, bucket.real_dtype).contiguous()
+                for bucket, key in keys
             ]
         )
 
     def joined(key: str, states: list[dict[str, Any]]) -> Tensor:
         return torch.cat([state[key].to(current.cost) for state in states], -1)
 
-    firsts = [block.states[0] for block in blocks]
+    firsts = [bucket.states[0] for bucket in buckets]
     scales = Scales(joined("scales", firsts), joined("sums", firsts))
     return Memory(
         scales, history("S"), history("Y"), joined("T", firsts[:1]), joined("D", firsts[:1]), firsts[0]["pairs"]

@@ -17,11 +17,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from .._linalg.tensors import widened, working_dtype
+from .._linalg.tensors import in_working_dtype, working_dtype
 from .._weights import registry
 from .._weights.stamps import stamp
 from .base import copy_to, saved_states, without_manifolds
-from .bucket import State, WeightBlock
+from .bucket import State, WeightBucket
 from .nesting import parameters_of
 
 
@@ -31,7 +31,7 @@ class Masters:
     def __init__(self) -> None:
         self._pairs: list[tuple[Tensor, Tensor]] = []  # The parameters of this step, and their master copies.
         self._stamps: list[Hashable] = []  # Of those copies, when they were swapped in.
-        self._can_stand_in: bool | None = None
+        self._can_swap: bool | None = None
         self._loaded: Any = None
         self._generation = registry.generation
         self._layers: set[int] = set()  # The ids of the layers' parameters that have had a master.
@@ -46,32 +46,32 @@ class Masters:
                     state.update({key: T.to(P.dtype) for key, T in state.items() if _has(T, dtype) and T.ndim})
         return {P: {"master": state["master"]} for P, state in _mastered(optimizer)}
 
-    def swap_in(self, optimizer: Any, blocks: Sequence[WeightBlock]) -> None:
-        own = [block for block in blocks if block.sources is not block.parameters]
-        pairs = [pair for block in own for pair in zip(block.parameters, block.sources, strict=True)]
+    def swap_in(self, optimizer: Any, buckets: Sequence[WeightBucket]) -> None:
+        own = [bucket for bucket in buckets if bucket.sources is not bucket.parameters]
+        pairs = [pair for bucket in own for pair in zip(bucket.parameters, bucket.sources, strict=True)]
         if not pairs:
             return
-        if self._can_stand_in is None:
-            self._can_stand_in = _can_stand_in(optimizer)
+        if self._can_swap is None:
+            self._can_swap = _can_swap(optimizer)
             optimizer.zero_grad = partial(self._zero_grad, optimizer.zero_grad)
         self._pairs, self._stamps = pairs, [stamp(master) for _, master in pairs]
         for P, master in pairs:
             state = optimizer.state.pop(P, {})
-            if state.pop("master", None) is None and self._can_stand_in:  # It was made for the parameter itself.
-                state.update({key: widened(T) for key, T in state.items() if _has(T, P.dtype)})
+            if state.pop("master", None) is None and self._can_swap:  # It was made for the parameter itself.
+                state.update({key: in_working_dtype(T) for key, T in state.items() if _has(T, P.dtype)})
             if id(P) not in self._layers and registry.weight_of(P) is not None:
                 self._layers.add(id(P))
             if state:
-                optimizer.state[master if self._can_stand_in else P] = state
+                optimizer.state[master if self._can_swap else P] = state
             if master.grad is None and P.grad is not None:
-                master.grad = widened(P.grad)
-        if self._can_stand_in:
+                master.grad = in_working_dtype(P.grad)
+        if self._can_swap:
             _replace(optimizer, {id(P): master for P, master in pairs})
 
     def swap_back(self, optimizer: Optimizer) -> None:
         pairs, self._pairs = self._pairs, []
         for P, master in pairs:
-            state = optimizer.state.pop(master if self._can_stand_in else P, {})
+            state = optimizer.state.pop(master if self._can_swap else P, {})
             state["master"], optimizer.state[P], master.grad = master, state, None
         _replace(optimizer, {id(master): P for P, master in pairs})
 
@@ -132,7 +132,7 @@ def _has(value: Any, dtype: torch.dtype) -> bool:
     return isinstance(value, Tensor) and value.dtype is dtype
 
 
-def _can_stand_in(optimizer: Optimizer) -> bool:
+def _can_swap(optimizer: Optimizer) -> bool:
     """Return whether the optimizer knows its parameters only through its groups, and only in `step`.
 
     Nor may it differentiate their gradients, which lead back to the parameters. Any other optimizer keeps working on

@@ -15,9 +15,9 @@ from .._geometry.training import TangentSpace
 from .._linalg.precision import full_precision
 from .._linalg.tensors import as_real
 from .._linalg.vector import Vector
-from .base import IN_PARTS
-from .bucket import PART_SUFFIXES, Block, WeightBlock
-from .searching import SETTLED, Tally
+from .base import IS_LEGACY
+from .bucket import PART_SUFFIXES, Bucket, WeightBucket
+from .searching import STEPS_UNTIL_FIXED, SearchState
 
 # A line search's memory as format 1 saved it: one entry "method", with a list item for each parameter or part.
 #
@@ -26,33 +26,36 @@ from .searching import SETTLED, Tally
 
 class Saved(NamedTuple):
     entries: dict[str, Any]
-    blocks: list[Block]
+    buckets: list[Bucket]
     order: list[list[int]]  # For each block, its parameters' places among the parameters that moved.
 
-    def by_part(self, items: Any) -> list[tuple[Block, list[Any]]]:
+    def by_part(self, items: Any) -> list[tuple[Bucket, list[Any]]]:
         """For each part of each block, its parameters' items."""
         counts = sorted(
-            (place, block.part_count) for block, own in zip(self.blocks, self.order, strict=True) for place in own
+            (place, bucket.part_count) for bucket, own in zip(self.buckets, self.order, strict=True) for place in own
         )
         starts = [sum(count for _, count in counts[:place]) for place in range(len(counts))]
-        pairs = zip(self.blocks, self.order, strict=True)
+        pairs = zip(self.buckets, self.order, strict=True)
         return [
-            (block, [items[starts[place] + part] for place in own])
-            for block, own in pairs
-            for part in range(block.part_count)
+            (bucket, [items[starts[place] + part] for place in own])
+            for bucket, own in pairs
+            for part in range(bucket.part_count)
         ]
 
     def vector(self, items: list[Tensor]) -> Vector:
-        return Vector(*[block.read(own) for block, own in self.by_part(items)])
+        return Vector(*[bucket.read(own) for bucket, own in self.by_part(items)])
 
     def ambient(self, items: list[Tensor]) -> Vector:
         return Vector(
-            *[block.read([items[place] for place in own]) for block, own in zip(self.blocks, self.order, strict=True)]
+            *[
+                bucket.read([items[place] for place in own])
+                for bucket, own in zip(self.buckets, self.order, strict=True)
+            ]
         )
 
 
-def take_memory(optimizer: torch.optim.Optimizer, blocks: list[Block]) -> Saved | None:
-    """Remove the old entry, and leave a `Tally` in its place if it belongs to just these parameters."""
+def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket]) -> Saved | None:
+    """Remove the old entry, and leave a `SearchState` in its place if it belongs to just these parameters."""
     everything = [parameter for group in optimizer.param_groups for parameter in group["params"]]
     entries = optimizer.state.get(everything[0], {}).pop("method", None)
     if entries is None:
@@ -61,14 +64,14 @@ def take_memory(optimizer: torch.optim.Optimizer, blocks: list[Block]) -> Saved 
         id(p): place
         for place, p in enumerate(p for p, size in zip(everything, entries["layout"], strict=False) if size)
     }
-    if set(places) != {id(parameter) for block in blocks for parameter in block.parameters}:
+    if set(places) != {id(parameter) for bucket in buckets for parameter in bucket.parameters}:
         return None
     loss, scale = entries["values"].tolist()
-    tally = Tally(1, len(places), loss, scale, SETTLED * entries["changing"], "repair" in entries)
-    for block in blocks:
-        for state in block.states:
-            state.update(tally._asdict())
-    return Saved(entries, blocks, [[places[id(parameter)] for parameter in block.parameters] for block in blocks])
+    search = SearchState(1, len(places), loss, scale, STEPS_UNTIL_FIXED * entries["changing"], "repair" in entries)
+    for bucket in buckets:
+        for state in bucket.states:
+            state.update(search._asdict())
+    return Saved(entries, buckets, [[places[id(parameter)] for parameter in bucket.parameters] for bucket in buckets])
 
 
 def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Previous:
@@ -95,8 +98,8 @@ def lbfgs_from_format_1(saved: Saved, current: Iterate, size: int) -> Memory:
         memory.T.copy_(entries["T"])
         memory.D.copy_(entries["D"].mT)
         for name, history in ("S", memory.S), ("Y", memory.Y):
-            for rows, (block, own) in zip(history, saved.by_part(entries[name]), strict=True):
-                rows.copy_(block.read_history(own))
+            for rows, (bucket, own) in zip(history, saved.by_part(entries[name]), strict=True):
+                rows.copy_(bucket.read_history(own))
     if (last := entries.get("last")) is not None and last["moved"]:
         s = saved.vector(last["direction"]).scaled(last["step_size"])
         memory.learn(current, Secant.between(s, saved.vector(last["covector"]), current))
@@ -108,24 +111,24 @@ def lbfgs_from_format_1(saved: Saved, current: Iterate, size: int) -> Memory:
 # It is converted at the first step, since that needs the model's weights, which may be loaded later than the optimizer.
 
 
-def take_mark(blocks: list[Block]) -> bool:
+def pop_legacy_mark(buckets: list[Bucket]) -> bool:
     """Return whether the state of these blocks is of such a format, and note that it is being converted."""
-    return sum(state.pop(IN_PARTS, False) for block in blocks for state in block.states) > 0
+    return sum(state.pop(IS_LEGACY, False) for bucket in buckets for state in bucket.states) > 0
 
 
 @torch.no_grad()
-def join_averages(block: Block) -> None:
+def join_averages(bucket: Bucket) -> None:
     """Turn the momentum of Adam or SGD into the coordinates of `TangentSpace`."""
-    if IN_PARTS not in block.states[0] or not take_mark([block]) or not isinstance(block, WeightBlock):
+    if IS_LEGACY not in bucket.states[0] or not pop_legacy_mark([bucket]) or not isinstance(bucket, WeightBucket):
         return
-    for key in {"exp_avg", "momentum_buffer"} & block.states[0].keys():
-        keys = [key + suffix for suffix in PART_SUFFIXES[: block.part_count]]
-        with block.all_rows(), full_precision(block.scalar(0)):
-            point, parts = block.point(), Vector(*[block.read(block.entries(own)) for own in keys])
-            joined = TangentSpace(block.geometry, point).coordinates(point.join(parts))
-            for state, own in ((state, own) for state in block.states for own in keys):
+    for key in {"exp_avg", "momentum_buffer"} & bucket.states[0].keys():
+        keys = [key + suffix for suffix in PART_SUFFIXES[: bucket.part_count]]
+        with bucket.all_rows(), full_precision(bucket.scalar(0)):
+            point, parts = bucket.point(), Vector(*[bucket.read(bucket.entries(own)) for own in keys])
+            joined = TangentSpace(bucket.geometry, point).coordinates(point.join(parts))
+            for state, own in ((state, own) for state in bucket.states for own in keys):
                 del state[own]
-            block.write(block.entries(key, block.zeros), joined)
+            bucket.write(bucket.entries(key, bucket.zeros), joined)
 
 
 def in_parts(current: Iterate) -> Iterate:

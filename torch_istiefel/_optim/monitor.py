@@ -16,9 +16,11 @@ from .._torch import flattened_names
 from .._weights import chart, registry
 from .._weights.chart import ChartedWeight
 from .._weights.weight import Weight
-from .bucket import Block, Outcome, WeightBlock
+from .bucket import Bucket, Outcome, WeightBucket
 
-WRAPPERS = "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
+WRAPPER_ADVICE = (
+    "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
+)
 _PERIOD = 100  # Steps between two reads of the device.
 _TOO_MANY = 10  # Skipped steps in a period. A `GradScaler` takes a few to find its scale.
 _held: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()  # By the optimizers of this process.
@@ -33,47 +35,47 @@ class Monitor:
         self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}  # Masks on the device.
         self._said: set[str] = set()
         self._weights: WeakSet[Weight] = WeakSet()
-        self._has_strangers = False
+        self._has_late_parameters = False
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self._said:
             self._said.add(topic)
             warnings.warn(message, stacklevel=2)
 
-    def hold(self, weight: Weight) -> None:
+    def note_weight(self, weight: Weight) -> None:
         """The optimizer has been given a layer's weight."""
         self._weights.add(weight)
         _held[weight] = ref(self)
 
-    def meet(self, parameter: Tensor, is_late: bool) -> None:
+    def note_free_parameter(self, parameter: Tensor, is_late: bool) -> None:
         """It has been given a parameter of no constrained layer: `is_late` if it was slipped into a group."""
-        self._has_strangers |= is_late
+        self._has_late_parameters |= is_late
         if any(name.endswith(".original") for name in flattened_names(parameter)) and registry.has_hidden_weights():
             self._warn_of_wrapper()
 
     def _warn_of_wrapper(self) -> None:
         self.warn_once(
-            "wrapper", f"A wrapper has replaced a constrained parameter, so it takes plain steps. {WRAPPERS}"
+            "wrapper", f"A wrapper has replaced a constrained parameter, so it takes plain steps. {WRAPPER_ADVICE}"
         )
 
     def after_step(
-        self, groups: list[dict[str, Any]], blocks: Sequence[Block], outcomes: Sequence[Outcome] = ()
+        self, groups: list[dict[str, Any]], buckets: Sequence[Bucket], outcomes: Sequence[Outcome] = ()
     ) -> None:
         """`outcomes` say what a step with no host sync has really done."""
         self._steps += 1
-        if self._has_strangers:
+        if self._has_late_parameters:
             self._look_for_lost_weights(groups)
         if self._steps <= 2 or self._steps % _PERIOD == 0:
-            self._look_for_copies(blocks)
-        if is_capturing() or not all(has_values(block.parameters[0]) for block in blocks[:1]):
+            self._look_for_copies(buckets)
+        if is_capturing() or not all(has_values(bucket.parameters[0]) for bucket in buckets[:1]):
             return
-        for block, outcome in zip(blocks, outcomes, strict=False):
-            ids = tuple(map(id, block.advanced))
+        for bucket, outcome in zip(buckets, outcomes, strict=False):
+            ids = tuple(map(id, bucket.advanced))
             for name, mask in ("sound", outcome.is_sound), ("cut", outcome.is_cut):
                 if mask is not None and ids:
                     self._unread.setdefault((name, ids), []).append(_by_parameter(mask, len(ids), name == "sound"))
         if self._steps % _PERIOD == 0:
-            self._review(blocks)
+            self._review(buckets)
 
     def read(self, others: Sequence[Tensor] = ()) -> list[float]:
         """Bring the counts up to date, and return the values of other scalars, with one host sync."""
@@ -89,17 +91,17 @@ class Monitor:
         return list(numbers)
 
     def _look_for_lost_weights(self, groups: list[dict[str, Any]]) -> None:
-        own, self._has_strangers = {id(parameter) for group in groups for parameter in group["params"]}, False
+        own, self._has_late_parameters = {id(parameter) for group in groups for parameter in group["params"]}, False
         if any(weight.parameter is not None and id(weight.parameter) not in own for weight in self._weights):
             self._warn_of_wrapper()
 
-    def _look_for_copies(self, blocks: Sequence[Block]) -> None:
+    def _look_for_copies(self, buckets: Sequence[Bucket]) -> None:
         """Replicas wait for the second step, by which every optimizer of this rank has shown what it holds."""
         charts = [weight for weight in self._weights if isinstance(weight, ChartedWeight)]
         for weight in charts:
             weight.lineage.warn_once = self.warn_once
         if self._steps == 2 and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
-            wrapper = registry.wrapper_of([parameter for block in blocks for parameter in block.parameters])
+            wrapper = registry.wrapper_of([parameter for bucket in buckets for parameter in bucket.parameters])
             trained = [p for p in wrapper.parameters() if p.requires_grad] if wrapper and charts else []
             others = map(registry.weight_of, trained)
             if any(isinstance(weight, ChartedWeight) and weight not in _held for weight in others):
@@ -107,19 +109,19 @@ class Monitor:
                 self.warn_once("copies", f"{finding} {chart.ADVICE}")
 
     @torch.no_grad()
-    def _review(self, blocks: Sequence[Block]) -> None:
+    def _review(self, buckets: Sequence[Bucket]) -> None:
         """Warn of what the last period has shown."""
-        weights = [block for block in blocks if isinstance(block, WeightBlock)]
-        growing = [block for block in weights if not block.geometry.constraint.compact]
-        sizes = self.read([_largest_column(block) for block in growing])
+        weights = [bucket for bucket in buckets if isinstance(bucket, WeightBucket)]
+        growing = [bucket for bucket in weights if not bucket.geometry.constraint.compact]
+        sizes = self.read([_largest_column(bucket) for bucket in growing])
         before, self._at_last_period = self._at_last_period, (Counter(self.skipped), Counter(self.cut))
         skipped, cut = (
             max((now - old).values(), default=0) for now, old in zip(self._at_last_period, before, strict=True)
         )
-        for weight in (weight for block in weights for weight in block.weights) if skipped else ():
+        for weight in (weight for bucket in weights for weight in bucket.weights) if skipped else ():
             Weight.forget(weight)  # The cause may be a write that nothing has noticed.
-        for block, size in zip(growing, sizes, strict=True):
-            if size > _largest_size(dtype := working_dtype(block.dtype), block.geometry.constraint.k):
+        for bucket, size in zip(growing, sizes, strict=True):
+            if size > _largest_size(dtype := working_dtype(bucket.dtype), bucket.geometry.constraint.k):
                 self.warn_once(
                     "size",
                     f"A constrained weight has grown to a size of {size:.3g}, too large for its dtype: in {dtype} the "
@@ -134,7 +136,7 @@ class Monitor:
                 "curvature has. So the learning rate does not control them: lower lr, or raise max_length.",
             )
         if skipped >= _TOO_MANY:
-            grads = [grad for block in blocks if not block.is_sharded for grad in block.grads()]
+            grads = [grad for bucket in buckets if not bucket.is_sharded for grad in bucket.grads()]
             shapes = [tuple(grad.shape) for grad in grads if not grad.isfinite().all()]
             cause = (
                 f"the gradient is NaN or inf, now for parameters of shapes {shapes[:5]}"
@@ -161,9 +163,9 @@ def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:
     return (torch.all if needs_all else torch.any)(mask.reshape(count, mask.numel() // count), 1)
 
 
-def _largest_column(block: WeightBlock) -> Tensor:
-    sizes = column_sizes(block.point())
-    return sizes.amax() if sizes.numel() else block.scalar(0)
+def _largest_column(bucket: WeightBucket) -> Tensor:
+    sizes = column_sizes(bucket.point())
+    return sizes.amax() if sizes.numel() else bucket.scalar(0)
 
 
 def _largest_size(dtype: torch.dtype, k: int) -> float:

@@ -15,12 +15,12 @@ from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
 from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
 from .._weights.weight import DIRECT, Weight
-from .bucket import Block, ChartBlock, State, WeightBlock
-from .free import MANY_ENTRIES, FreeBlock
-from .gather import Deal, Gather, Rows, Single, Stack
-from .monitor import WRAPPERS, Monitor
+from .bucket import Bucket, ChartBucket, State, WeightBucket
+from .free import MANY_ENTRIES, FreeBucket
+from .gather import Gather, RoundRobinGather, RowGather, SingleGather, StackGather
+from .monitor import WRAPPER_ADVICE, Monitor
 
-BLOCK_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
+BUCKET_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
 Group = dict[str, Any]
 
 
@@ -54,7 +54,7 @@ class Planner:
             raise TypeError(f"manifold must be an IndefiniteStiefel or None, not {type(bare).__name__}.")
         for parameter in group["params"]:
             if not is_lazy(parameter) and (parameter.numel() or registry.weight_of(parameter)):
-                self._enrol(parameter, bare, None).kind = -1  # The step looks at its state too.
+                self._register(parameter, bare, None).kind = -1  # The step looks at its state too.
 
     def _look_for_layers(self) -> None:
         if self._generation != registry.generation:
@@ -64,7 +64,7 @@ class Planner:
                     entry.kind = -1
 
     @torch.no_grad()
-    def _enrol(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
+    def _register(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
         """It also lets the state follow the parameter to a new dtype or device."""
         weight = registry.weight_of(parameter)
         if weight is not None and self._only_direct and weight.chart != DIRECT:
@@ -75,12 +75,12 @@ class Planner:
                     "A parameter is on two manifolds: its parametrization's, and the optimizer's `manifold=`."
                 )
             if tuple(parameter.shape) != weight.layout.shape:
-                raise ValueError(f"A wrapper has flattened a constrained parameter. {WRAPPERS}")
-            weight.receive()
-            self._monitor.hold(weight)
+                raise ValueError(f"A wrapper has flattened a constrained parameter. {WRAPPER_ADVICE}")
+            weight.validate_if_replaced()
+            self._monitor.note_weight(weight)
         else:
             known = self._entries.get(id(parameter))
-            self._monitor.meet(parameter, is_late=state is not None and known is None)
+            self._monitor.note_free_parameter(parameter, is_late=state is not None and known is None)
             if bare is not None:
                 is_known = known is not None and known.bare is bare and known.weight and not known.weight.owner()
                 weight = known.weight if known and is_known else _bare_weight(parameter, bare)
@@ -111,7 +111,7 @@ class Planner:
         for entry in self._entries.values():
             entry.kind = -1
 
-    def blocks(
+    def buckets(
         self,
         groups: Sequence[tuple[Hashable, Group]],
         states: MutableMapping[Tensor, State],
@@ -120,7 +120,7 @@ class Planner:
         is_bounded: bool = True,
         is_coupled: bool = False,
         by_rows: bool = False,
-    ) -> list[Block]:
+    ) -> list[Bucket]:
         """The blocks for a step. `groups` pairs each group with a key, which is equal for equal options.
 
         The parameters of a bounded block have also taken equally many steps. Coupled blocks share their step size. With
@@ -142,7 +142,7 @@ class Planner:
                 ):
                     if not P.numel():
                         continue
-                    entry = self._enrol(P, bare, state or {})
+                    entry = self._register(P, bare, state or {})
                 if self._only_direct and entry.weight is None:
                     continue
                 if state is None:
@@ -160,21 +160,21 @@ class Planner:
                 entries.append(entry)
                 own.append(state)
         shared = _shared_ranks([entry for _, own, _ in alike.values() for entry in own]) if is_coupled else None
-        blocks: list[Block] = []
+        buckets: list[Bucket] = []
         for options, entries, own in alike.values():
             ranks = shared if is_coupled else next(iter(groups_of(entries[0].parameter)), None)
             for part in _parts(entries, ranks) if is_bounded else [slice(None)]:
-                blocks.append(_block(entries[part], own[part], options, ranks, is_coupled, by_rows, len(blocks)))
-        return blocks
+                buckets.append(_bucket(entries[part], own[part], options, ranks, is_coupled, by_rows, len(buckets)))
+        return buckets
 
 
 def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
     weight = Weight(manifold, manifold.fit(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
-        feasible.accept(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        feasible.require_near(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
         if not is_sharded(parameter) and weight.is_feasible(parameter):
-            weight.wrote(parameter)
+            weight.note_write(parameter)
     return weight
 
 
@@ -197,31 +197,31 @@ def _parts(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[s
     """Cut them so that a step's scratch memory does not grow with the model."""
     count = 1 if ranks is None else dist.get_world_size(ranks)
     if entries[0].weight is not None:
-        size = max(1, BLOCK_ENTRIES // entries[0].parameter.numel()) * count
+        size = max(1, BUCKET_ENTRIES // entries[0].parameter.numel()) * count
         yield from (slice(start, start + size) for start in range(0, len(entries), size))
         return
     start = total = 0
     for index, entry in enumerate(entries):
         total += entry.parameter.numel()
-        if total > BLOCK_ENTRIES * count and index > start:
+        if total > BUCKET_ENTRIES * count and index > start:
             yield slice(start, index)
             start, total = index, entry.parameter.numel()
     yield slice(start, None)
 
 
-def _block(
+def _bucket(
     entries: list[_Entry], states: list[State], options: Group, ranks: Any, is_coupled: bool, by_rows: bool, number: int
-) -> Block:
+) -> Bucket:
     first, common = entries[0], ([entry.parameter for entry in entries], states, options, entries[0].kind)
     if first.weight is None:
-        return FreeBlock(*common, group=ranks if is_coupled else None)
+        return FreeBucket(*common, group=ranks if is_coupled else None)
     P, weights = first.parameter, [entry.weight for entry in entries if entry.weight is not None]
-    gather: Gather = Single() if len(entries) == 1 else Stack(any(map(is_sharded, common[0])))
+    gather: Gather = SingleGather() if len(entries) == 1 else StackGather(any(map(is_sharded, common[0])))
     if ranks is not None:
-        gather = Deal(ranks, len(entries), number)
+        gather = RoundRobinGather(ranks, len(entries), number)
     elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.has_rows:
-        gather = Rows(P.grad)
-    return (WeightBlock if first.weight.chart == DIRECT else ChartBlock)(*common, weights=weights, gather=gather)
+        gather = RowGather(P.grad)
+    return (WeightBucket if first.weight.chart == DIRECT else ChartBucket)(*common, weights=weights, gather=gather)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:

@@ -11,15 +11,15 @@ from torch.optim import Optimizer
 from .._geometry.constraint import Point
 from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
-from .._linalg.products import norm, spread
+from .._linalg.products import norm, unsqueeze_like
 from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, version
 from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
 from . import nesting
 from .base import Closure, RiemannianOptimizer, check_max_length
-from .bucket import Outcome, WeightBlock
-from .gather import Single
+from .bucket import Outcome, WeightBucket
+from .gather import SingleGather
 from .masters import Masters
 from .monitor import Monitor
 from .plan import Planner
@@ -77,7 +77,7 @@ registry.adopt = _adopt
 
 
 class _Started(NamedTuple):
-    block: WeightBlock
+    bucket: WeightBucket
     X: Tensor  # Before the optimizer's step.
     is_finite: Tensor | None = None  # Of the gradient, once that has been projected.
 
@@ -160,7 +160,7 @@ class Hooks:
             self._start(optimizer)
         if self._calls is None:
             return self._make_tangent(optimizer)
-        self._masters.swap_in(optimizer, [own.block for own in self._started] if self._started else [])
+        self._masters.swap_in(optimizer, [own.bucket for own in self._started] if self._started else [])
 
         def own_closure() -> Any:
             return self._call(optimizer, closure) if self._closure is own_closure else closure()
@@ -197,8 +197,8 @@ class Hooks:
     @torch.no_grad()
     def _refuse(self, optimizer: Optimizer, reason: str) -> None:
         self._masters.swap_back(optimizer)
-        for block, X, _ in self._started or ():
-            block.move_to(X)
+        for bucket, X, _ in self._started or ():
+            bucket.move_to(X)
         raise TypeError(f"{type(optimizer).__name__} {reason}")
 
     @torch.no_grad()
@@ -212,28 +212,30 @@ class Hooks:
         groups = [(None, group) for group in optimizer.param_groups]
         by_rows = self._calls != 0 and _keeps_to_rows(optimizer)
         states = {} if self.is_implicit else self._masters.of(optimizer)
-        blocks: list[Any] = self._planner.blocks(groups, states, include, by_rows=by_rows)
-        for block in blocks:
-            block.keeps_masters = not self.is_implicit
-            block.start()
-            if block.keeps_masters or working_dtype(block.dtype) is block.dtype:
-                block.count = _count(optimizer, block)
-        self._started = [_Started(block, _home(block)) for block in blocks]
+        buckets: list[Any] = self._planner.buckets(groups, states, include, by_rows=by_rows)
+        for bucket in buckets:
+            bucket.keeps_masters = not self.is_implicit
+            bucket.start()
+            if bucket.keeps_masters or working_dtype(bucket.dtype) is bucket.dtype:
+                bucket.count = _count(optimizer, bucket)
+        self._started = [_Started(bucket, _start_point(bucket)) for bucket in buckets]
 
     @torch.no_grad()
     def _make_tangent(self, optimizer: Optimizer) -> None:
         """Replace the gradients by their projections."""
         started, self._last = self._started or [], None
-        for index, (block, X, _) in enumerate(started):
-            with block.fastest_mode(), step_precision(X, block.geometry.tolerates_tf32):
-                self._last = space = TangentSpace(block.geometry, Point(block.geometry.constraint, X))
-                Z = space.matrix(space.gradient(block.gradient()))
+        for index, (bucket, X, _) in enumerate(started):
+            with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
+                self._last = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
+                Z = space.matrix(space.gradient(bucket.gradient()))
                 is_finite = norm(Z) < torch.inf
-                Z = torch.where(spread(is_finite, Z), Z, 0.0)  # Or NaN would stay in the optimizer's averages for ever.
-            block.write_gradient(Z)
-            started[index] = _Started(block, X, is_finite)
-        self._masters.swap_in(optimizer, [own.block for own in started])
-        P: Any = next((P for own in started for P in own.block.parameters if P.grad is not None), None)
+                Z = torch.where(
+                    unsqueeze_like(is_finite, Z), Z, 0.0
+                )  # Or NaN would stay in the optimizer's averages for ever.
+            bucket.write_gradient(Z)
+            started[index] = _Started(bucket, X, is_finite)
+        self._masters.swap_in(optimizer, [own.bucket for own in started])
+        P: Any = next((P for own in started for P in own.bucket.parameters if P.grad is not None), None)
         self._gradient = None if P is None else (P, P.grad, version(P.grad))
 
     @eagerly
@@ -246,32 +248,34 @@ class Hooks:
             self._refuse(optimizer, "has not called its closure. Call it yourself, before step().")
         self._masters.swap_back(optimizer)
         started, self._started, self._closure, self._gradient = (self._started or [])[::-1], None, None, None
-        blocks, outcomes = [own.block for own in started], [self._advance(*own) for own in started]
-        for block in blocks:
-            block.finish()
-        self._monitor.after_step(optimizer.param_groups, blocks, outcomes)
+        buckets, outcomes = [own.bucket for own in started], [self._advance(*own) for own in started]
+        for bucket in buckets:
+            bucket.finish()
+        self._monitor.after_step(optimizer.param_groups, buckets, outcomes)
 
-    def _advance(self, block: WeightBlock, X: Tensor, is_finite: Tensor | None) -> Outcome:
-        with block.fastest_mode(), step_precision(X, block.geometry.tolerates_tf32):
+    def _advance(self, bucket: WeightBucket, X: Tensor, is_finite: Tensor | None) -> Outcome:
+        with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
             space, self._last = self._last, None
             if space is None or space.point.X is not X:
-                space = TangentSpace(block.geometry, Point(block.geometry.constraint, X))
-            fall = X - block.matrices(block.sources)
-            if block.sources is not block.parameters:  # The optimizer may have reached the parameters themselves.
-                fall += X.to(block.dtype).to(X.dtype).sub_(block.matrices(block.parameters))
-            moves = norm(fall) != 0  # Not so where `GradScaler` has had a fused optimizer skip the step.
+                space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
+            decrease = X - bucket.matrices(bucket.sources)
+            if bucket.sources is not bucket.parameters:  # The optimizer may have reached the parameters themselves.
+                decrease += X.to(bucket.dtype).to(X.dtype).sub_(bucket.matrices(bucket.parameters))
+            moves = norm(decrease) != 0  # Not so where `GradScaler` has had a fused optimizer skip the step.
             where = moves if is_finite is None else moves & is_finite
-            outcome = block.advance(space, space.coordinates(fall), block.scalar(-1), self.max_length, where=where)
+            outcome = bucket.advance(
+                space, space.coordinates(decrease), bucket.scalar(-1), self.max_length, where=where
+            )
         return outcome if is_finite is None else outcome._replace(is_sound=outcome.is_sound & is_finite)
 
 
-def _home(block: WeightBlock) -> Tensor:
+def _start_point(bucket: WeightBucket) -> Tensor:
     """Return X, in memory that the optimizer will not write to. The masters are brought up to date with it."""
-    with block.fastest_mode():
-        X = block.point().X
-        if block.sources is not block.parameters:
-            block.write(block.sources, block.layout.to_weight(X))
-        return X.clone() if isinstance(block.gather, Single) else X
+    with bucket.fastest_mode():
+        X = bucket.point().X
+        if bucket.sources is not bucket.parameters:
+            bucket.write(bucket.sources, bucket.layout.to_weight(X))
+        return X.clone() if isinstance(bucket.gather, SingleGather) else X
 
 
 def _keeps_to_rows(optimizer: Optimizer) -> bool:
@@ -281,9 +285,9 @@ def _keeps_to_rows(optimizer: Optimizer) -> bool:
     return isinstance(optimizer, torch.optim.SparseAdam) or type(optimizer) is torch.optim.Adagrad
 
 
-def _count(optimizer: Optimizer, block: WeightBlock) -> int | None:
+def _count(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
     """Return the number of this step, if the optimizer counts on the host. Its own count survives a checkpoint."""
-    count = optimizer.state.get(block.parameters[0], {}).get("step")
+    count = optimizer.state.get(bucket.parameters[0], {}).get("step")
     if isinstance(count, Tensor):
         count = count.tolist() if count.is_cpu and count.ndim == 0 else None
     return int(count) + 1 if isinstance(count, int | float) and not is_capturing() else None

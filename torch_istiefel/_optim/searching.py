@@ -20,9 +20,9 @@ from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
 from .._torch import version
 from .._weights import registry
-from .._weights.shards import all_reduce, local, ranks_of, whole
+from .._weights.shards import all_reduce, full_tensor, local, ranks_of
 from .base import Closure, RiemannianOptimizer, count_step
-from .bucket import Block, ChartBlock, WeightBlock
+from .bucket import Bucket, ChartBucket, WeightBucket
 from .plan import Group
 
 # A training script's closure, as an objective for the line search.
@@ -40,8 +40,8 @@ class ClosureObjective(Objective):
         self._random = torch.get_rng_state()
         devices = {parameter.device for parameter in parameters if parameter.device.type not in ("cpu", "meta")}
         self._device_random = {device: torch.get_device_module(device).get_rng_state(device) for device in devices}
-        self.blocks: list[Block] = []  # Those that move.
-        self.notes: list[Tensor] = []  # See `watch`.
+        self.buckets: list[Bucket] = []  # Those that move.
+        self.notes: list[Tensor] = []  # See `extra_scalars`.
         self.evaluations = 0
 
     def run(self) -> Any:
@@ -57,9 +57,9 @@ class ClosureObjective(Objective):
             return self._closure()
 
     def write(self, position: Position) -> None:
-        for block, X in zip(self.blocks, position.X, strict=True):
-            block.move_to(X)
-            block.finish()
+        for bucket, X in zip(self.buckets, position.X, strict=True):
+            bucket.move_to(X)
+            bucket.finish()
 
     def __call__(self, position: Position) -> Iterate:
         self.write(position)
@@ -69,9 +69,9 @@ class ClosureObjective(Objective):
         if loss is None or (isinstance(loss, Tensor) and (loss.numel() != 1 or loss.is_complex())):
             raise TypeError("The closure must return the loss, a single real number.")
         dtype = max((real_dtype(X.dtype) for X in position.X), key=lambda kind: kind.itemsize)
-        device, dtypes = position.X.small.device, [block.dtype for block in self.blocks]
+        device, dtypes = position.X.small.device, [bucket.dtype for bucket in self.buckets]
         if isinstance(loss, Tensor):
-            cost = whole(loss.detach()).reshape(()).to(device, dtype, copy=True)
+            cost = full_tensor(loss.detach()).reshape(()).to(device, dtype, copy=True)
             dtypes.append(loss.dtype)
         else:
             cost = torch.full((), loss, dtype=dtype, device=device)
@@ -79,12 +79,12 @@ class ClosureObjective(Objective):
             all_reduce(cost, group)
             cost /= dist.get_world_size(group)
         # Copies: DDP may reuse the gradients' memory for the next trial.
-        G = Vector(*[block.gradient().clone(memory_format=torch.contiguous_format) for block in self.blocks])
+        G = Vector(*[bucket.gradient().clone(memory_format=torch.contiguous_format) for bucket in self.buckets])
         current = Iterate(position, cost, lambda: G, max(map(epsilon, dtypes)))
         current.cost = torch.where(current.scale < torch.inf, cost, torch.nan)  # A bad gradient is a bad trial.
         return current
 
-    def watch(self, trial: Iterate) -> list[Tensor]:
+    def extra_scalars(self, trial: Iterate) -> list[Tensor]:
         """The trial's `scale` and steepness, then the `notes`."""
         return [trial.scale, steepness(trial), *self.notes]
 
@@ -93,7 +93,7 @@ def steepness(current: Iterate) -> Tensor:
     """The largest entry of the gradient."""
     position = current.position
     assert isinstance(position, ProductPosition)
-    return position.largest([position.fold(part.abs(), torch.amax) for part in current.covector])
+    return position.largest([position.per_problem(part.abs(), torch.amax) for part in current.covector])
 
 
 # The step with a closure: one of the methods of `_descent`, run on all parameters together.
@@ -101,11 +101,11 @@ def steepness(current: Iterate) -> Tensor:
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
 _SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
 _LEFT = "_istiefel_left"  # An attribute of a gradient that a step has left behind: its version then.
-SETTLED = 10  # Steps on one objective after which it no longer counts as a minibatch.
+STEPS_UNTIL_FIXED = 10  # Steps on one objective after which it no longer counts as a minibatch.
 _STALLED = 3  # Failed searches in a row that earn a warning.
 
 
-class Tally(NamedTuple):
+class SearchState(NamedTuple):
     """What a step leaves for the next, besides the method's memory. Every parameter's state holds a copy."""
 
     iterations: int = 0  # Since the memory was started.
@@ -116,12 +116,12 @@ class Tally(NamedTuple):
     drifted: bool = False
 
     @staticmethod
-    def of(states: list[dict[str, Any]]) -> "Tally":
+    def of(states: list[dict[str, Any]]) -> "SearchState":
         """A fresh one, unless the memory belongs to just these parameters."""
         counts = {(state.get("iterations", 0), state.get("parameters")) for state in states}
         if counts != {(states[0].get("iterations"), len(states))}:
-            return Tally()
-        return Tally(*[states[0][name] for name in Tally._fields])
+            return SearchState()
+        return SearchState(*[states[0][name] for name in SearchState._fields])
 
 
 class SearchingOptimizer(RiemannianOptimizer):
@@ -150,18 +150,18 @@ class SearchingOptimizer(RiemannianOptimizer):
             raise ValueError(f"max_iter must be at least 1, not {group['max_iter']}.")
         super()._check_group(group)
 
-    def _recall(self, blocks: list[Block], current: Iterate, lr: float, tally: Tally) -> Method:
-        """The method, with its memory if `tally` has any iterations."""
+    def _load_method(self, buckets: list[Bucket], current: Iterate, lr: float, search: SearchState) -> Method:
+        """The method, with its memory if `search` has any iterations."""
         raise NotImplementedError
 
-    def _remember(self, blocks: list[Block], method: Any) -> None:
+    def _store_method(self, buckets: list[Bucket], method: Any) -> None:
         raise NotImplementedError
 
-    def _upgrade(self, blocks: list[Block], current: Iterate, lr: float) -> None:
+    def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
         """Convert a memory of an earlier format."""
         raise NotImplementedError
 
-    def _follows_paper(self, blocks: list[Block]) -> bool:
+    def _follows_paper(self, buckets: list[Bucket]) -> bool:
         """Return whether even an indefinite weight keeps the paper's geometry in this step."""
         return False
 
@@ -171,33 +171,33 @@ class SearchingOptimizer(RiemannianOptimizer):
         objective = ClosureObjective(closure, parameters, self._loss_groups(parameters))
         discarded = self._foreign_gradient(parameters)
         # Which of these have a gradient, and so get state, shows only once the closure has run.
-        trainable = self._blocks(lambda p, group: p.requires_grad and not is_lazy(p), dict(self.state))
+        trainable = self._buckets(lambda p, group: p.requires_grad and not is_lazy(p), dict(self.state))
         with _searched(trainable):
             loss = objective.run()
-            objective.blocks = blocks = self._blocks(_moves, is_bounded=False, is_coupled=True)
-            for block in blocks:
-                block.start()
-            if blocks:
-                lr = max(lrs := [float(block.options["lr"]) for block in blocks])
+            objective.buckets = buckets = self._buckets(_moves, is_bounded=False, is_coupled=True)
+            for bucket in buckets:
+                bucket.start()
+            if buckets:
+                lr = max(lrs := [float(bucket.options["lr"]) for bucket in buckets])
                 rates = [None if own == lr else own / lr for own in lrs]
-                Xs = [block.values().clone(memory_format=torch.contiguous_format) for block in blocks]
-                position = joint_position(blocks, Xs, rates, self._follows_paper(blocks))
+                Xs = [bucket.values().clone(memory_format=torch.contiguous_format) for bucket in buckets]
+                position = joint_position(buckets, Xs, rates, self._follows_paper(buckets))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         if (grad := _first_gradient(parameters)) is not None:
             setattr(grad, _LEFT, version(grad))
-        self._monitor.after_step(self.param_groups, blocks)
+        self._monitor.after_step(self.param_groups, buckets)
         return loss
 
     def _iterate(self, objective: ClosureObjective, current: Iterate, lr: float, discarded: Tensor | None) -> None:
-        options, blocks = self.param_groups[0], objective.blocks
-        states = [state for block in blocks for state in block.states]
-        self._upgrade(blocks, current, lr)
-        tally = Tally.of(states)
-        method, current.drifted = self._recall(blocks, current, lr, tally), np.bool_(tally.drifted)
+        options, buckets = self.param_groups[0], objective.buckets
+        states = [state for bucket in buckets for state in bucket.states]
+        self._migrate_memory(buckets, current, lr)
+        search = SearchState.of(states)
+        method, current.drifted = self._load_method(buckets, current, lr, search), np.bool_(search.drifted)
 
         # A closure that gives other values at the last accepted point is another minibatch.
-        changed = _differs(current.cost, tally.loss) | _differs(current.scale, tally.scale)
-        changed = changed & bool(tally.iterations)
+        changed = _differs(current.cost, search.loss) | _differs(current.scale, search.scale)
+        changed = changed & bool(search.iterations)
         # A block measures the mean of its parameters' relative changes, and the limit is on their sum of squares.
         longest = torch.where(
             changed, options["max_length"] / len(states) ** 0.5, torch.full_like(current.cost, torch.inf)
@@ -211,7 +211,7 @@ class SearchingOptimizer(RiemannianOptimizer):
         try:
             while taken < options["max_iter"]:
                 step = method.step(objective, current, np.True_, longest)
-                scale, steep_there, has_changed, steep_before, size_discarded = step.watched.tolist()
+                scale, steep_there, has_changed, steep_before, size_discarded = step.extra_scalars.tolist()
                 if not np.isfinite(step.start_cost):
                     raise ValueError(
                         "The loss or its gradient is NaN or inf at the current parameters; no step was taken."
@@ -219,36 +219,36 @@ class SearchingOptimizer(RiemannianOptimizer):
                 if not step.accepted:
                     break
                 current, taken = step.iterate, taken + 1
-                minibatches = SETTLED if has_changed else max(tally.minibatches - 1, 0)
-                tally = Tally(
-                    tally.iterations + 1, len(states), float(step.cost), scale, minibatches, bool(current.drifted)
+                minibatches = STEPS_UNTIL_FIXED if has_changed else max(search.minibatches - 1, 0)
+                search = SearchState(
+                    search.iterations + 1, len(states), float(step.cost), scale, minibatches, bool(current.drifted)
                 )
-                for block in blocks:
-                    count_step(block)
+                for bucket in buckets:
+                    count_step(bucket)
                 if self._has_finished(step, steep_there, objective.evaluations):
                     break
         finally:  # Whatever happens, the parameters end at the last accepted point.
             objective.write(current.position)
             if taken:
-                self._remember(blocks, method)
+                self._store_method(buckets, method)
                 for state in states:
-                    state.update(tally._asdict())
+                    state.update(search._asdict())
         if discarded is not None and size_discarded > 0:
             self._note_discard()
         self._steepest = max(self._steepest, steep_before)
         if step.accepted and not step.in_noise:
             self._failures = 0
         elif not step.accepted and step.promised != 0:
-            self._note_failure(step, blocks, steep_before)
+            self._note_failure(step, buckets, steep_before)
 
     def _has_finished(self, step: Step, steepness: float, evaluations: int) -> bool:
         """Whether a tolerance ends this call early."""
         return False
 
-    def _note_failure(self, step: Step, blocks: list[Block], steepness: float) -> None:
+    def _note_failure(self, step: Step, buckets: list[Bucket], steepness: float) -> None:
         """Drop the memory, which led nowhere, and look for the cause."""
-        for block in blocks:
-            for state in block.states:
+        for bucket in buckets:
+            for state in bucket.states:
                 if "iterations" in state:
                     state["iterations"] = 0
         eps = step.iterate.eps
@@ -294,30 +294,30 @@ def _moves(parameter: Tensor, group: Group) -> bool:
 
 
 def joint_position(
-    blocks: list[Block], Xs: list[Tensor], rates: Sequence[Rate], follows_paper: bool = False
+    buckets: list[Bucket], Xs: list[Tensor], rates: Sequence[Rate], follows_paper: bool = False
 ) -> ProductPosition:
     """Return all blocks as one position. Where X cannot grow, the paper's metric stretches nothing, and is kept."""
 
-    def position(block: Block, X: Tensor, rate: Rate) -> Position:
-        if isinstance(block, WeightBlock):
-            geometry, constraint = block.geometry, block.geometry.constraint
+    def position(bucket: Bucket, X: Tensor, rate: Rate) -> Position:
+        if isinstance(bucket, WeightBucket):
+            geometry, constraint = bucket.geometry, bucket.geometry.constraint
             is_kept = follows_paper or constraint.compact or not geometry.trains_by_projection
             return (ManifoldPosition if is_kept else TrainingPosition)(geometry, Point(constraint, X), rate=rate)
-        return FreePosition(X, rate, 1 if block.group is None else 1 / dist.get_world_size(block.group))
+        return FreePosition(X, rate, 1 if bucket.group is None else 1 / dist.get_world_size(bucket.group))
 
-    return ProductPosition(list(map(position, blocks, Xs, rates)), blocks[0].group)
+    return ProductPosition(list(map(position, buckets, Xs, rates)), buckets[0].group)
 
 
 @contextmanager
-def _searched(blocks: list[Block]) -> Iterator[None]:
+def _searched(buckets: list[Bucket]) -> Iterator[None]:
     """Make each parameter equal to its weight, and let a charted layer use it as it is."""
-    charts = [weight for block in blocks if isinstance(block, ChartBlock) for weight in block.weights]
-    for block in blocks:
-        block.start()
-        if isinstance(block, ChartBlock):
-            with full_precision(block.scalar(0)):
-                block.centre()
-        block.finish()
+    charts = [weight for bucket in buckets if isinstance(bucket, ChartBucket) for weight in bucket.weights]
+    for bucket in buckets:
+        bucket.start()
+        if isinstance(bucket, ChartBucket):
+            with full_precision(bucket.scalar(0)):
+                bucket.centre()
+        bucket.finish()
     try:
         for weight in charts:
             weight.is_searched = True

@@ -10,8 +10,8 @@ from torch.optim.optimizer import ParamsT
 from .._geometry.training import TangentSpace
 from .._torch import foreach
 from .._weights.parametrization import IndefiniteStiefel
-from .bucket import Block, Shape, WeightBlock
-from .free import FreeBlock
+from .bucket import Bucket, Shape, WeightBucket
+from .free import FreeBucket
 from .stepping import Number, SteppingOptimizer, Update
 
 
@@ -29,24 +29,24 @@ class SGD(NamedTuple):
     def shapes(self) -> Mapping[str, Shape]:
         return {"momentum_buffer": Shape.TANGENT} if self.momentum else {}
 
-    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update:
-        G = block.gradient()
+    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update:
+        G = bucket.gradient()
         direction = gradient = space.gradient(-G if self.maximize else G)
         if state:
             old = space.cleaned(state[0])  # It may have been loaded from a run with no constraint.
             state = [torch.add(self.momentum * old, gradient, alpha=self.share)]
             direction = gradient.add_(state[0], alpha=self.momentum) if self.nesterov else state[0]
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
-        return Update(state, direction, t, self.max_length, where=block.with_gradient(G))
+        return Update(state, direction, t, self.max_length, where=bucket.with_gradient(G))
 
-    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
+    def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.SGD`, with every change multiplied by `on`."""
-        (X, G, on, _), is_finite = block.guarded()
+        (X, G, on, _), is_finite = bucket.finite_gradients()
         if self.maximize:
             foreach.neg_(G)
         if self.weight_decay:
             foreach.addcmul_(G, X, on, value=self.weight_decay)
-        for velocity in map(block.pieces, state):
+        for velocity in map(bucket.pieces, state):
             foreach.addcmul_(velocity, velocity, on, value=self.momentum - 1)
             foreach.add_(velocity, G, alpha=self.share)
             if not self.nesterov:
@@ -109,7 +109,7 @@ class RiemannianSGD(SteppingOptimizer):
             raise ValueError("Nesterov momentum needs a positive momentum and zero dampening.")
         super()._check_group(group)
 
-    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> SGD:
-        options = block.options
-        share = 1.0 - options["dampening"] if "momentum_buffer" in block.states[0] else 1.0
+    def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> SGD:
+        options = bucket.options
+        share = 1.0 - options["dampening"] if "momentum_buffer" in bucket.states[0] else 1.0
         return SGD(lr, share, *[options[name] for name in SGD._fields[2:]])

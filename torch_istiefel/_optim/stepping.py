@@ -18,15 +18,15 @@ from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, foreach
 from . import migrations
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
-from .bucket import Block, Outcome, Shape, WeightBlock
-from .free import FreeBlock
+from .bucket import Bucket, Outcome, Shape, WeightBucket
+from .free import FreeBucket
 from .gather import Gather
 
 Number = Tensor | float  # A tensor where it must not be frozen into a compiled or captured graph.
 
 
 class Update(NamedTuple):
-    """The arguments of `WeightBlock.advance`, and the rule's new state."""
+    """The arguments of `WeightBucket.advance`, and the rule's new state."""
 
     state: list[Tensor]
     direction: Tensor
@@ -41,17 +41,17 @@ class Rule(Protocol):
 
     def shapes(self) -> Mapping[str, Shape]: ...
 
-    def constrained(self, block: WeightBlock, space: TangentSpace, state: list[Tensor]) -> Update: ...
+    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update: ...
 
-    def free(self, block: FreeBlock, state: list[list[Tensor]]) -> Tensor:
+    def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
         """Move the parameters, and return which of them did."""
 
 
-Task = tuple[Block, Rule, list[Any]]  # With the block's `state` for the rule.
+Task = tuple[Bucket, Rule, list[Any]]  # With the block's `state` for the rule.
 
 
 class SteppingOptimizer(RiemannianOptimizer):
-    _how: Mapping[str, bool] = {"by_rows": True}  # Its blocks are planned.
+    _planning_options: Mapping[str, bool] = {"by_rows": True}  # Its blocks are planned.
 
     def step(self, closure: Closure | None = None) -> Any:
         """One step from the parameters' `.grad`. Returns the loss of a `closure`, which is called once."""
@@ -67,76 +67,78 @@ class SteppingOptimizer(RiemannianOptimizer):
         outcomes = self._run(tasks)
         _call_eagerly(self._finish, tasks, outcomes) if torch.compiler.is_compiling() else self._finish(tasks, outcomes)
 
-    def _rule(self, block: Block, lr: Number, is_compiled: bool) -> Rule:
+    def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> Rule:
         """The step has been counted."""
         raise NotImplementedError
 
-    def _check_step(self, blocks: list[Block]) -> None:
+    def _check_step(self, buckets: list[Bucket]) -> None:
         """Raise, before anything has changed, if the step cannot be taken."""
 
     def _plan(self, is_compiled: bool) -> list[Task]:
-        blocks, tasks = self._blocks(has_gradient, **self._how), []
-        self._check_step(blocks)
+        buckets, tasks = self._buckets(has_gradient, **self._planning_options), []
+        self._check_step(buckets)
         is_captured = is_capturing()
-        for block in blocks:
-            block.start()
-        for block in blocks:
-            migrations.join_averages(block)
-            _count(block)
-            if type(count := block.states[0]["step"]) is int and not (is_compiled or is_captured):
-                block.count = count
-            if is_compiled and isinstance(block, WeightBlock):
-                block.geometry.constraint.send_constants(working_dtype(block.dtype), block.device)
-            lr = block.options["lr"]
-            lr = lr.reshape(()) if isinstance(lr, Tensor) else block.scalar(lr) if is_compiled else lr
-            rule = self._rule(block, lr, is_compiled)
-            tasks.append((block, rule, block.state(rule.shapes())))
+        for bucket in buckets:
+            bucket.start()
+        for bucket in buckets:
+            migrations.join_averages(bucket)
+            _count(bucket)
+            if type(count := bucket.states[0]["step"]) is int and not (is_compiled or is_captured):
+                bucket.count = count
+            if is_compiled and isinstance(bucket, WeightBucket):
+                bucket.geometry.constraint.send_constants(working_dtype(bucket.dtype), bucket.device)
+            lr = bucket.options["lr"]
+            lr = lr.reshape(()) if isinstance(lr, Tensor) else bucket.scalar(lr) if is_compiled else lr
+            rule = self._rule(bucket, lr, is_compiled)
+            tasks.append((bucket, rule, bucket.state(rule.shapes())))
         return tasks
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
         """All that a compiler sees."""
         outcomes = []
-        for block, rule, state in tasks:
-            with block.fastest_mode():
-                if isinstance(block, WeightBlock):
-                    outcomes.append(_advance(block, rule, state))
-                elif isinstance(block, FreeBlock):
-                    outcomes.append(Outcome(rule.free(block, state)))
+        for bucket, rule, state in tasks:
+            with bucket.fastest_mode():
+                if isinstance(bucket, WeightBucket):
+                    outcomes.append(_advance(bucket, rule, state))
+                elif isinstance(bucket, FreeBucket):
+                    outcomes.append(Outcome(rule.free(bucket, state)))
         return outcomes
 
     def _finish(self, tasks: list[Task], outcomes: list[Outcome]) -> None:
-        blocks = [task[0] for task in tasks]
+        buckets = [task[0] for task in tasks]
         with torch.no_grad():
-            for block in blocks:
-                block.finish()
-        self._monitor.after_step(self.param_groups, blocks, outcomes)
+            for bucket in buckets:
+                bucket.finish()
+        self._monitor.after_step(self.param_groups, buckets, outcomes)
 
 
-def _advance(block: WeightBlock, rule: Rule, entries: list[tuple[Gather, list[Tensor]]]) -> Outcome:
-    point, state = block.point(), [gather.read(tensors) for gather, tensors in entries]
-    with step_precision(point.X, block.geometry.tolerates_tf32):
-        space = TangentSpace(block.geometry, point)
-        update = rule.constrained(block, space, state)
-        outcome = block.advance(space, update.direction, update.t, update.max_length, update.known_length, update.where)
+def _advance(bucket: WeightBucket, rule: Rule, entries: list[tuple[Gather, list[Tensor]]]) -> Outcome:
+    point, state = bucket.point(), [gather.read(tensors) for gather, tensors in entries]
+    with step_precision(point.X, bucket.geometry.tolerates_tf32):
+        space = TangentSpace(bucket.geometry, point)
+        update = rule.constrained(bucket, space, state)
+        outcome = bucket.advance(
+            space, update.direction, update.t, update.max_length, update.known_length, update.where
+        )
     moved = outcome.is_sound if update.where is None else outcome.is_sound & update.where
     for (gather, tensors), old, new in zip(entries, state, update.state, strict=True):
         gather.write_where(moved, tensors, new, old)
     return outcome
 
 
-def _count(block: Block) -> None:
+def _count(bucket: Bucket) -> None:
     """With `capturable`, on the device."""
     is_on_device, belongs_there = (
-        isinstance(block.states[0].get("step"), Tensor),
-        block.options.get("capturable", False),
+        isinstance(bucket.states[0].get("step"), Tensor),
+        bucket.options.get("capturable", False),
     )
     if is_on_device != belongs_there:
-        for state in block.states:
-            state["step"] = int(state["step"]) if is_on_device else block.scalar(state.get("step", 0))
+        for state in bucket.states:
+            state["step"] = int(state["step"]) if is_on_device else bucket.scalar(state.get("step", 0))
     if belongs_there:
-        foreach.add_(block.entries("step"), 1)
+        foreach.add_(bucket.entries("step"), 1)
     else:
-        count_step(block)
+        count_step(bucket)
 
 
 @eagerly

@@ -14,18 +14,18 @@ from .._geometry.retractions import Cayley, RepeatedCayley
 from .._linalg.precision import full_precision
 from .._linalg.tensors import (
     has_values,
+    in_working_dtype,
     is_differentiated,
     is_recording,
-    outside_the_pass,
+    one_time_work,
     real_dtype,
-    widened,
     working_dtype,
 )
 from .._torch import version
 from . import tracing
 from .layout import Layout
 from .manifold import Manifold
-from .shards import is_sharded, whole
+from .shards import full_tensor, is_sharded
 from .stamps import checksum, is_stamped_whole, stamp
 from .weight import Weight
 
@@ -116,7 +116,7 @@ class ChartedWeight(Weight):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "lineage": self.lineage}
 
-    def anchor(self, P: Tensor) -> Tensor:
+    def point_tensor(self, P: Tensor) -> Tensor:
         return self.manifold.base
 
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
@@ -133,23 +133,23 @@ class ChartedWeight(Weight):
         if is_served and (cached := self._cached_for(P, base)):  # The rest takes microseconds, which tell on one token.
             return cached.weight
         if not self.is_own(P):
-            return self._formula(whole(P), base, base if self.is_cached_feasible(base) else self.normalized(base))
-        self.receive()
+            return self._formula(full_tensor(P), base, base if self.is_cached_feasible(base) else self.normalized(base))
+        self.validate_if_replaced()
         if self.is_searched:
-            weight = whole(P)
+            weight = full_tensor(P)
         elif is_differentiated(P):
-            return self._formula(whole(P), base, self._centre_for_training(base))
+            return self._formula(full_tensor(P), base, self._centre_for_training(base))
         else:
             weight = self._constant(P, base, verify=not is_inside)
         return weight if is_inside else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
-        self.receive()
+        self.validate_if_replaced()
         return self._centre_for_training(tensor) if base is None else self._constant(tensor, base)
 
     def _formula(self, P: Tensor, base: Tensor, centre: Tensor) -> Tensor:
         # FSDP may have rounded P. `base` is rounded alike, or the chart would magnify the difference.
-        displacement = self.layout.to_matrix(widened(P) - widened(base.to(P.dtype)))
+        displacement = self.layout.to_matrix(in_working_dtype(P) - in_working_dtype(base.to(P.dtype)))
         # A copy, since DDP's next write may come while autograd still needs this one.
         X = self.layout.to_matrix(centre).to(working_dtype(P.dtype), copy=True)
         with full_precision(X):
@@ -175,11 +175,11 @@ class ChartedWeight(Weight):
 
     def _constant(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
         """Return the weight with no gradient, computed once for each write. See `examine` for `verify`."""
-        whole_P, cached = whole(P), self._cached_for(P, base)
+        whole_P, cached = full_tensor(P), self._cached_for(P, base)
         verify = (verify or self.is_being_stepped or not P.is_cpu) and not is_stamped_whole(P)
         if cached is not None and not verify:
             return cached.weight
-        with outside_the_pass():
+        with one_time_work():
             stamps, sums = (stamp(P), stamp(base), P.dtype), checksum(whole_P, base)
             if cached is not None and torch.equal(sums, cached.sums):
                 return cached.weight
@@ -198,7 +198,7 @@ class ChartedWeight(Weight):
         return cached if is_same else None
 
     def _gap(self, P: Tensor) -> float:
-        return float(torch.linalg.vector_norm(widened(P.detach() - self.manifold.base)))
+        return float(torch.linalg.vector_norm(in_working_dtype(P.detach() - self.manifold.base)))
 
     def _check_base_follows(self) -> None:
         """Warn if P was copied or averaged without `base`, which a Riemannian optimizer has moved meanwhile."""
@@ -211,8 +211,8 @@ class ChartedWeight(Weight):
             whose = "a copy of a constrained layer"
         else:
             return
-        with outside_the_pass():  # A snapshot is right, and so is an average of P and `base` alike.
-            if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(widened(P).norm()):
+        with one_time_work():  # A snapshot is right, and so is an average of P and `base` alike.
+            if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(in_working_dtype(P).norm()):
                 self.lineage.warn(f"The parameter of {whose} has changed, but not its base.")
 
     def _is_due(self, tensor: Tensor) -> bool:
@@ -246,10 +246,10 @@ class ChartedWeight(Weight):
         """Whether P is known to be equal to `base`, given that it `is_current`."""
         return self._centred == stamp(P)
 
-    def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
-        super().wrote(P, master)
+    def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
+        super().note_write(P, master)
         self._centred, self._cached = stamp(P), None
 
-    def stepped(self, P: Tensor, master: Tensor | None) -> None:
-        super().stepped(P, master)
+    def note_step(self, P: Tensor, master: Tensor | None) -> None:
+        super().note_step(P, master)
         self._has_moved_base = True

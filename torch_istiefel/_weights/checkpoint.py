@@ -13,10 +13,10 @@ from .._geometry import feasible
 from .._geometry.constraint import Constraint, Point
 from .._linalg.inputs import as_tensor
 from .._linalg.matrices import Matrix
-from .._linalg.products import gram, spread
+from .._linalg.products import gram, unsqueeze_like
 from .._linalg.tensors import as_real, call_with_plain_tensors, double_dtype, has_values, working_dtype
 from .chart import ChartedWeight, checksums, default_chart, through_chart
-from .shards import all_reduce, groups_of, is_sharded, sharded_like, whole
+from .shards import all_reduce, full_tensor, groups_of, is_sharded, sharded_like
 from .stamps import stamp
 from .weight import DIRECT, Weight
 
@@ -55,7 +55,7 @@ def as_buffer(record: Tensor) -> Tensor:
     return guarded(record) if record.is_meta else record
 
 
-def encode(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
+def encode_record(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
     fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint, blocks)]
     digits = [number // _BASE**place % _BASE for number in fixed for place in range(_DIGITS)]
     return torch.tensor([VERSION, chart, *digits], dtype=torch.float32, device="cpu")
@@ -121,7 +121,7 @@ def saved_chart(saved: Tensor, own: Tensor, name: str) -> int | None:
     return chart
 
 
-def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> None:
+def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> None:
     """Rewrite the entries under `prefix` for a layer with this weight and the parameter `like`, or raise."""
     P_key, base_key, record_key, old_key = (
         prefix + key for key in ("original", "0.base", "0.format", "0._extra_state")
@@ -137,15 +137,15 @@ def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> N
     has_fingerprint, dtype = chart is not None and record_key in state, working_dtype(like.dtype)
 
     def matrices(tensor: Tensor) -> Tensor:
-        return layout.to_matrix(whole(tensor)).to(dtype)
+        return layout.to_matrix(full_tensor(tensor)).to(dtype)
 
     def point(tensor: Tensor, key: str) -> Point:
         """An average is normalized. With no fingerprint, only its residual tells it from another constraint's point."""
         found = Point(constraint, matrices(tensor))
         if not has_fingerprint:
             rounding = max(feasible.tolerance(constraint, kind) for kind in (tensor.dtype, torch.float32))
-            feasible.accept(found, tensor.dtype, rounding, key, _OTHER)
-        return Point(constraint, feasible.require(found, tensor.dtype, key, "No point has its span."))
+            feasible.require_near(found, tensor.dtype, rounding, key, _OTHER)
+        return Point(constraint, feasible.restore_or_raise(found, tensor.dtype, key, "No point has its span."))
 
     def stored(X: Tensor) -> Tensor:
         return layout.to_weight(X).to(like.dtype).contiguous()
@@ -154,13 +154,13 @@ def adapt(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> N
         point(base, base_key)
     elif base is not None:
         centre = point(state.pop(base_key), base_key)
-        if not torch.equal(whole(P), base):
+        if not torch.equal(full_tensor(P), base):
             chart = default_chart(constraint) if chart is None else chart
             state[P_key] = sharded_like(stored(through_chart(chart, centre, matrices(P) - matrices(base))), P)
     elif chart != DIRECT:
         return  # Only the parameters were saved.
     elif weight.chart != DIRECT:
-        state[base_key] = whole(P).clone() if weight.is_feasible(P) else stored(point(P, P_key).X)
+        state[base_key] = full_tensor(P).clone() if weight.is_feasible(P) else stored(point(P, P_key).X)
         state[P_key] = sharded_like(state[base_key].clone(), P)
     elif not is_sharded(P):
         point(P, P_key)
@@ -183,7 +183,7 @@ class Load(NamedTuple):
     is_state_dict: bool = False  # Then the values are a checkpoint's, and not uninitialised memory.
 
 
-def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
+def initial_weight(weight: Weight, given: Tensor, init: str) -> Tensor:
     """Return a feasible weight in place of the given one; see `IndefiniteStiefel` for `init`."""
     if not has_values(given):
         return given.clone()
@@ -193,16 +193,16 @@ def initial(weight: Weight, given: Tensor, init: str) -> Tensor:
     if kept.any():
         is_exact = feasible.is_feasible(point, stored=given.dtype)
         if (kept & ~is_exact).any():
-            X = torch.where(spread(is_exact, X), X, feasible.restore(point, given.dtype))
+            X = torch.where(unsqueeze_like(is_exact, X), X, feasible.restore(point, given.dtype))
             kept &= X.isfinite().all(-1).all(-1)
     if not kept.all():
         if init == "keep":
             others = feasible.normalize(point.constraint, point.X)
         else:
             others = weight.manifold.sample(*X.shape[:-2], dtype=given.dtype, device=given.device)
-        X = torch.where(spread(kept, X), X, others)
+        X = torch.where(unsqueeze_like(kept, X), X, others)
         is_left_alone = kept & (2 * kept.sum() > kept.numel())
-        X = torch.where(spread(is_left_alone, X), X, _on_one_sheet(weight, X))
+        X = torch.where(unsqueeze_like(is_left_alone, X), X, _on_one_sheet(weight, X))
     return _as_weight(weight, X, given)
 
 
@@ -224,9 +224,9 @@ def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
     return is_near & feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
 
 
-def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
+def assigned_weight(weight: Weight, value: Any, like: Tensor) -> Tensor:
     """A new value in the weight's shape or in that of `sample()`, as a feasible weight."""
-    layout, value = weight.layout, whole(as_tensor(value, "The new weight")[0])
+    layout, value = weight.layout, full_tensor(as_tensor(value, "The new weight")[0])
     if value.is_complex() and not like.is_complex():
         raise TypeError("The new weight is complex, but the layer is real.")
     if value.shape == layout.shape:
@@ -237,7 +237,7 @@ def assigned(weight: Weight, value: Any, like: Tensor) -> Tensor:
     X = value.to(working_dtype(like.dtype)).to(like.device)
     if has_values(X):
         constraint, advice = weight.manifold.constraint, "Assign manifold.sample() or manifold.normalize(value)."
-        X = feasible.accept(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
+        X = feasible.require_near(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
         if not feasible.is_feasible(Point(constraint, X), feasible.MARGIN, like.dtype).all():
             X = feasible.restore(Point(constraint, X), like.dtype)
     return _as_weight(weight, X, like)
@@ -248,8 +248,8 @@ def _as_weight(weight: Weight, X: Tensor, like: Tensor) -> Tensor:
 
 
 def initialise(weight: Weight, P: Tensor, init: str) -> None:
-    P.copy_(sharded_like(initial(weight, whole(P.detach()), init), P))
-    weight.rebase(whole(P.detach()))
+    P.copy_(sharded_like(initial_weight(weight, full_tensor(P.detach()), init), P))
+    weight.rebase(full_tensor(P.detach()))
     assert weight.record is not None
     weight.manifold.format.copy_(weight.record)
 
@@ -261,11 +261,11 @@ def stamp_of_base(weight: Weight) -> Hashable:
 
 def mark_empty(weight: Weight, P: Tensor) -> None:
     """Fill the memory of `to_empty` with NaN, which no checkpoint holds. A freed weight may have left values there."""
-    for tensor in P, weight.anchor(P):
+    for tensor in P, weight.point_tensor(P):
         tensor.fill_(torch.nan)
 
 
-def read(weight: Weight, P: Tensor, load: Load | None) -> bool:
+def validate_loaded(weight: Weight, P: Tensor, load: Load | None) -> bool:
     """Make sense of a new P and the buffers beside it, or raise. Returns whether P had to be given other values.
 
     With no `load`, the tensors may only be lent, as by `functional_call`, and their rounding is not corrected.
@@ -295,11 +295,11 @@ def read(weight: Weight, P: Tensor, load: Load | None) -> bool:
     if chart != weight.chart or load is not None:
         weight.manifold.format.copy_(weight.record)
     if is_direct and not is_sharded(P):
-        feasible.require(weight.point(P.detach()), P.dtype, "The weight", "")
+        feasible.restore_or_raise(weight.point(P.detach()), P.dtype, "The weight", "")
     if load is not None or init is not None:
         if isinstance(weight, ChartedWeight):
             weight.join_lineage()
-        settle(weight, P)
+        correct_rounding(weight, P)
     return init is not None
 
 
@@ -317,23 +317,23 @@ def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
 
 def _is_usable(weight: Weight, P: Tensor) -> bool:
     """Whether it could be a weight or an average of weights, unlike uninitialised memory."""
-    point = weight.point(weight.anchor(P).detach())
+    point = weight.point(weight.point_tensor(P).detach())
     is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
     is_near |= feasible.relative_residual(point) <= feasible.NEARLY_FEASIBLE
-    return bool(is_near.all() and feasible.restore(point).isfinite().all() and whole(P.detach()).isfinite().all())
+    return bool(is_near.all() and feasible.restore(point).isfinite().all() and full_tensor(P.detach()).isfinite().all())
 
 
 def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
     """P came without its base. A Riemannian optimizer leaves the two equal, and only then is P feasible."""
     point = weight.point(P.detach())
     if feasible.is_rounded(point, P.dtype).all():
-        weight.rebase(whole(P.detach()))
+        weight.rebase(full_tensor(P.detach()))
 
 
 def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
     """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
     if weight.chart == DIRECT:
-        feasible.require(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
+        feasible.restore_or_raise(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
     for group in groups_of(P) if weight.chart != DIRECT else ():
         sums = checksums(weight.manifold.base)
         highest, lowest = all_reduce(torch.stack([sums, -sums]), group, dist.ReduceOp.MAX)
@@ -341,16 +341,19 @@ def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
             raise ValueError(f"The ranks disagree about a constrained weight. {_SEEDS}")
 
 
-def settle(weight: Weight, P: Tensor) -> None:
+def correct_rounding(weight: Weight, P: Tensor) -> None:
     """After a load or a move, clear the weight of the rounding of a coarser dtype."""
     if is_sharded(P):
         return
     weight.refresh(P)
-    anchor = weight.anchor(P)
-    if not weight.is_cached_feasible(anchor) and feasible.is_rounded(weight.point(anchor), anchor.dtype).all():
-        corrected = weight.normalized(anchor)
-        P.copy_(corrected + (P - anchor))
-        anchor.copy_(corrected)
+    point_tensor = weight.point_tensor(P)
+    if (
+        not weight.is_cached_feasible(point_tensor)
+        and feasible.is_rounded(weight.point(point_tensor), point_tensor.dtype).all()
+    ):
+        corrected = weight.normalized(point_tensor)
+        P.copy_(corrected + (P - point_tensor))
+        point_tensor.copy_(corrected)
         weight.refresh(P)
 
 

@@ -11,15 +11,15 @@ from .._geometry.constraint import Constraint, Point
 from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.retractions import RETRACTIONS
-from .._linalg.implicit import CONSTANT, LiveMatrix, first_order
+from .._linalg.implicit import A_IS_CONSTANT, DifferentiableMatrix, without_derivative
 from .._linalg.inputs import as_tensor, choose
 from .._linalg.operators import Operator
-from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, is_inexact, real_dtype, widened
+from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, in_working_dtype, is_inexact, real_dtype
 from .layout import Layout
-from .shards import whole
+from .shards import full_tensor
 
 
-class Verdicts(Tensor):
+class BatchOfBooleans(Tensor):
     """A boolean tensor that can stand in an `if`, as the result of geotorch's `in_manifold` can."""
 
     @classmethod
@@ -41,9 +41,11 @@ class Manifold(nn.Module):
         curve = choose(RETRACTIONS, retraction, "retraction")
         if not isinstance(metric, Metric):
             metric = choose(METRICS, metric, "metric")()
-        is_live = isinstance(A, Tensor) and A.requires_grad
-        constraint = Constraint(A.detach() if is_live else A, J)
-        vars(self)["_given_a"] = A if is_live or isinstance(A, Operator) else None  # It must not become a parameter.
+        requires_grad = isinstance(A, Tensor) and A.requires_grad
+        constraint = Constraint(A.detach() if requires_grad else A, J)
+        vars(self)["_given_a"] = (
+            A if requires_grad or isinstance(A, Operator) else None
+        )  # It must not become a parameter.
         metric.check(constraint)
         self.geometry = Geometry(constraint, metric, curve)
         self.constraint = constraint
@@ -51,19 +53,19 @@ class Manifold(nn.Module):
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
         self.n, self.k = constraint.n, constraint.k
 
-    def _live_a(self) -> LiveMatrix | None:
-        return LiveMatrix.of(vars(self).get("_given_a"))
+    def _differentiable_a(self) -> DifferentiableMatrix | None:
+        return DifferentiableMatrix.of(vars(self).get("_given_a"))
 
-    def _has_live_a(self) -> bool:
+    def _a_requires_grad(self) -> bool:
         """Tell that with no further product, where an `Operator` has to show the sizes of its rows anyway."""
         if isinstance(A := self.constraint.A, Operator):
-            return self.constraint.magnitude is not None and A.is_live and self._live_a() is not None
+            return self.constraint.magnitude is not None and A.requires_grad and self._differentiable_a() is not None
         return vars(self).get("_given_a") is not None
 
     def _without_gradient_of_a(self, result: Tensor) -> Tensor:
         """Starts and checks may use the result, but a backward pass through it raises."""
         A = vars(self).get("_given_a")
-        return first_order(CONSTANT, result, A) if isinstance(A, Tensor) else result
+        return without_derivative(A_IS_CONSTANT, result, A) if isinstance(A, Tensor) else result
 
     def _layout_of(self, X: Tensor) -> Layout | None:
         """How to read X, if it has the shape of this manifold's weight."""
@@ -112,7 +114,7 @@ class Manifold(nn.Module):
             X, lambda P, dtype: feasible.relative_residual(P) / feasible.tolerance(P.constraint, dtype)
         )
         verdicts = shares <= 1
-        return verdicts.as_subclass(Verdicts) if verdicts.ndim and has_values(verdicts) else verdicts
+        return verdicts.as_subclass(BatchOfBooleans) if verdicts.ndim and has_values(verdicts) else verdicts
 
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
@@ -150,7 +152,7 @@ class Manifold(nn.Module):
         def follow(point: Point, Z: Tensor) -> Tensor:
             time = t.to(Z.real)[..., None, None] if isinstance(t, Tensor) else Z.real.new_full((), t)
             Y = self.geometry.curve(point, point.split(Z))(time).contiguous()
-            return _settled(point, Y) if has_values(Y) else Y
+            return _repaired_end(point, Y) if has_values(Y) else Y
 
         return self._at(X, follow, Z=Z)
 
@@ -163,19 +165,19 @@ class Manifold(nn.Module):
             raise ValueError(f"{name} has shape {tuple(X.shape)}, but the manifold needs (..., {self.n}, {self.k}).")
         if self.is_complex and not X.is_complex():
             X = X.to(complex_if(True, X.dtype))
-        return Point(self.constraint, widened(X)), X.dtype
+        return Point(self.constraint, in_working_dtype(X)), X.dtype
 
     def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
         """The error of a point or a weight. A square matrix could be either, so the smaller counts."""
         if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
             return error(*self.read(X))
-        as_weight = error(*self.read(layout.to_matrix(whole(X))))
+        as_weight = error(*self.read(layout.to_matrix(full_tensor(X))))
         is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
         return torch.minimum(as_weight, error(*self.read(X))) if is_ambiguous else as_weight
 
     def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
         if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
-            raise ValueError(CONSTANT)
+            raise ValueError(A_IS_CONSTANT)
         point, dtype = self.read(X)
         arguments = [self.read(vector, name)[0].X for name, vector in vectors.items()]
         if any(argument.is_complex() for argument in arguments):
@@ -198,7 +200,7 @@ class Manifold(nn.Module):
         return f"n={self.n}, k={self.k}, {signs}, metric={metric}, retraction={curve}"
 
 
-def _settled(start: Point, Y: Tensor) -> Tensor:
+def _repaired_end(start: Point, Y: Tensor) -> Tensor:
     """The end Y of a step from a feasible start, cleared of the error of a long step; or raise."""
     end = Point(start.constraint, Y.detach())
     drifted = ~feasible.is_feasible(end, feasible.MARGIN)

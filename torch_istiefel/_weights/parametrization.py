@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._geometry.metrics import Metric
-from .._linalg.implicit import CONSTANT
+from .._linalg.implicit import A_IS_CONSTANT
 from .._linalg.inputs import choose, signature
 from .._linalg.tensors import complex_if, has_values, is_inexact
 from . import checkpoint, registry
 from .chart import ChartedWeight
 from .layout import WHOLE, Layout, as_blocks, block_shape
 from .manifold import Manifold
-from .shards import is_sharded, sharded_like, whole
+from .shards import full_tensor, is_sharded, sharded_like
 from .weight import Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)
@@ -91,8 +91,8 @@ class IndefiniteStiefel(Manifold):
         return Layout.fit(tuple(X.shape), self.constraint, self._transpose, self.blocks) if is_cut else None
 
     def fit(self, weight: Tensor) -> Layout:
-        if self._live_a() is not None:
-            raise ValueError(CONSTANT)
+        if self._differentiable_a() is not None:
+            raise ValueError(A_IS_CONSTANT)
         if not is_inexact(weight.dtype):
             raise TypeError(f"A constrained weight must be floating-point or complex, not {weight.dtype}.")
         if self.is_complex and not weight.is_complex():
@@ -115,8 +115,8 @@ class IndefiniteStiefel(Manifold):
             self._weight, P = self._new_weight(X)
         else:
             like = X if self._weight.parameter is None else self._weight.parameter
-            P = sharded_like(checkpoint.assigned(self._weight, X, like), like)
-        self._weight.rebase(whole(P))
+            P = sharded_like(checkpoint.assigned_weight(self._weight, X, like), like)
+        self._weight.rebase(full_tensor(P))
         return P
 
     def _new_weight(self, X: Tensor) -> tuple[Weight, Tensor]:
@@ -128,8 +128,8 @@ class IndefiniteStiefel(Manifold):
         if is_sharded(X):
             raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
         weight = (Weight if self.direct else ChartedWeight)(self, self.fit(X))
-        P = checkpoint.initial(weight, X, self._init)
-        weight.record = checkpoint.encode(self.constraint, weight.chart, self.blocks)
+        P = checkpoint.initial_weight(weight, X, self._init)
+        weight.record = checkpoint.encode_record(self.constraint, weight.chart, self.blocks)
         self._dtype = complex_if(X.is_complex(), self._dtype)
         self.format = checkpoint.as_buffer(weight.record.to(X.device, copy=True))
         if not self.direct:
@@ -141,8 +141,8 @@ class IndefiniteStiefel(Manifold):
         """Give the weight a fresh sample, as is needed after `to_empty`."""
         if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
             checkpoint.initialise(self._weight, P, "sample")
-            self._weight.receive()
-            self._weight.wrote(P)
+            self._weight.validate_if_replaced()
+            self._weight.note_write(P)
 
     def extra_repr(self) -> str:
         blocks = "" if self.blocks == WHOLE else f", blocks={self.blocks if self.blocks[1] > 1 else self.blocks[0]}"

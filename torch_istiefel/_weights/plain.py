@@ -82,7 +82,7 @@ def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None
             'Load it into a model with no constraint, and constrain that with init="keep".',
         )
         if not feasible.is_rounded(point, value.dtype).all():
-            feasible.accept(point, value.dtype, 0.0, key, advice)
+            feasible.require_near(point, value.dtype, 0.0, key, advice)
     assert weight.record is not None
     state[f"{prefix}original"] = value if is_sharded(value) else sharded_like(value, chain.parameter)
     state[f"{prefix}0.format"] = record = weight.record.clone()

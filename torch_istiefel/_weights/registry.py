@@ -24,12 +24,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils.parametrize import ParametrizationList
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
-from .._linalg.tensors import has_values, outside_the_pass
+from .._linalg.tensors import has_values, one_time_work
 from .._torch import eagerly, is_replica
 from . import checkpoint, layer_class, plain
 from .manifold import Manifold
-from .shards import is_sharded, whole
-from .stamps import Schedule, is_gathered, note_gathered
+from .shards import full_tensor, is_sharded
+from .stamps import CheckSchedule, is_gathered, note_gathered
 from .weight import DIRECT, Weight
 
 _links: WeakValueDictionary[int, Weight] = WeakValueDictionary()  # By the id of a parameter that it has or had.
@@ -45,7 +45,7 @@ class Parametrizations(ParametrizationList):
     layer: Any = None  # A weak reference to `layer.parametrizations`.
     _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
     # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
-    _read: int | None = None
+    _validated: int | None = None
     _ranks_agree = False  # Whether that has been checked, for a sharded P.
     _load: checkpoint.Load | None = None  # If a loader has supplied P, which has not been read yet.
 
@@ -63,8 +63,8 @@ class Parametrizations(ParametrizationList):
     def note_assigned(self) -> None:
         """Note that torch has put the result of the manifold's `right_inverse` in P."""
         if (P := self._held) is not None and has_values(P):
-            self._read = id(P)
-            self._weight.wrote(P)
+            self._validated = id(P)
+            self._weight.note_write(P)
 
     def right_inverse(self, value: Tensor) -> None:
         super().right_inverse(value)
@@ -107,24 +107,24 @@ class Parametrizations(ParametrizationList):
 
     def _expect_load(self, is_state_dict: bool) -> None:
         load = self._load or checkpoint.Load(checkpoint.stamp_of_base(self._weight))
-        self._load, self._read = load._replace(is_state_dict=load.is_state_dict or is_state_dict), None
+        self._load, self._validated = load._replace(is_state_dict=load.is_state_dict or is_state_dict), None
         self._link()
 
-    def receive(self) -> None:
+    def validate_if_replaced(self) -> None:
         """Read P if it is new."""
         weight, given = self._weight, self._held
         if given is None:
             return
         P = given if self._shard is None else self._shard
-        if self._read != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
-            with outside_the_pass(writes_to=P):
-                if checkpoint.read(weight, P, self._load) and is_gathered(given):
-                    given.data.copy_(whole(P))
+        if self._validated != id(P) and all(map(has_values, (P, *weight.manifold.buffers()))):
+            with one_time_work(writes_to=P):
+                if checkpoint.validate_loaded(weight, P, self._load) and is_gathered(given):
+                    given.data.copy_(full_tensor(P))
                     note_gathered(given, P)
-            self._read, self._load, self._ranks_agree = id(P), None, False
+            self._validated, self._load, self._ranks_agree = id(P), None, False
             self._link()
         if self._shard is not None and not self._ranks_agree:  # Not before a pass: a checkpoint may yet be loaded.
-            with outside_the_pass():
+            with one_time_work():
                 checkpoint.check_ranks(weight, P, given)
             self._ranks_agree = True
 
@@ -135,30 +135,30 @@ class Parametrizations(ParametrizationList):
         return keywords["destination"]
 
     def _save_to_state_dict(self, *arguments: Any) -> None:
-        self.receive()
+        self.validate_if_replaced()
         super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """It refuses a checkpoint before any of the weight is overwritten."""
         if (P := self._held) is not None and f"{prefix}original" in state:
-            checkpoint.adapt(state, prefix, self._weight, P)
+            checkpoint.adapt_state_dict(state, prefix, self._weight, P)
             self._expect_load(is_state_dict=bool(prefix))  # Some loaders pass each tensor so, even an empty one.
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()` and `to_empty`."""
-        weight, was_read = self._weight, self._read == id(self._held)
+        weight, was_validated = self._weight, self._validated == id(self._held)
         was_filled = weight.manifold.format.is_meta or self._is_recorded()
         super()._apply(fn, recurse)
         self._link()
         if (P := self._held) is None:
             return self
         can_read = has_values(P) and has_values(weight.manifold.format)
-        self._read = id(P) if was_read and (not can_read or self._is_recorded()) else None
+        self._validated = id(P) if was_validated and (not can_read or self._is_recorded()) else None
         if can_read:
-            with outside_the_pass(writes_to=P):
-                if self._read is not None:
-                    checkpoint.settle(weight, P)
+            with one_time_work(writes_to=P):
+                if self._validated is not None:
+                    checkpoint.correct_rounding(weight, P)
                 elif was_filled and not self._is_recorded():
                     checkpoint.mark_empty(weight, P)
         return self
@@ -169,15 +169,20 @@ class Parametrizations(ParametrizationList):
 
     def __getstate__(self) -> dict[str, Any]:
         load = self._load and self._load._replace(base_stamp=None)
-        return {**super().__getstate__(), "layer": self.layer(), "_load": load, "_read": self._read == id(self._held)}
+        return {
+            **super().__getstate__(),
+            "layer": self.layer(),
+            "_load": load,
+            "_validated": self._validated == id(self._held),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.attach(nn.Module() if state["layer"] is None else state["layer"])
         P = self._held
-        self._read = id(P) if state["_read"] and P is not None and not P.is_meta else None
-        if P is not None and self._read is not None and has_values(P) and not is_sharded(P):
-            with outside_the_pass():
+        self._validated = id(P) if state["_validated"] and P is not None and not P.is_meta else None
+        if P is not None and self._validated is not None and has_values(P) and not is_sharded(P):
+            with one_time_work():
                 self._weight.refresh(P)
 
 
@@ -211,7 +216,7 @@ def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
 
 
 def _after_load(owner: Parametrizations, _: Any) -> None:
-    owner.receive()
+    owner.validate_if_replaced()
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
@@ -236,7 +241,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         _wrappers.add(parent)
         for path, owner in child.named_modules():
             if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
-                owner.receive()
+                owner.validate_if_replaced()
                 with torch.no_grad():
                     checkpoint.replicate(owner._weight, parent.process_group)
 
@@ -284,7 +289,7 @@ def _before_step(optimizer: Optimizer, *_: Any) -> None:
 
 @eagerly
 def _after_step(optimizer: Optimizer, *_: Any) -> None:
-    Schedule.steps += 1
+    CheckSchedule.steps += 1
     for weight in _unreported(optimizer):
         weight.is_being_stepped = False
         weight.forget()

@@ -19,7 +19,7 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
-def whole(tensor: Any) -> Tensor:
+def full_tensor(tensor: Any) -> Tensor:
     """FSDP may have offloaded a shard to the CPU, where its mesh cannot send it from."""
     if not is_sharded(tensor):
         return tensor

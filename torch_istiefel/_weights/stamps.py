@@ -3,7 +3,7 @@
 No way of doing that is both complete and free, so there are two. A *stamp* takes microseconds and no host sync. It
 holds the tensor's address, its version counter and, on the CPU, some of its entries. The entries catch what the counter
 misses: writes through `.data`, by NumPy and by collectives. A *checksum* reads every entry, and off the CPU the host
-must wait to compare two. A `Schedule` says when such a wait is worth its price.
+must wait to compare two. A `CheckSchedule` says when such a wait is worth its price.
 """
 
 import ctypes
@@ -86,7 +86,7 @@ def is_gathered(tensor: Tensor) -> bool:
     return type(tensor) in PLAIN_TYPES and _GATHERED in tensor.untyped_storage().__dict__
 
 
-class Schedule:
+class CheckSchedule:
     """Decides when a parameter off the CPU is checked, although its stamp is unchanged.
 
     A check is due at first, after a change between training and evaluation, and after steps of optimizers that have not
@@ -102,17 +102,17 @@ class Schedule:
 
     def is_due(self, is_training: bool | None = None) -> bool:
         has_switched = is_training is not None and is_training != self._was_training
-        return Schedule.steps >= self._due or has_switched or not COUNTS_WRITES
+        return CheckSchedule.steps >= self._due or has_switched or not COUNTS_WRITES
 
     def checked(self, is_training: bool, has_found_write: bool) -> None:
-        if has_found_write or Schedule.steps >= self._due:
+        if has_found_write or CheckSchedule.steps >= self._due:
             self._misses = 0 if has_found_write else self._misses + 1
-            self._due = Schedule.steps + self._wait
+            self._due = CheckSchedule.steps + self._wait
         self._was_training = is_training
 
     def advanced(self) -> None:
         """Note that the step which is running has advanced the parameter."""
-        self._due = Schedule.steps + 1 + self._wait
+        self._due = CheckSchedule.steps + 1 + self._wait
 
     @property
     def _wait(self) -> int:

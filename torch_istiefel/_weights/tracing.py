@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
-from .._linalg.tensors import is_capturing, is_fake, outside_the_pass
+from .._linalg.tensors import is_capturing, is_fake, one_time_work
 from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
 
 _weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -37,7 +37,7 @@ class TracedWeight(Protocol):
 def register(weight: TracedWeight) -> tuple[int, Tensor]:
     """A number for the weight, and the same as a tensor, with which equal layers share one compiled graph."""
     _weights[number := next(_numbers)] = weight
-    with outside_the_pass():
+    with one_time_work():
         return number, torch.full((1,), number, device="cpu")
 
 
@@ -51,27 +51,27 @@ def can_call_back(P: Tensor) -> bool:
     )
 
 
-def is_feasible_now(weight: TracedWeight, anchor: Tensor) -> bool:
-    """Whether the tensor that `anchor` stands in for is the weight's own, and feasible."""
+def is_feasible_now(weight: TracedWeight, point_tensor: Tensor) -> bool:
+    """Whether the tensor that `point_tensor` stands in for is the weight's own, and feasible."""
     if torch.compiler.is_dynamo_compiling():
-        return is_exporting() and _has_feasible_anchor(weight.number)
-    real = _unwrapped(anchor)
+        return is_exporting() and _has_feasible_point(weight.number)
+    real = _unwrapped(point_tensor)
     if real is None:
         return False
     if weight.is_cached_feasible(real):
         return True
     can_read = not (real.is_meta or (real.is_cuda and is_capturing()))
-    return (isinstance(real, nn.Parameter) or is_fake(anchor)) and can_read and _is_feasible(weight, real)
+    return (isinstance(real, nn.Parameter) or is_fake(point_tensor)) and can_read and _is_feasible(weight, real)
 
 
 @assume_constant_result
-def _has_feasible_anchor(number: int) -> bool:
+def _has_feasible_point(number: int) -> bool:
     weight = _weights[number]
-    return weight.parameter is not None and _is_feasible(weight, weight.anchor(weight.parameter))
+    return weight.parameter is not None and _is_feasible(weight, weight.point_tensor(weight.parameter))
 
 
 def _is_feasible(weight: TracedWeight, tensor: Tensor) -> bool:
-    with outside_the_pass():
+    with one_time_work():
         return weight.is_feasible(tensor)
 
 

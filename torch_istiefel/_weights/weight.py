@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from .._geometry import feasible
 from .._geometry.constraint import Point
 from .._linalg.precision import full_precision
-from .._linalg.tensors import epsilon, has_values, is_capturing, is_recording, outside_the_pass, widened
+from .._linalg.tensors import epsilon, has_values, in_working_dtype, is_capturing, is_recording, one_time_work
 from .._torch import version
 from . import tracing
 from .layout import Layout
 from .manifold import Manifold
-from .shards import is_sharded, whole
-from .stamps import Schedule, checksum, is_stamped_whole, stamp
+from .shards import full_tensor, is_sharded
+from .stamps import CheckSchedule, checksum, is_stamped_whole, stamp
 
 DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
 
@@ -68,7 +68,7 @@ class Weight:
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
         self.is_being_stepped = False  # By an optimizer that does not report its writes.
-        self._check, self._schedule = CachedCheck(), Schedule()
+        self._check, self._schedule = CachedCheck(), CheckSchedule()
         self._is_read_whole = False  # Whether a reader has asked for a checksum since the last step.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,12 +89,12 @@ class Weight:
         """Whether it is a table, any of whose rows can take a step by themselves."""
         return self.chart == DIRECT and self.layout.is_table and not self.manifold.constraint.A.batch
 
-    def anchor(self, P: Tensor) -> Tensor:
+    def point_tensor(self, P: Tensor) -> Tensor:
         """The tensor that holds a point of the manifold."""
         return P
 
     def point(self, tensor: Tensor) -> Point:
-        return Point(self.manifold.constraint, widened(self.layout.to_matrix(whole(tensor))))
+        return Point(self.manifold.constraint, in_working_dtype(self.layout.to_matrix(full_tensor(tensor))))
 
     def is_feasible(self, tensor: Tensor) -> bool:
         return bool(feasible.is_feasible(self.point(tensor.detach()), feasible.MARGIN, tensor.dtype).all())
@@ -111,10 +111,10 @@ class Weight:
         if is_inside and self.is_trusted(P):
             return P
         if self.is_own(P):
-            self.receive()
+            self.validate_if_replaced()
         elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter counts as that.
-            return self.normalized(whole(P))
-        weight, needs_gradient = whole(P), P.requires_grad and torch.is_grad_enabled()
+            return self.normalized(full_tensor(P))
+        weight, needs_gradient = full_tensor(P), P.requires_grad and torch.is_grad_enabled()
         check = self.examine(P, weight, needs_gradient, P.is_cpu and not is_inside)
         if check.point is not None and needs_gradient:
             return _Normalized.apply(weight, self, check)
@@ -125,7 +125,7 @@ class Weight:
         """Return the result of `tracing.looked_up`, each time that the compiled graph runs."""
         if self.is_trusted(tensor):
             return tensor
-        self.receive()
+        self.validate_if_replaced()
         point = self.examine(tensor, tensor, needs_gradient).point
         return tensor if point is None else point
 
@@ -152,7 +152,7 @@ class Weight:
 
     def normalized(self, tensor: Tensor) -> Tensor:
         """The weight that any tensor stands for, with its derivatives."""
-        with full_precision(widened(tensor)):
+        with full_precision(in_working_dtype(tensor)):
             X = feasible.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
@@ -172,7 +172,7 @@ class Weight:
         is_same = is_enough and check.stamp == _stamp_with(now, check.point)
         if is_same and (is_stamped_whole(tensor) or not (verify or self._is_due(tensor))):
             return check
-        with outside_the_pass():
+        with one_time_work():
             if not (is_same and self._still_holds(check, weight)):
                 self._check = check = CachedCheck()  # This frees the old graph first.
                 self._check = check = self._new_check(tensor, weight, needs_gradient)
@@ -199,16 +199,16 @@ class Weight:
 
     # What tools and optimizers tell it.
 
-    def receive(self) -> None:
+    def validate_if_replaced(self) -> None:
         """Read, once, a parameter that a tool has put in the layer."""
         if (owner := self.owner()) is not None:
-            owner.receive()
+            owner.validate_if_replaced()
 
     def refresh(self, P: Tensor) -> None:
         """Check the anchor after a move, a load or a copy, when the host waits for the device anyway."""
-        self._check, anchor = CachedCheck(), self.anchor(P)
-        self.examine(anchor, anchor)
-        self._schedule = Schedule()  # An initialiser may follow.
+        self._check, point_tensor = CachedCheck(), self.point_tensor(P)
+        self.examine(point_tensor, point_tensor)
+        self._schedule = CheckSchedule()  # An initialiser may follow.
 
     def forget(self) -> None:
         """Drop what is known about P, since something may have written to it."""
@@ -219,22 +219,24 @@ class Weight:
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
         """Return whether the anchor is feasible, and the rounding of `master` if there is one, as far as is known."""
-        check, anchor = self._check, self.anchor(P)
-        if not self.is_cached_feasible(anchor) or (master is not None and check.master is not master):
+        check, point_tensor = self._check, self.point_tensor(P)
+        if not self.is_cached_feasible(point_tensor) or (master is not None and check.master is not master):
             return False
-        if anchor.is_cpu or not self._schedule.is_due() or is_sharded(anchor) or is_capturing():
+        if point_tensor.is_cpu or not self._schedule.is_due() or is_sharded(point_tensor) or is_capturing():
             return True
-        return self.examine(anchor, anchor) is check
+        return self.examine(point_tensor, point_tensor) is check
 
-    def wrote(self, P: Tensor, master: Tensor | None = None) -> None:
+    def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
         """Note that a step or an assignment has left a feasible weight in P."""
-        anchor, was_read_whole, self._is_read_whole = self.anchor(P), self._is_read_whole, False
-        sums = checksum(anchor) if was_read_whole and not is_sharded(anchor) else None  # It saves the reader a product.
-        self._check = CachedCheck(stamp(anchor), anchor.dtype, master=master, sums=sums)
+        point_tensor, was_read_whole, self._is_read_whole = self.point_tensor(P), self._is_read_whole, False
+        sums = (
+            checksum(point_tensor) if was_read_whole and not is_sharded(point_tensor) else None
+        )  # It saves the reader a product.
+        self._check = CachedCheck(stamp(point_tensor), point_tensor.dtype, master=master, sums=sums)
 
-    def stepped(self, P: Tensor, master: Tensor | None) -> None:
+    def note_step(self, P: Tensor, master: Tensor | None) -> None:
         """Note that a Riemannian step has advanced the weight."""
-        self.wrote(P, master)
+        self.note_write(P, master)
         self._schedule.advanced()
 
 
