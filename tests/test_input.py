@@ -360,3 +360,15 @@ def test_first_use_in_inference_mode():
         _, manifold, X, _ = small_problem()
     training.model(training.x.double()).sum().backward()
     assert manifold.feasibility(X.clone().requires_grad_()).requires_grad
+
+
+def test_the_undocumented_methods_of_earlier_releases_work_but_are_not_listed():
+    manifold = ist.IndefiniteStiefel(torch.ones(5), torch.ones(2))
+    X = manifold.sample()
+    assert not {"fit", "read", "release"} & {*dir(manifold), *dir(ist.IndefiniteStiefel)}
+    assert manifold.fit(X.T).transposed and torch.equal(manifold.read(X)[0].X, X)
+    manifold.release()
+    layer = nn.utils.parametrize.register_parametrization(nn.Linear(2, 5), "weight", manifold)
+    with pytest.raises(ValueError, match="already constrains"):
+        manifold.release()
+    assert manifold.in_manifold(layer.weight)

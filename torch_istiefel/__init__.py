@@ -4,7 +4,7 @@ from ._descent.check_gradient import check_gradient
 from ._descent.minimize import minimize
 from ._descent.procrustes import procrustes
 from ._descent.result import Result, plot_history
-from ._eigen.eigenpairs import eigenpairs
+from ._eigen.eigenpairs import Eigenpairs, eigenpairs
 from ._geometry.feasible import InManifoldError
 from ._geometry.metrics import CanonicalMetric, InverseCanonicalMetric, TractableMetric
 from ._linalg.inputs import signature
@@ -22,6 +22,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "CanonicalMetric",
+    "Eigenpairs",
     "InManifoldError",
     "IndefiniteStiefel",
     "InverseCanonicalMetric",

@@ -57,7 +57,7 @@ def starting_point(
 ) -> ManifoldPosition:
     if not isinstance(manifold, IndefiniteStiefel):
         raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
-    point, given = manifold.read(manifold.sample(generator=generator) if x0 is None else x0, name)
+    point, given = manifold._as_point(manifold.sample(generator=generator) if x0 is None else x0, name)
     constraint = point.constraint
     batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()

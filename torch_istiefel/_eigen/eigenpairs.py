@@ -38,7 +38,18 @@ _FEW = 20  # Beyond those sizes, LOBPCG is faster if n is at least this many tim
 
 
 class Eigenpairs(NamedTuple):
-    """`values` (..., k), `vectors` (..., n, k) with VᴴAV = signature(positive, negative), and the solver's `result`."""
+    """What `eigenpairs` returns: a named tuple of the eigenvalues, the eigenvectors and the record of the solve.
+
+    Attributes:
+        values: the eigenvalues, of shape (..., k).
+        vectors: the eigenvectors V as columns, of shape (..., n, k), with VᴴAV = signature(positive, negative).
+        result: the `Result` of the trace minimization that found them.
+
+    Example:
+        >>> pairs = ist.eigenpairs(torch.tensor([3.0, 1.0, 2.0]), torch.ones(3), positive=2)
+        >>> isinstance(pairs, ist.Eigenpairs), pairs.values
+        (True, tensor([1., 2.]))
+    """
 
     values: Tensor
     vectors: Tensor

@@ -169,7 +169,7 @@ class Planner:
 
 
 def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
-    weight = Weight(manifold, manifold.fit(parameter))
+    weight = Weight(manifold, manifold._layout_for(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
         feasible.require_near(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)

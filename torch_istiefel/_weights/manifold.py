@@ -118,7 +118,7 @@ class Manifold(nn.Module):
 
     def normalize(self, Y: Tensor) -> Tensor:
         """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
-        point, dtype = self.read(Y, "Y")
+        point, dtype = self._as_point(Y, "Y")
         return self._without_gradient_of_a(feasible.normalize(self.constraint, point.X).to(dtype))
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
@@ -140,7 +140,7 @@ class Manifold(nn.Module):
 
     def transport(self, X: Tensor, Y: Tensor, Z: Tensor) -> Tensor:
         """A tangent Z at X, carried to the point Y by projection."""
-        self.read(X)
+        self._as_point(X)
         return self.project(Y, Z)
 
     def retract(self, X: Tensor, Z: Tensor, t: float | Tensor = 1.0) -> Tensor:
@@ -156,7 +156,7 @@ class Manifold(nn.Module):
 
         return self._at(X, follow, Z=Z)
 
-    def read(self, X: Any, name: str = "X") -> tuple[Point, torch.dtype]:
+    def _as_point(self, X: Any, name: str = "X") -> tuple[Point, torch.dtype]:
         """X in its working dtype, and the dtype that it came in."""
         if not (isinstance(X, Tensor) and is_inexact(X.dtype)):
             X, dtype = as_tensor(X, name)
@@ -170,18 +170,18 @@ class Manifold(nn.Module):
     def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
         """The error of a point or a weight. A square matrix could be either, so the smaller counts."""
         if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
-            return error(*self.read(X))
-        as_weight = error(*self.read(layout.to_matrix(full_tensor(X))))
+            return error(*self._as_point(X))
+        as_weight = error(*self._as_point(layout.to_matrix(full_tensor(X))))
         is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
-        return torch.minimum(as_weight, error(*self.read(X))) if is_ambiguous else as_weight
+        return torch.minimum(as_weight, error(*self._as_point(X))) if is_ambiguous else as_weight
 
     def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
         if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
             raise ValueError(A_IS_CONSTANT)
-        point, dtype = self.read(X)
-        arguments = [self.read(vector, name)[0].X for name, vector in vectors.items()]
+        point, dtype = self._as_point(X)
+        arguments = [self._as_point(vector, name)[0].X for name, vector in vectors.items()]
         if any(argument.is_complex() for argument in arguments):
-            point, dtype = self.read(point.X.to(complex_if(True, dtype)))
+            point, dtype = self._as_point(point.X.to(complex_if(True, dtype)))
         result = function(point, *[argument.to(point.X.dtype) for argument in arguments])
         return result.to(dtype if result.is_complex() else real_dtype(dtype))
 

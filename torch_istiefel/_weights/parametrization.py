@@ -21,6 +21,8 @@ from .weight import Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
+# Earlier releases gave these internal methods public names. Those keep working, but `dir` and `help` do not list them.
+_RELEASED_NAMES = {"fit": "_layout_for", "read": "_as_point", "release": "_forget_weight"}
 Blocks = int | tuple[int, int] | None
 
 
@@ -69,15 +71,18 @@ class IndefiniteStiefel(Manifold):
         self._init = choose({name: name for name in ("auto", "keep", "sample")}, init, "init")
         self._transpose, self.direct, self.blocks = transpose, bool(direct), as_blocks(blocks)
         self._weight: Weight | None = None
-        self.release()
+        self._forget_weight()
         registry.watch_modules()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         registry.watch_modules()
 
-    def release(self) -> None:
-        """It is about to be given a weight."""
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self, _RELEASED_NAMES[name]) if name in _RELEASED_NAMES else super().__getattr__(name)
+
+    def _forget_weight(self) -> None:
+        """Forget any earlier weight, so that this module can be registered again. Raise if it still constrains one."""
         if self._weight is not None and self._weight.parameter is not None:
             raise ValueError("This IndefiniteStiefel already constrains a weight. Create one for each weight.")
         self._weight = None
@@ -90,7 +95,7 @@ class IndefiniteStiefel(Manifold):
         is_cut = self.blocks != WHOLE and X.shape[-2:] != (self.n, self.k)
         return Layout.fit(tuple(X.shape), self.constraint, self._transpose, self.blocks) if is_cut else None
 
-    def fit(self, weight: Tensor) -> Layout:
+    def _layout_for(self, weight: Tensor) -> Layout:
         if self._differentiable_a() is not None:
             raise ValueError(A_IS_CONSTANT)
         if not is_inexact(weight.dtype):
@@ -127,7 +132,7 @@ class IndefiniteStiefel(Manifold):
             )
         if is_sharded(X):
             raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
-        weight = (Weight if self.direct else ChartedWeight)(self, self.fit(X))
+        weight = (Weight if self.direct else ChartedWeight)(self, self._layout_for(X))
         P = checkpoint.initial_weight(weight, X, self._init)
         weight.record = checkpoint.encode_record(self.constraint, weight.chart, self.blocks)
         self._dtype = complex_if(X.is_complex(), self._dtype)

@@ -227,7 +227,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
             raise ValueError(
                 "IndefiniteStiefel must be the first parametrization of its weight: one cannot lie on two manifolds."
             )
-        child.release()  # type: ignore[operator]
+        child._forget_weight()  # type: ignore[operator]
     elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), Manifold):
         child.__class__ = Parametrizations
         child.register_load_state_dict_post_hook(_after_load)
