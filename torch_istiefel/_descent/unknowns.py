@@ -17,6 +17,7 @@ from .positions import FreePosition, ManifoldPosition, Position, ProductPosition
 
 Unknowns = IndefiniteStiefel | Sequence[IndefiniteStiefel | None]
 _ROUNDED = 1e-3  # The relative residual up to which a start counts as a rounded point.
+_ADVICE = "Start from manifold.normalize(x0) or manifold.sample()."
 _PROBE = 0.01  # The share of a free tensor's scale by which it is moved to measure that scale.
 
 
@@ -53,7 +54,7 @@ def starting_position(manifolds: Unknowns, x0: Any, generator: torch.Generator |
 
 
 def starting_point(
-    manifold: Any, x0: Any, name: str = "x0", generator: torch.Generator | None = None
+    manifold: Any, x0: Any, name: str = "x0", generator: torch.Generator | None = None, advice: str = _ADVICE
 ) -> ManifoldPosition:
     if not isinstance(manifold, IndefiniteStiefel):
         raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
@@ -61,7 +62,7 @@ def starting_point(
     constraint = point.constraint
     batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
-    point, advice = Point(constraint, X), "Start from manifold.normalize(x0) or manifold.sample()."
+    point = Point(constraint, X)
     X = feasible.require_near(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
     return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
 

@@ -88,7 +88,7 @@ class _Nonzeros:
     """The stored entries of a sparse matrix. torch's own backward pass of a sparse product is dense."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._indices, self._values = tensor.detach().to_sparse_coo()._indices(), tensor.values()
+        self._indices, self._values = tensor.detach().to_sparse_coo().indices(), tensor.values()
 
     def attach(self, X: Tensor) -> Tensor:
         return self._values

@@ -169,7 +169,8 @@ def _pencil(
 
 def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
     if not anywhere:
-        x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device)).point.X
+        advice = 'Start from earlier vectors, or pass method="lobpcg", which takes any start.'
+        x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device), advice=advice).point.X
     elif not x0.isfinite().all():
         raise ValueError("x0 contains NaN or inf.")
     return x0.to(pencil.prototype).expand(*pencil.batch, -1, -1)

@@ -258,10 +258,10 @@ def require_near(point: Point, stored: torch.dtype, slack: float, name: str, adv
     if feasible.all():
         return point.X
     if not is_within(point, stored, slack).all():
-        E, error = residual(point), relative_residual(point)
+        E, error, allowed = residual(point), relative_residual(point), max(slack, tolerance(point.constraint, stored))
         raise InManifoldError(
             f"{name} is not on the manifold: the residual ‖XᵀAX − J‖ is {torch.linalg.matrix_norm(E).max():.3g}, "
-            f"or {error.max():.3g} relative to X's columns, where the tolerance is {slack:.3g}. {advice}"
+            f"or {error.max():.3g} relative to X's columns, where the tolerance is {allowed:.3g}. {advice}"
         )
     return torch.where(unsqueeze_like(feasible, point.X), point.X, restore_or_raise(point, stored, name, advice))
 

@@ -31,7 +31,7 @@ class Monitor:
         self._steps = 0
         self.skipped: Counter[int] = Counter()  # Steps, by the id of a parameter, as of the last `read`.
         self.cut: Counter[int] = Counter()
-        self._at_last_period = Counter(self.skipped), Counter(self.cut)
+        self._at_last_period: tuple[Counter[int], Counter[int]] = Counter(), Counter()
         self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}  # Masks on the device.
         self._said: set[str] = set()
         self._weights: WeakSet[Weight] = WeakSet()
