@@ -34,8 +34,6 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 
-PRIVATE = {"fit", "read", "release"}
-
 
 def members(cls: type) -> list[str]:
     """The documented methods and properties that the package gives a manifold or an optimizer.
@@ -49,10 +47,7 @@ def members(cls: type) -> list[str]:
     return [
         name
         for name, value in found.items()
-        if not name.startswith("_")
-        and name not in PRIVATE
-        and (inspect.isroutine(value) or isinstance(value, property))
-        and not value.__doc__.startswith("Deprecated")
+        if not name.startswith("_") and (inspect.isroutine(value) or isinstance(value, property))
     ]
 
 
