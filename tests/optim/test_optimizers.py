@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import warnings
 
 import pytest
 import torch
@@ -348,27 +347,25 @@ def test_adam_follows_its_formula(device):
             close(P, U @ Vh, 1e-14 + 0.1 * lr**2)
 
 
-def test_full_batch_lbfgs_on_a_network():
-    """The canonical metric's own gradient stalls near 0.02, with a weight of norm 400.
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("start", range(8))
+def test_full_batch_lbfgs_on_a_network(start):
+    """The classes are separable, so nothing bounds the weight.
 
-    The classes are separable, so the weight grows without end. One start in twelve or so outgrows float32 first.
+    The canonical metric's own gradient stalls near 0.02, with a weight of norm 400.
     """
     x, y = load_breast_cancer(return_X_y=True)
     x, y = torch.tensor((x - x.mean(0)) / x.std(0)).float(), torch.tensor(y)
-
-    def train(start):
-        torch.manual_seed(start)
-        A, J = ist.signature(72, 24), ist.signature(23, 7)
-        layer = ist.indefinite_stiefel(nn.Linear(30, 96), "weight", A, J, direct=True)
-        model = nn.Sequential(layer, nn.ReLU(), nn.Linear(96, 2))
-        optimizer = ist.RiemannianLBFGS(model.parameters())
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            loss = min(descend(optimizer, lambda: nn.functional.cross_entropy(model(x), y)) for _ in range(10))
-        assert loss < 1e-6 or (loss < 1e-3 and "too large for its dtype" in str(said[0].message))
-        return loss
-
-    assert sum(train(start) < 1e-6 for start in range(8)) >= 6
+    torch.manual_seed(start)
+    A, J = ist.signature(72, 24), ist.signature(23, 7)
+    layer = ist.indefinite_stiefel(nn.Linear(30, 96), "weight", A, J, direct=True)
+    model = nn.Sequential(layer, nn.ReLU(), nn.Linear(96, 2))
+    optimizer = ist.RiemannianLBFGS(model.parameters())
+    for _ in range(10):
+        descend(optimizer, lambda: nn.functional.cross_entropy(model(x), y))
+    assert nn.functional.cross_entropy(model(x), y) < 1e-6
+    W = layer.weight.detach().double()
+    close(W.T @ (A[:, None] * W), torch.diag(J), 100 * torch.finfo().eps * W.square().sum(0).max())
 
 
 @pytest.mark.parametrize("name", RIEMANNIAN)
