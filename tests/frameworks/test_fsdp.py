@@ -1,4 +1,7 @@
-"""FSDP2 on two and on three ranks, against one process. No weight's rows divide evenly on both."""
+"""FSDP2 on two and on three ranks, and FSDP1 on two, against one process.
+
+No weight's rows divide evenly on both.
+"""
 
 import itertools
 from functools import partial
@@ -76,6 +79,7 @@ def on_two_ranks(rank, folder):
         results["seeds", direct] = with_a_seed_per_rank(rank, direct)
         results["plain keys", direct] = through_plain_keys(direct)
         results["meta", direct] = from_the_meta_device(rank, direct)
+        results["flattened", direct] = [flattened(direct, use_orig_params) for use_orig_params in (False, True)]
     for name in HALF:
         training = shard(in_bfloat16(build(name, True)), name, "constrained").run(3)
         master = training.optimizer.state[parameter_of(training.layer)]["master"]
@@ -100,6 +104,24 @@ def through_plain_keys(direct):
     target.model.load_state_dict(saved)
     cuts = [record.cut for record in ist.diagnostics(source.model, source.optimizer).values()]
     return {key: T.full_tensor() for key, T in ist.plain_state_dict(target.model).items()}, cuts
+
+
+def flattened(direct, use_orig_params):
+    """The loss after training under FSDP1, and whether the weight is feasible. Our optimizers warn, or refuse."""
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    training = Training("torch_adamw", direct=direct)
+    training.model = FullyShardedDataParallel(
+        training.model, device_id=training.x.device, use_orig_params=use_orig_params
+    )
+    training.use("torch_adamw")
+    loss = training.run(10).loss().item()
+    with FullyShardedDataParallel.summon_full_params(training.model):
+        is_feasible = bool(feasible(training.layer))
+    expect = partial(pytest.raises, ValueError) if use_orig_params else partial(pytest.warns, UserWarning)
+    with expect(match="wrapper has (flattened|replaced) a constrained parameter"):
+        training.use("adam")
+    return loss, is_feasible
 
 
 def in_bfloat16(training):
@@ -193,3 +215,7 @@ def test_training_and_resuming_on_more_ranks(runs):
         assert "same seed" in first if isinstance(first, str) else torch.allclose(first, second)
         same(*(results["meta", direct] for results in two))
         assert two[0]["meta", direct][2]
+        alone = Training("torch_adamw", direct=direct)
+        before, after = alone.loss().item(), alone.run(10).loss().item()
+        for loss, is_feasible in two[1]["flattened", direct]:  # A flattened direct weight takes other, plain steps.
+            assert is_feasible and loss < before / 2 and (direct or loss == pytest.approx(after, rel=1e-4))

@@ -101,16 +101,23 @@ def test_an_expert_that_was_never_used_resumes(mesh):
 @both_modes
 @pytest.mark.parametrize("use_orig_params", [False, True])
 def test_the_older_fully_sharded_wrapper(direct, use_orig_params, mesh):
-    """It flattens the parameters. torch's optimizers train through the layer all the same, and ours say so."""
+    """torch's optimizers train through the layer, even once its parameter is flattened. Ours then warn."""
     from torch.distributed.fsdp import FullyShardedDataParallel
 
     plain, other = (Training("torch_adamw", mesh.device_type, direct=direct) for _ in range(2))
     other.model = FullyShardedDataParallel(other.model, device_id=other.x.device, use_orig_params=use_orig_params)
     other.use("torch_adamw")
-    before = other.loss()
-    assert other.run(20).loss() < before / 2 and (direct or gap(other.loss(), plain.run(20).loss()) < 1e-4)
-    assert feasible(Training("adam").run(1).layer)
-    if not use_orig_params:
+    start = plain.layer.weight.detach().clone()
+    assert other.run(20).loss() < plain.loss() / 2
+    with FullyShardedDataParallel.summon_full_params(other.model):
+        assert feasible(other.layer) and gap(other.layer.weight, start) > 0.1
+        if use_orig_params or not direct:  # A flattened direct weight takes plain steps, and is normalized after each.
+            assert gap(other.layer.weight, plain.run(20).layer.weight) < 1e-4
+    if use_orig_params:  # One rank leaves them in their own shapes.
+        for training in plain, other:
+            training.use("adam")
+        assert gap(other.run(3).loss(), plain.run(3).loss()) < 1e-4
+    else:
         with pytest.warns(UserWarning, match="wrapper has replaced a constrained parameter"):
             other.use("adam")
     del other
