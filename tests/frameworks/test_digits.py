@@ -64,9 +64,7 @@ def held_out_accuracies(name, seed, device):
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_reaches_95_percent_over_several_seeds(name, device):
-    # BB's accuracy varies more: with no search, one epoch in twenty ends below 93%.
-    seeds = range({"BB without": 10, "BB with a closure": 5}.get(name, 3))
-    accuracies = torch.tensor([held_out_accuracies(name, seed, device) for seed in seeds])
+    accuracies = torch.tensor([held_out_accuracies(name, seed, device) for seed in range(5)])
     # The higher bar shows that minibatch steps need their `_STEP_SHARE`.
     assert accuracies[:, -5:].mean() >= (0.96 if name == "BB with a closure" else 0.95)
 
