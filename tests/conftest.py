@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ import torch
 import torch.distributed as dist
 from threadpoolctl import threadpool_limits
 
-from . import emulator
+from . import emulator, problems
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")  # Scalar kernels of the same graph compile much sooner.
@@ -41,6 +42,17 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the real problems are not in ../shared/data; set ISTIEFEL_DATA to their folder")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory):
+    return cache(partial(problems.stand_in, tmp_path_factory.mktemp("stand_ins")))
+
+
+@pytest.fixture(params=["real", "stand_in"])
+def problem(request, stand_in):
+    """Gives a `Problem` by its name. The test runs on the real one, if that is there, and on its stand-in."""
+    return partial(problems.real, request.getfixturevalue("data")) if request.param == "real" else stand_in
 
 
 @pytest.fixture

@@ -14,7 +14,6 @@ import torch_istiefel as ist
 
 METHODS = ["auto", "bb", "lbfgs", "cg", "trust_region"]
 RETRACTIONS = ["cayley", "quasi_geodesic"]
-WATER = [0.2896457262, 0.3427717403, 0.3800739542, 0.4334070450, 0.4873207212]
 A, J = ist.signature(6, 3), ist.signature(2, 1)
 
 # name: (constructor, whether its step gets the closure)

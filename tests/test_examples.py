@@ -10,6 +10,7 @@ from pydoc_data.topics import topics
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import torch_istiefel as ist
@@ -18,6 +19,7 @@ from examples.edges import read_edges
 from examples.matrix_market import read
 
 from .devices import skip_if_emulated
+from .problems import trace_of_water
 from .support import close
 
 ROOT = Path(__file__).parents[1]
@@ -110,17 +112,22 @@ def test_canonical_correlation(run):
     assert numbers(r"largest difference: (\S+)", run("canonical_correlation"))[0] < 1e-8
 
 
-def test_canonical_correlations(data):
-    x, y = (
-        torch.tensor(np.loadtxt(data / f"mfeat-{view}.csv", delimiter=",", skiprows=1)[:, :-1])
-        for view in ("fou", "kar")
-    )
-    close(by_optimization(x, y, 5), [0.922764132, 0.890655137, 0.840670787, 0.801698448, 0.718145400], 1e-9)
+def test_canonical_correlations(problem):
+    pair = problem("two_views")
+    close(by_optimization(*map(torch.tensor, pair.views()), 5), pair.answer, 1e-9)
 
 
-def test_matrix_market_on_water(run, data):
-    output = run("matrix_market", data / "water_rpa.mtx", "--signature", 45, 45, "--positive", 3, "--negative", 2)
-    assert "1.644908887" in output
+def test_matrix_market_on_water(run, problem):
+    water = problem("water")
+    half = scipy.io.mminfo(*water.files)[0] // 2
+    output = run("matrix_market", *water.files, "--signature", half, half, "--positive", 3, "--negative", 2)
+    assert f"min tr(XᵀMX): {trace_of_water(water):.10g}\n" in output
+
+
+def test_matrix_market_on_stiffness_and_mass(run, problem):
+    files, exact = problem("lund")
+    found = run("matrix_market", *files, "--positive", 4).splitlines()[0].split()[1:]
+    close([float(value) for value in found], exact, 1e-9)
 
 
 TEXT = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 3\n1 1 2.5e1\n2 1 -1\n2 2 +3\n"

@@ -8,6 +8,7 @@ from torch import nn
 import torch_istiefel as ist
 from examples.paper_problems import trace_problem
 
+from ..problems import trace_of_water
 from ..support import RETRACTIONS, Operators, both_modes, close, descend, manifold_of, same, small_problem, trace_cost
 
 
@@ -73,15 +74,18 @@ def test_many_steps_or_many_iterations(optimizer, dtype, device):
 
 
 @pytest.mark.parametrize("retraction", RETRACTIONS)
-def test_water_on_a_layer(retraction, matrix, device):
-    layer = nn.Linear(5, 90, bias=False, dtype=torch.float64, device=device)
-    ist.indefinite_stiefel(layer, "weight", ist.signature(45, 45), ist.signature(3, 2), retraction=retraction)
-    cost, optimizer = trace_cost(matrix("water_rpa")), ist.RiemannianBBGD(layer.parameters())
+def test_water_on_a_layer(retraction, problem, device):
+    water = problem("water")
+    (M,), minimum = water.tensors(device), trace_of_water(water)
+    signs = ist.signature(len(M) // 2, len(M) // 2)
+    layer = nn.Linear(5, len(M), bias=False, dtype=torch.float64, device=device)
+    ist.indefinite_stiefel(layer, "weight", signs, ist.signature(3, 2), retraction=retraction)
+    cost, optimizer = trace_cost(M), ist.RiemannianBBGD(layer.parameters())
     for _ in range(1000):
         descend(optimizer, lambda: cost(layer.weight))
-        if cost(layer.weight) < 1.644908887 + 1e-9:
+        if cost(layer.weight) < minimum + 1e-9:
             break
-    assert abs(cost(layer.weight) - 1.644908887) < 1e-8 and manifold_of(layer).feasibility(layer.weight) < 1e-12
+    assert abs(cost(layer.weight) - minimum) < 1e-8 and manifold_of(layer).feasibility(layer.weight) < 1e-12
 
 
 def test_one_lyapunov_equation_per_iterate(device):

@@ -8,6 +8,7 @@ import torch
 import torch_istiefel as ist
 from examples.paper_problems import procrustes_problem, trace_problem
 
+from ..problems import trace_of_water
 from ..support import (
     A,
     J,
@@ -132,17 +133,26 @@ def test_the_papers_procrustes_problem(method):
 
 
 @pytest.mark.parametrize("method, retraction", [("bb", "cayley"), ("lbfgs", "quasi_geodesic")])
-def test_water(method, retraction, matrix, device):
-    manifold = ist.IndefiniteStiefel(ist.signature(45, 45), ist.signature(3, 2), retraction=retraction)
-    cost = trace_cost(matrix("water_rpa"))
-    result = ist.minimize(cost, manifold.to(device, torch.float64), method=method, rtol=1e-8, max_iter=2000)
-    assert abs(result.cost - 1.644908887) < 1e-8 and result.feasibility < 1e-12
+def test_water(method, retraction, problem, device):
+    water = problem("water")
+    (M,) = water.tensors(device)
+    signs = ist.signature(len(M) // 2, len(M) // 2)
+    manifold = ist.IndefiniteStiefel(signs, ist.signature(3, 2), retraction=retraction).to(device, torch.float64)
+    result = ist.minimize(trace_cost(M), manifold, method=method, rtol=1e-8, max_iter=2000)
+    assert abs(result.cost - trace_of_water(water)) < 1e-8 and result.feasibility < 1e-12
+
+
+def test_a_badly_scaled_pencil_with_no_preconditioner(stand_in, device):
+    lund = stand_in("lund")
+    K, mass = lund.tensors(device)
+    result = ist.minimize(trace_cost(K), ist.IndefiniteStiefel(mass, [1] * 4))
+    assert result.converged and abs(result.cost / sum(lund.answer) - 1) < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method, budget", [("bb", 60), ("lbfgs", 100)])
-def test_lund_with_a_preconditioner(method, budget, seed, matrix):
-    K, mass = matrix("lund_a"), matrix("lund_b")
+def test_lund_with_a_preconditioner(method, budget, seed, problem, device):
+    K, mass = problem("lund").tensors(device)
     manifold = ist.IndefiniteStiefel(mass, torch.ones(4), metric=ist.CanonicalMetric(preconditioner=K.inverse()))
     exact = scipy.linalg.eigh(K.cpu(), mass.cpu(), eigvals_only=True)[:4].sum()
     torch.manual_seed(seed)
@@ -151,13 +161,16 @@ def test_lund_with_a_preconditioner(method, budget, seed, matrix):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_trust_region_is_superlinear(seed, matrix, device):
-    manifold = ist.IndefiniteStiefel(ist.signature(45, 45), ist.signature(3, 2)).to(device, torch.float64)
+def test_the_trust_region_is_superlinear(seed, problem, device):
+    """Its last three steps have order 1.5, down to the rounding level at which an inner solve stops."""
+    (M,) = problem("water").tensors(device)
+    signs = ist.signature(len(M) // 2, len(M) // 2)
+    manifold = ist.IndefiniteStiefel(signs, ist.signature(3, 2)).to(device, torch.float64)
     torch.manual_seed(seed)
-    result = ist.minimize(trace_cost(matrix("water_rpa")), manifold, method="trust_region", rtol=1e-10)
+    result = ist.minimize(trace_cost(M), manifold, method="trust_region", rtol=1e-10)
     norms = result.history["gradient_norm"] / result.history["gradient_norm"][0]
-    rates = (norms[1:] / norms[:-1])[-3:]
-    assert result.converged and rates[2] < rates[1] < rates[0] < 0.1 and rates[2] < 1e-3
+    bounds = (2 * norms[-4:-1] ** 1.5).clamp(min=torch.finfo(M.dtype).eps ** 0.75)
+    assert result.converged and (norms[-3:] < bounds).all()
 
 
 def symplectic_form(n):

@@ -13,15 +13,16 @@ import torch_istiefel as ist
 from ..support import A, close, randn, rotated
 
 
-def test_polblogs(data, device):
-    def hyperboloid(name):
-        b = torch.tensor(scipy.io.loadmat(data / name)["B"], device=device)
+def test_polblogs(problem, device):
+    def hyperboloid(file):
+        b = torch.tensor(scipy.io.loadmat(file)["B"], device=device)
         square = b.square().sum(1, keepdim=True)
         return torch.cat([2 * b, 1 + square], 1) / (1 - square)
 
-    G, B = hyperboloid("polblogs_1.mat"), hyperboloid("polblogs_2.mat")
+    files, least = problem("polblogs")
+    G, B = map(hyperboloid, files)
     result = ist.procrustes(G, B, ist.signature(2, 1))
-    assert result.converged and abs(result.cost / B.square().sum() / 0.0093127172 - 1) < 1e-8
+    assert result.converged and abs(result.cost / B.square().sum() / least - 1) < 1e-8
     close(result.cost, (G @ result.point - B).square().sum(), 1e-11)
 
 

@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.io
 
 from examples import matrix_market, spin_waves
 
+from ..problems import LUVO3
 from ..support import close
 
 PEAKS = [[0, 1, 2, 28.311], [0, 1, 2.9, 5.697], [0, 1, 2.9, 10.391], [0, 1.5, 3.5, 33.431]]
@@ -28,11 +30,11 @@ def run(monkeypatch, capsys, tmp_path, device):
 
 def errors(output):
     found = [float(value) for value in re.findall(r"= +(\S+) meV", output)]
-    return [abs(a - b) for a, b in zip(found, [6.1035, 3.9893, -0.6294, -0.0899], strict=True)]
+    return [abs(a - b) for a, b in zip(found, LUVO3, strict=True)]
 
 
-def test_spin_waves_recover_the_published_fit(run, data, tmp_path):
-    output = run(spin_waves, data / "luvo3_magnons.csv")
+def test_spin_waves_recover_the_published_fit(run, problem, tmp_path):
+    output = run(spin_waves, *problem("magnons").files)
     assert max(errors(output)) <= 1e-3 and int(re.findall(r"(\d+) evaluations", output)[0]) <= 60
     assert "simulated" not in output and (tmp_path / "output/spin_waves.png").exists()
 
@@ -74,6 +76,8 @@ def test_peaks_that_cannot_be_read(text, cause, run, tmp_path):
         run(spin_waves, "peaks.csv")
 
 
-def test_matrix_market_on_a_complex_file(run, data):
-    output = run(matrix_market, data / "bethe_salpeter.mtx", "--signature", 90, 90, "--positive", 2)
-    close([float(value) for value in output.splitlines()[0].split()[1:]], [2.15223, 2.15790], 3e-6)
+def test_matrix_market_on_a_complex_file(run, problem):
+    (file,), exact = problem("bethe_salpeter")
+    half = scipy.io.mminfo(file)[0] // 2
+    output = run(matrix_market, file, "--signature", half, half, "--positive", 2)
+    close([float(value) for value in output.splitlines()[0].split()[1:]], exact[:2], 3e-6)
