@@ -49,8 +49,8 @@ def _looped(name: str) -> Callable[..., list[Tensor]]:
     def loop(tensors: Sequence[Tensor], *arguments: Any, **keywords: Any) -> list[Tensor]:
         results = []
         for index, tensor in enumerate(tensors):
-            own = [value[index] if isinstance(value, list | tuple) else value for value in arguments]
-            results.append(getattr(tensor, {"maximum_": "clamp_min_"}.get(name, name))(*own, **keywords))
+            operands = [value[index] if isinstance(value, list | tuple) else value for value in arguments]
+            results.append(getattr(tensor, {"maximum_": "clamp_min_"}.get(name, name))(*operands, **keywords))
         return results
 
     return loop
@@ -168,12 +168,12 @@ def behind_fake(fake: Any) -> Tensor | None:
 
 # Modules.
 
-_TELLS_OF_CACHE = _find("torch.nn.utils.parametrize", "_cache_enabled") is not None
+_HAS_CACHE_FLAG = _find("torch.nn.utils.parametrize", "_cache_enabled") is not None
 
 
 def may_cache_parametrizations() -> bool:
     """Return whether this call may be inside `parametrize.cached()`."""
-    return not _TELLS_OF_CACHE or bool(torch.nn.utils.parametrize._cache_enabled)
+    return not _HAS_CACHE_FLAG or bool(torch.nn.utils.parametrize._cache_enabled)
 
 
 def is_replica(module: torch.nn.Module) -> bool:

@@ -56,8 +56,8 @@ class Constraint:
         if A.is_checkable and self.spectrum is not None:
             values = self.spectrum.values
             self.compact = bool((values > 0).all() or (values < 0).all())
-            spans = [sizes.amax(-1) / sizes.amin(-1) for sizes in (values.abs(), self.magnitude.source[..., 0])]
-            self.is_well_conditioned = all(bool((span <= _WELL_CONDITIONED).all()) for span in spans)
+            ratios = [sizes.amax(-1) / sizes.amin(-1) for sizes in (values.abs(), self.magnitude.source[..., 0])]
+            self.is_well_conditioned = all(bool((ratio <= _WELL_CONDITIONED).all()) for ratio in ratios)
         return self
 
     @property
@@ -85,9 +85,9 @@ class Constraint:
         spectrum = self.A.simplified().spectrum
         for positive in () if spectrum is None else map(int, (spectrum.values > 0).sum(-1).unique()):
             inertia = positive, self.n - positive
-            if (found := tuple(map(min, inertia, self.inertia))) != self.inertia:
+            if (available := tuple(map(min, inertia, self.inertia))) != self.inertia:
                 raise no_point(
-                    self.inertia, f"A has inertia {inertia}, so the check found only {found} such directions"
+                    self.inertia, f"A has inertia {inertia}, so the check found only {available} such directions"
                 )
         return spectrum
 

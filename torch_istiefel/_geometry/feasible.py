@@ -157,8 +157,10 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
         values, vectors = portable.eigh(torch.where(unsqueeze_like(far, B), balanced, distinct))
         vectors = vectors * vectors.gather(-2, vectors.abs().argmax(-2, keepdim=True)).sgn().conj()
         order = constraint.signs.argsort(stable=True).argsort().to(B.device)
-        T = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]
-        point = Point(constraint, times(point.X, torch.where(unsqueeze_like(far, B), with_axes(constraint, T), eye)))
+        recombination = (vectors / sizes * values.abs().rsqrt().unsqueeze(-2))[..., order]
+        point = Point(
+            constraint, times(point.X, torch.where(unsqueeze_like(far, B), with_axes(constraint, recombination), eye))
+        )
     point = polar(point)[0]
     return point.X.to(Y.dtype), exists & is_feasible(point)
 
@@ -178,9 +180,9 @@ def polar(point: Point) -> tuple[Point, Tensor]:
         if can_read and not (norm(S - eye) > eps**0.5 * column_sizes(point).amax((-2, -1))).any():
             break
         reciprocal = inverse(S)
-        large, small = norm(S.detach()), norm(reciprocal.detach())
-        error = torch.maximum(error, large * small * (eps / constraint.k))
-        scale = unsqueeze_like(small**0.25 / large**0.25, S)
+        size, inverse_size = norm(S.detach()), norm(reciprocal.detach())
+        error = torch.maximum(error, size * inverse_size * (eps / constraint.k))
+        scale = unsqueeze_like(inverse_size**0.25 / size**0.25, S)
         point = Point(constraint, times(point.X, (scale * eye + reciprocal / scale) / 2))
     for _ in range(2):
         point = repair(point, F := defect(point))
@@ -190,15 +192,15 @@ def polar(point: Point) -> tuple[Point, Tensor]:
 
 def any_point(point: Point) -> Tensor:
     """`polar` where it exists, else another point with X's span, else NaN. A second try is in double precision."""
-    found, error = polar(point)
-    X, exists = found.X, error < torch.inf
+    factor, error = polar(point)
+    X, exists = factor.X, error < torch.inf
     if has_values(X) and not (error < 1e3 * epsilon(X.dtype)).all():
-        wide = Point(point.constraint, point.X if X.is_mps else in_double(point.X))
-        found, error = polar(wide)
-        X, exists = found.X, error < torch.inf
+        precise = Point(point.constraint, point.X if X.is_mps else in_double(point.X))
+        factor, error = polar(precise)
+        X, exists = factor.X, error < torch.inf
         if not exists.all():
-            X, is_sorted = try_normalize(point.constraint, wide.X, far=~exists)
-            exists = exists | is_sorted
+            X, is_normalized = try_normalize(point.constraint, precise.X, far=~exists)
+            exists = exists | is_normalized
     return torch.where(unsqueeze_like(exists, X), X, torch.nan).to(point.X.dtype)
 
 
@@ -216,23 +218,25 @@ def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
     A feasible X keeps its bits, one that `is_rounded` moves as little as it can, and any other is normalized.
     The derivative is that of normalizing.
     """
-    fixed = Point(point.constraint, point.X.detach())
-    kept = is_feasible(fixed, MARGIN)
-    if has_values(fixed.X) and not fixed.constraint.orthonormal:  # For A = I, `polar` is the shortest way.
-        rounded = ~kept & is_rounded(fixed, stored or fixed.X.dtype)
+    detached = Point(point.constraint, point.X.detach())
+    kept = is_feasible(detached, MARGIN)
+    if has_values(detached.X) and not detached.constraint.orthonormal:  # For A = I, `polar` is the shortest way.
+        rounded = ~kept & is_rounded(detached, stored or detached.X.dtype)
         if rounded.any():
-            corrected = Point(fixed.constraint, _least_norm(fixed))
+            corrected = Point(detached.constraint, _least_norm_correction(detached))
             rounded &= is_feasible(corrected)
-            fixed = Point(fixed.constraint, torch.where(unsqueeze_like(rounded, fixed.X), corrected.X, fixed.X))
+            detached = Point(
+                detached.constraint, torch.where(unsqueeze_like(rounded, detached.X), corrected.X, detached.X)
+            )
             kept |= rounded
     if not (is_differentiated(point.X) or torch.jit.is_tracing()):
         return (
-            fixed.X
+            detached.X
             if has_values(kept) and kept.all()
-            else torch.where(unsqueeze_like(kept, fixed.X), fixed.X, any_point(fixed))
+            else torch.where(unsqueeze_like(kept, detached.X), detached.X, any_point(detached))
         )
-    Y = any_point(Point(fixed.constraint, fixed.X + (point.X - point.X.detach())))
-    return torch.where(unsqueeze_like(kept, Y), fixed.X + (Y - Y.detach()), Y)
+    Y = any_point(Point(detached.constraint, detached.X + (point.X - point.X.detach())))
+    return torch.where(unsqueeze_like(kept, Y), detached.X + (Y - Y.detach()), Y)
 
 
 def restore_or_raise(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
@@ -266,7 +270,7 @@ def require_near(point: Point, stored: torch.dtype, slack: float, name: str, adv
     return torch.where(unsqueeze_like(feasible, point.X), point.X, restore_or_raise(point, stored, name, advice))
 
 
-def _least_norm(point: Point) -> Tensor:
+def _least_norm_correction(point: Point) -> Tensor:
     """Return X − N(XᵀAX − J), repeated: the shortest way to the manifold.
 
     `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.

@@ -43,7 +43,8 @@ class RoughNormals:
 
     def __init__(self, point: Point) -> None:
         self.point, constraint = point, point.constraint
-        K, self._shift = with_ridge(point.gram_of_normals()), point.X.real.new_ones(())
+        K = with_ridge(point.gram_of_normals())
+        self._shift = point.X.real.new_ones(())
         if not (constraint.square and constraint.is_signature):  # Then det K = 1.
             self._factor = torch.linalg.cholesky_ex(K).L
             self._shift = unsqueeze_like(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
@@ -52,16 +53,16 @@ class RoughNormals:
     def project(self, Y: Tensor) -> Tensor:
         B = gram(self.point.AX, Y)
         if self.point.constraint.square:
-            return self.point.join(Vector(self._turn(B)))
-        return add_times(Y, self.point.AX, cholesky_solve(self._factor, B - self._turn(B)), -1)
+            return self.point.join(Vector(self._omega(B)))
+        return add_times(Y, self.point.AX, cholesky_solve(self._factor, B - self._omega(B)), -1)
 
     def split(self, Y: Tensor) -> Vector:
         """Return [Ω, L] of the projection."""
         if self.point.constraint.square:
-            return Vector(self._turn(gram(self.point.AX, Y)))
+            return Vector(self._omega(gram(self.point.AX, Y)))
         return self.point.split(self.project(Y))  # That also removes what the solve has left of the normal part.
 
-    def _turn(self, B: Tensor) -> Tensor:
+    def _omega(self, B: Tensor) -> Tensor:
         """Return Ω = 4p·skew(M(B − pBM)), with M = (K + pI)⁻¹."""
         factor, p = self._shifted_factor, self._shift
         return skew(cholesky_solve(factor, torch.addcmul(B, p, cholesky_solve(factor, B.mH).mH, value=-1))).mul_(4 * p)

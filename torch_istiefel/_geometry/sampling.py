@@ -44,7 +44,9 @@ def sample(
     if spectrum is not None:
         Y = _from_spectrum(spectrum, constraint.inertia, batch, gaussian)
     else:
-        Y = torch.stack([_search(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))]).reshape(shape)
+        Y = torch.stack(
+            [_search_directions(constraint, gaussian(*shape[-2:])) for _ in range(math.prod(batch))]
+        ).reshape(shape)
     X = with_axes(constraint, _in_order(Y, constraint.signs > 0, -1))
     return (X if is_exact else normalize(constraint, X)).contiguous()
 
@@ -88,8 +90,8 @@ def _from_spectrum(spectrum: Spectrum, inertia: tuple[int, int], batch: tuple[in
     for count in counts.unique().tolist():  # The matrices of a batch may differ in it.
         chosen = counts == count
         negative, positive = values[chosen].split([n - count, count], -1)
-        own_batch = (*batch[: len(batch) - counts.ndim], len(positive))
-        points = _for_diagonal(positive, negative, inertia, own_batch, gaussian).roll(-count, -2)
+        chosen_batch = (*batch[: len(batch) - counts.ndim], len(positive))
+        points = _for_diagonal(positive, negative, inertia, chosen_batch, gaussian).roll(-count, -2)
         Y[..., chosen, :, :] = points
     return times(basis.to(Y), Y)
 
@@ -139,7 +141,7 @@ def _orthonormalized(noise: Tensor) -> Tensor:
     return torch.linalg.householder_product(reflectors, tau).mul_(phases.unsqueeze(-2))
 
 
-def _search(constraint: Constraint, start: Tensor) -> Tensor:
+def _search_directions(constraint: Constraint, start: Tensor) -> Tensor:
     """Enough positive and negative directions of A, from products with A alone.
 
     This is LOBPCG on both ends of the equilibrated A's spectrum, stopped as soon as the Ritz

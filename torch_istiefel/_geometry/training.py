@@ -92,7 +92,8 @@ class NearestPoint(Curve):
     def __init__(self, normals: Normals, Z: Tensor) -> None:
         point, self._normals, self.Z = normals.point, normals, Z
         self.constraint, self.X = point.constraint, point.X
-        S, self.Omega = gram(Z, self.constraint.A(Z)), skew(gram(point.AX, Z))
+        S = gram(Z, self.constraint.A(Z))
+        self.Omega = skew(gram(point.AX, Z))
         self._bend = normals(S)
         self.LAL = None if self.constraint.square else add_times(S, self.Omega, self.constraint.J(self.Omega))
 
@@ -165,7 +166,7 @@ class Polar(Curve):
 
 # A step on the manifold with no line search and no host sync.
 
-_BEND = 0.25  # A step may leave its tangent by this share of its length.
+_MAX_BEND = 0.25  # A step may leave its tangent by this share of its length.
 
 
 def short_step(
@@ -182,7 +183,7 @@ def short_step(
     else:
         limit = curve.speed().reciprocal_().mul_(-length)
         if (bending := curve.bending()) is not None:
-            limit = limit.maximum(-_BEND / bending)
+            limit = limit.maximum(-_MAX_BEND / bending)
         t, is_cut = torch.maximum(t, limit), t < limit
     eps, repairs = epsilon(curve.X.dtype), curve.needs_repair(count)
     Y = curve.short_step(

@@ -33,11 +33,11 @@ _alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 
 def shared(key: Hashable, build: Callable[[], T]) -> T:
     """The object that was built under `key`, or else a new one. It must never change."""
-    found = _alive.get(key)
-    if found is None:
+    instance = _alive.get(key)
+    if instance is None:
         with torch.inference_mode(False):  # A later user may need autograd.
-            found = _alive[key] = build()
-    return found
+            instance = _alive[key] = build()
+    return instance
 
 
 # A constant tensor that follows X to any dtype and device.
@@ -63,8 +63,8 @@ class Constant:
         return self.to(self.source.dtype, device)
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Tensor:
-        if (known := self._copies.get((dtype, device))) is not None:
-            return known
+        if (cached := self._copies.get((dtype, device))) is not None:
+            return cached
         if torch.compiler.is_compiling():
             return self._convert(dtype, device)
         copy = self.source

@@ -45,12 +45,12 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
-        if any(T is not None and unwrapped(T).ndim > T.ndim for T in incoming):
+        if any(tensor is not None and unwrapped(tensor).ndim > tensor.ndim for tensor in incoming):
             raise NotImplementedError(
                 f"The backward pass of {ctx.solver} does not run under vmap, which jacrev uses. "
                 "Use torch.autograd.functional.jacobian."
             )
-        causes = [T for T in (*incoming, *ctx.saved_tensors) if T is not None]
+        causes = [tensor for tensor in (*incoming, *ctx.saved_tensors) if tensor is not None]
         with torch.no_grad():
             gradients = ctx.pullback(*incoming)
         if torch.is_grad_enabled():

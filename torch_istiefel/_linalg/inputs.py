@@ -51,14 +51,14 @@ def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
     Python numbers and integers have no precision of their own: they are kept in float64, and
     compute in torch's default dtype.
     """
-    typed = isinstance(value, Tensor) or hasattr(value, "dtype")
+    has_dtype = isinstance(value, Tensor) or hasattr(value, "dtype")
     if isinstance(value, Tensor):
         tensor = value if value.layout == torch.strided else value.to_sparse_coo()
     elif hasattr(value, "tocoo"):
         tensor = _from_scipy(value, name)
     else:
         tensor = _from_array(value, name)
-    if typed and is_inexact(tensor.dtype):
+    if has_dtype and is_inexact(tensor.dtype):
         return tensor, working_dtype(tensor.dtype)
     dtype = complex_if(tensor.is_complex(), working_dtype(torch.get_default_dtype()))
     return tensor.to(dtype) if tensor.is_mps else in_double(tensor), dtype
@@ -185,11 +185,11 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
         raise ValueError(f"{name} must be square; its shape is {value.shape}.")
     entry = _from_array(np.zeros(1, value.dtype), name)
     dtype = working_dtype(entry.dtype) if is_inexact(entry.dtype) else torch.float64
-    product = value.matmat if _takes_blocks(value) else partial(_by_columns, value.matvec)
+    product = value.matmat if _has_working_matmat(value) else partial(_by_columns, value.matvec)
     return Operator(partial(_on_array, product), value.shape[0], dtype=dtype, device="cpu")
 
 
-def _takes_blocks(operator: Any) -> bool:
+def _has_working_matmat(operator: Any) -> bool:
     """SciPy's default `matmat` passes n×1 arrays to `matvec`, which is often written for vectors alone."""
     probe = (
         np.random.default_rng(0)

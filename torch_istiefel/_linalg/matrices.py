@@ -228,7 +228,8 @@ class Dense(Stored):
 
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
         super().__init__(name, entries, dtype)
-        self.is_checkable, self.stored_eps = self.n <= CHECK_LIMIT, epsilon(entries.dtype)
+        self.is_checkable = self.n <= CHECK_LIMIT
+        self.stored_eps = epsilon(entries.dtype)
         self._entries = Constant(entries)
 
     def __call__(self, Y: Tensor) -> Tensor:
@@ -293,7 +294,8 @@ class Sparse(Stored):
 
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
         super().__init__(name, entries, dtype)
-        self.nonzeros, self.stored_eps = len(entries.values()), epsilon(entries.dtype)
+        self.nonzeros = len(entries.values())
+        self.stored_eps = epsilon(entries.dtype)
         self._compressed = Constant(entries, compress)
 
     def __call__(self, Y: Tensor) -> Tensor:
@@ -304,8 +306,8 @@ class Sparse(Stored):
 
     def _multiply(self, Y: Tensor) -> Tensor:
         with full_precision(Y):
-            room = out_like(Y)
-            return torch.mm(self._compressed.like(Y), Y) if room is None else self.into(Y, room)
+            out = out_like(Y)
+            return torch.mm(self._compressed.like(Y), Y) if out is None else self.into(Y, out)
 
     @lazy
     def key(self) -> Hashable:

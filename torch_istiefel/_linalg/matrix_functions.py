@@ -17,9 +17,9 @@ from .vector import Vector
 
 # Inverses of k×k matrices, with no host sync: a singular matrix gives inf or NaN.
 
-_TALL = 4  # Beyond this many rows per column, a product beats triangular solves.
+_TALL_RATIO = 4  # Beyond this many rows per column, a product beats triangular solves.
 LARGE_K = 128  # Beyond this k, fewer flops matter more than fewer calls.
-_FEW = 16  # Large matrices of a batch, which a GPU may factorise in turn.
+_MOST_SEPARATE_LUS = 16  # Large matrices of a batch, which a GPU may factorise in turn.
 _LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
 
 
@@ -34,7 +34,7 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
 
     Use it nowhere else: it reads N as vectors if that has fewer dimensions, and its second forward derivative is wrong.
     """
-    suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL * N.shape[-1]
+    suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL_RATIO * N.shape[-1]
     if suits_solve and not (may_lose_precision(K) or forward_order()):
         return torch.linalg.solve_ex(K.mT, N.mT).result.mT
     return times(N, inverse(K))
@@ -42,7 +42,7 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
 
 def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
     """NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N is a temporary that may be lost."""
-    if N.shape[-2] <= _TALL * N.shape[-1]:
+    if N.shape[-2] <= _TALL_RATIO * N.shape[-1]:
         return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
     return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
 
@@ -96,9 +96,12 @@ def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
     """
     if E.shape[-1] == 1:
         return E / (1 - E)
-    if E.shape[-1] > LARGE_K and not E.is_cpu and E.shape[:-2].numel() <= _FEW:  # One LU at a time does not wait.
-        each = [torch.linalg.solve_ex(identity_like(E) - own, own).result for own in E.reshape(-1, *E.shape[-2:])]
-        return torch.stack(each).view_as(E) if each else E
+    if E.shape[-1] > LARGE_K and not E.is_cpu and E.shape[:-2].numel() <= _MOST_SEPARATE_LUS:
+        # One LU at a time does not wait for the device.
+        solutions = [
+            torch.linalg.solve_ex(identity_like(E) - matrix, matrix).result for matrix in E.reshape(-1, *E.shape[-2:])
+        ]
+        return torch.stack(solutions).view_as(E) if solutions else E
     # Halving saves flops, at the price of many small operators. That pays on a CPU.
     if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE_K and E.is_cpu:
         return _by_halves(E, bound, accuracy)
@@ -175,10 +178,10 @@ _LARGEST_TERM = 8  # A larger one would cancel more than a digit.
 
 def matrix_exp(B: Tensor) -> Tensor:
     """`torch.linalg.matrix_exp` without its loss of digits in either pass."""
-    return _padded(B) if forward_order() else _Exponential.apply(B)
+    return _padded_exp(B) if forward_order() else _Exponential.apply(B)
 
 
-def _padded(B: Tensor) -> Tensor:
+def _padded_exp(B: Tensor) -> Tensor:
     with full_precision(B):
         if B.shape[:-2].numel() != 1:
             return portable.matrix_exp(B.contiguous())
@@ -191,7 +194,7 @@ class _Exponential(torch.autograd.Function):
 
     @staticmethod
     def forward(B: Tensor) -> Tensor:
-        return _padded(B)
+        return _padded_exp(B)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:

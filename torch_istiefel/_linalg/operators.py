@@ -13,7 +13,7 @@ from .matrices import Matrix
 from .products import gram, squares
 from .tensors import as_real, complex_if, epsilon, is_inexact, working_dtype
 
-_EVEN = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
+_EVEN_ROW_RATIO = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
 SKEW_HINT = (
     " It is skew-symmetric: for XᵀAX = J with skew A and J, pass 1j*A and 1j*J, which are Hermitian."
     ' See "The symplectic Stiefel manifold" in docs/solving.md.'
@@ -84,15 +84,15 @@ class Operator(Matrix):
             self.requires_grad, image = True, torch.no_grad()(self)(probe)
         if not image.isfinite().all():
             raise ValueError(f"{self.name} returns NaN or inf.")
-        small = gram(probe, image)
-        if (small - small.mH).norm() > max(1e-4, 4 * epsilon(self.dtype)) * 8 * image.norm():
-            is_skew = (small + small.mH).norm() < 1e-2 * (small - small.mH).norm()
+        projected = gram(probe, image)
+        if (projected - projected.mH).norm() > max(1e-4, 4 * epsilon(self.dtype)) * 8 * image.norm():
+            is_skew = (projected + projected.mH).norm() < 1e-2 * (projected - projected.mH).norm()
             raise ValueError(f"{self.name} is not symmetric: uᵀ(Av) and vᵀ(Au) differ.{SKEW_HINT if is_skew else ''}")
         return squares(image).mean(-1, keepdim=True).sqrt()
 
     def sizes(self, start: Tensor) -> Tensor:
         lengths = self.diagonal().to(start)
-        if lengths.max() <= _EVEN * lengths.min():
+        if lengths.max() <= _EVEN_ROW_RATIO * lengths.min():
             return lengths
         probe = self._probe(4).to(start.device, complex_if(self.dtype.is_complex, start.dtype))
         # Among many rows, a few random estimates are always far off, so their mean error counts.

@@ -13,7 +13,7 @@ def _portable(name: str) -> Callable[..., Any]:
         if not first.is_mps:
             return function(first, *others, **options)
         options.pop("out", None)
-        result = function(*[T.cpu() if isinstance(T, Tensor) else T for T in (first, *others)], **options)
+        result = function(*[arg.cpu() if isinstance(arg, Tensor) else arg for arg in (first, *others)], **options)
         if isinstance(result, Tensor):
             return result.to(first.device)
         return type(result)([part.to(first.device) for part in result])

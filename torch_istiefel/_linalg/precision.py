@@ -19,12 +19,12 @@ from .tensors import is_differentiated
 # From torch 2.9 on, each backend has a flag of its own.
 _BACKENDS: dict[str, Any] = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn, "xpu": torch.backends.mkldnn}
 _HAS_BACKEND_FLAGS = hasattr(torch.backends.mkldnn, "matmul")
-_FLAGS = {device: backend.matmul for device, backend in _BACKENDS.items()} if _HAS_BACKEND_FLAGS else {}
+_BACKEND_FLAGS = {device: backend.matmul for device, backend in _BACKENDS.items()} if _HAS_BACKEND_FLAGS else {}
 _SINGLE = (torch.float32, torch.complex64)
-_NOTHING = nullcontext()
+_NO_CONTEXT = nullcontext()
 
 
-class _Flags:
+class _FullPrecisionFlags:
     """Counts the calls that need full precision, and gives the user's flags back after the last."""
 
     def __init__(self) -> None:
@@ -37,16 +37,16 @@ class _Flags:
             self.users += 1
             if self.users > 1:
                 return
-            self._saved = [(flags, flags.fp32_precision) for flags in _FLAGS.values()]
+            self._saved = [(flags, flags.fp32_precision) for flags in _BACKEND_FLAGS.values()]
             for flags, _ in self._saved:  # torch reads its older flag only if the newer ones agree with it, or are off.
                 flags.fp32_precision = "ieee"
-            self._older = torch.get_float32_matmul_precision()
+            self._saved_global = torch.get_float32_matmul_precision()
             torch.set_float32_matmul_precision("highest")
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             if self.users == 1:
-                torch.set_float32_matmul_precision(self._older)
+                torch.set_float32_matmul_precision(self._saved_global)
                 for flags, value in self._saved:
                     flags.fp32_precision = "none"  # It may have been inherited.
                     if flags.fp32_precision != value:
@@ -54,7 +54,7 @@ class _Flags:
             self.users -= 1
 
 
-_flags = _Flags()
+_full_precision_flags = _FullPrecisionFlags()
 
 
 @assume_constant_result
@@ -63,15 +63,15 @@ def _is_reduced(device: str) -> bool:
     if device not in _BACKENDS:
         return False
     if _HAS_BACKEND_FLAGS:
-        reduced = _FLAGS[device].fp32_precision not in ("none", "ieee")
+        reduced = _BACKEND_FLAGS[device].fp32_precision not in ("none", "ieee")
     else:
         reduced = torch.get_float32_matmul_precision() != "highest"
-    return reduced or _flags.users > 0
+    return reduced or _full_precision_flags.users > 0
 
 
 def may_lose_precision(X: Tensor) -> bool:
     """Whether a plain product with X could lose precision."""
-    if X.dtype not in _SINGLE or (_compiling if torch.compiler.is_compiling() else _eager).is_in_step:
+    if X.dtype not in _SINGLE or (_compile_mode if torch.compiler.is_compiling() else _eager_mode).is_in_step:
         return False
     device = X.device.type
     return _is_reduced(device) or (device != "meta" and torch.is_autocast_enabled(device))
@@ -80,7 +80,7 @@ def may_lose_precision(X: Tensor) -> bool:
 def full_precision(X: Tensor) -> AbstractContextManager[Any]:
     """A context in which products on X's device are exact to X's dtype."""
     if not may_lose_precision(X):
-        return _NOTHING
+        return _NO_CONTEXT
     if torch.compiler.is_compiling() or not _is_reduced(X.device.type):
         return torch.autocast(X.device.type, enabled=False)
     return _without_tf32(X.device.type)
@@ -88,7 +88,10 @@ def full_precision(X: Tensor) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _without_tf32(device: str) -> Iterator[None]:
-    with _flags, torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else _NOTHING:
+    with (
+        _full_precision_flags,
+        torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else _NO_CONTEXT,
+    ):
         yield
 
 
@@ -101,11 +104,11 @@ class _ThreadMode(_Mode, threading.local):
     pass
 
 
-_eager, _compiling = _ThreadMode(), _Mode()
+_eager_mode, _compile_mode = _ThreadMode(), _Mode()
 
 
 def _mode() -> _Mode:
-    return _compiling if torch.compiler.is_compiling() else _eager
+    return _compile_mode if torch.compiler.is_compiling() else _eager_mode
 
 
 def is_tf32_step() -> bool:
@@ -124,14 +127,14 @@ class step_precision:
     def __enter__(self) -> None:
         if self._context is not None:
             self._context.__enter__()
-        self._settle(True)
+        self._set_mode(True)
 
     def __exit__(self, *error: Any) -> None:
-        self._settle(False)
+        self._set_mode(False)
         if self._context is not None:
             self._context.__exit__(*error)
 
-    def _settle(self, is_in_step: bool) -> None:
+    def _set_mode(self, is_in_step: bool) -> None:
         if self._context is not None or self._is_relaxed:
             mode = _mode()
             mode.is_in_step, mode.is_tf32_step = is_in_step, is_in_step and self._is_relaxed

@@ -11,8 +11,11 @@ from .precision import exact_product, is_tf32_step, may_lose_precision
 from .tensors import as_real, is_differentiated, is_traced, out_like
 
 LARGE_N = 8192  # Rows from which the order of a sum in single precision shows.
-_THIN, _SLICE, _SINGLE = 16, 256, (torch.float32, torch.complex64)
-_MANY_ROWS, _SLICES = 2**16, 64
+_THIN_K = 16
+_ROWS_PER_SLICE = 256
+_SINGLE = (torch.float32, torch.complex64)
+_MANY_ROWS = 2**16
+_SLICE_COUNT = 64
 _PANEL = 120  # The fewest columns with which a product runs at full speed, if they are a multiple of 8.
 
 
@@ -45,13 +48,13 @@ def gram(X: Tensor, Y: Tensor) -> Tensor:
     n = X.shape[-2]
     if n < LARGE_N or not (X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
         return times(X.mH, Y)
-    if X.dtype in _SINGLE and X.shape[-1] <= _THIN:  # MKL adds up such columns row by row, and loses two digits.
-        count = n // _SLICE
+    if X.dtype in _SINGLE and X.shape[-1] <= _THIN_K:  # MKL adds up such columns row by row, and loses two digits.
+        count = n // _ROWS_PER_SLICE
     elif n >= _MANY_ROWS and X.ndim == 2 == Y.ndim:  # Beyond the cache, the whole takes up to four times as long.
-        count = _SLICES
+        count = _SLICE_COUNT
     else:
         return times(X.mH, Y)
-    U, V = (T[..., n % count :, :].unflatten(-2, (count, n // count)) for T in (X, Y))
+    U, V = (matrix[..., n % count :, :].unflatten(-2, (count, n // count)) for matrix in (X, Y))
     return add_times(times(U.mH, V).sum(-3), X[..., : n % count, :].mH, Y[..., : n % count, :])
 
 

@@ -131,7 +131,7 @@ def out_like(Y: Tensor, *others: Tensor) -> Tensor | None:
     """An `out` for a result like Y that is computed from Y and `others`; None to let torch allocate."""
     if Y.numel() * Y.element_size() < _LARGE or type(Y) is not Tensor or not (Y.is_cpu and has_values(Y)):
         return None
-    if any(T.ndim > 2 for T in (Y, *others)):  # A batch might broadcast Y to another shape.
+    if any(tensor.ndim > 2 for tensor in (Y, *others)):  # A batch might broadcast Y to another shape.
         return None
     if is_differentiated(Y, *others):
         return None
