@@ -1,7 +1,8 @@
-"""Every private name of torch that the package uses, each with a fallback that needs only public ones.
+"""This module holds every private name of torch that the package uses, each with a public fallback.
 
-A torch that has renamed one still imports, and takes the slower or plainer fallback. `MISSING` lists such names, and a
-test holds it empty. The rest of the package uses only what torch offers to subclasses of `nn.Module`.
+If a new torch renames one of them, the package still imports, and takes the slower or plainer fallback. `MISSING` lists
+the names that were not found at import, and a test requires it to be empty. The rest of the package uses only what
+torch offers to subclasses of `nn.Module`.
 """
 
 import importlib
@@ -22,6 +23,7 @@ MISSING: list[str] = []
 
 
 def _find(module: str, name: str, fallback: Any = None) -> Any:
+    """Return the attribute `name` of `module`. If there is none, list it in `MISSING` and return `fallback`."""
     try:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError):
@@ -57,6 +59,7 @@ def _looped(name: str) -> Callable[..., list[Tensor]]:
 
 
 _FOREACH = "add_ addcdiv_ addcmul_ copy_ div_ maximum_ mul mul_ neg_ norm sqrt_ sub_ zero_"
+# `foreach.add_` is torch's `_foreach_add_`, and so on.
 foreach = SimpleNamespace(**{name: _find("torch", f"_foreach_{name}", _looped(name)) for name in _FOREACH.split()})
 
 
@@ -71,7 +74,7 @@ def split_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
     return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
 
-# The same two, each as a single operator.
+# These do the same as `concatenated` and `split_like`, each in a single operator.
 flatten_dense_tensors = _find("torch._utils", "_flatten_dense_tensors", concatenated)
 unflatten_dense_tensors = _find("torch._utils", "_unflatten_dense_tensors", split_like)
 
@@ -80,7 +83,7 @@ unflatten_dense_tensors = _find("torch._utils", "_unflatten_dense_tensors", spli
 
 
 class _Untransformable(torch.autograd.Function):
-    """`torch.func` refuses a function that has no `setup_context`."""
+    """A function that detects `torch.func`, which refuses to run it because it has no `setup_context`."""
 
     @staticmethod
     def forward(ctx: Any) -> None:
@@ -88,6 +91,7 @@ class _Untransformable(torch.autograd.Function):
 
 
 def _refuses_old_functions() -> bool:
+    """Return whether a `torch.func` transform is active, by trying a function that it refuses."""
     if is_compiling():
         return False
     try:
@@ -97,7 +101,9 @@ def _refuses_old_functions() -> bool:
     return False
 
 
+# Returns whether a `torch.func` transform is active.
 is_transformed: Callable[[], bool] = _find("torch._C", "_are_functorch_transforms_active", _refuses_old_functions)
+# Contexts that suspend `torch.func`'s transforms, and torch's dispatch modes.
 _Context = Callable[[], AbstractContextManager[Any]]
 without_transforms: _Context = _find("torch._functorch.pyfunctorch", "temporarily_clear_interpreter_stack", nullcontext)
 without_dispatch_modes: _Context = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
@@ -106,9 +112,9 @@ _COUNTS_JVPS = _find("torch._functorch.eager_transforms", "JVP_NESTING") is not 
 
 
 def forward_order() -> int:
-    """Return how many forward-mode derivatives are being taken, or more if torch does not tell.
+    """Return how many nested forward-mode derivatives are being taken. The fallback may count too many.
 
-    A custom `jvp` is right only for the first.
+    Callers need the number because a custom `jvp` is right only for the first derivative.
     """
     if is_compiling() or not (forward_ad._current_level >= 0 if _COUNTS_LEVELS else _has_dual_level()):
         return 0
@@ -118,6 +124,7 @@ def forward_order() -> int:
 
 
 def _has_dual_level() -> bool:
+    """Return whether forward-mode differentiation is active, by trying to start it."""
     with suppress(RuntimeError), forward_ad.dual_level():  # Levels cannot be nested.
         return False
     return True
@@ -135,6 +142,7 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 # The compiler.
 
+# A decorator that keeps `torch.compile` out of a function.
 eagerly: Callable[[_Function], _Function] = _find("torch", "_disable_dynamo", torch.compiler.disable)
 
 
@@ -148,6 +156,7 @@ def assume_constant_result(function: _Function) -> _Function:
 
 @assume_constant_result
 def _dynamo_exports() -> bool:
+    """Return whether the compiler is tracing for `torch.export`, in a torch that has no `is_exporting`."""
     from torch._dynamo.symbolic_convert import InstructionTranslator  # Only torch 2.6 comes here.
 
     return bool(InstructionTranslator.current_tx().export)
@@ -190,12 +199,18 @@ def flattened_names(parameter: Tensor) -> Sequence[str]:
 
 
 def shard_of(dtensor: Any) -> Tensor:
-    """Return this rank's shard itself. `to_local` may give a view, with a version counter of its own."""
+    """Return the very tensor that holds this rank's shard of a DTensor.
+
+    `to_local` may return a view instead, with a version counter of its own.
+    """
     return dtensor._local_tensor if hasattr(dtensor, "_local_tensor") else dtensor.to_local()
 
 
 def with_shard(template: Any, shard: Tensor) -> Tensor:
-    """Return a DTensor like `template` around `shard`. The public way moves an offloaded shard to the mesh's device."""
+    """Return a DTensor that is laid out like `template`, and has `shard` as its local tensor.
+
+    The public way, `from_local`, moves an offloaded shard to the mesh's device.
+    """
     if hasattr(template, "_spec"):
         return type(template)(shard, template._spec, requires_grad=False)
     mesh, placements = template.device_mesh, template.placements

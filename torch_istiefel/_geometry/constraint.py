@@ -1,4 +1,12 @@
-"""The constraint XᵀAX = J, and a point that meets it."""
+"""This module defines the constraint XᵀAX = J, a point that meets it, and the parts of vectors at that point.
+
+A tangent vector is Z = XJΩ + L, with Ω skew (k×k) and XᵀAL = 0 (n×k). The paper's W is JΩ. A Euclidean gradient G acts
+on Z as ⟨G, Z⟩ = ⟨S, Ω⟩ + ⟨R, L⟩, with C = JXᵀG, S = skew(C) and R = G − AX·C. The pair [S, R] is called a *covector*:
+it is a linear function of tangents, and only a metric turns it into a tangent.
+
+The library keeps vectors as these *parts*, [Ω, L] or [S, R], in a `Vector`. They are what the retractions need, and
+they have different units. For k = n the tall part, L or R, is zero and is left out.
+"""
 
 from collections.abc import Hashable
 from typing import Any, Self
@@ -14,15 +22,25 @@ from .._linalg.products import add_times, gram, skew, sym, symmetric_gram, times
 from .._linalg.tensors import in_double
 from .._linalg.vector import Vector
 
-# The constraint XᵀAX = J: its two matrices, and the checks that it can be met.
-
-_WELL_CONDITIONED = 100  # The ratio of the largest of A's eigenvalues to the smallest, in size.
+_WELL_CONDITIONED = 100  # The limit on the ratio between the sizes of A's eigenvalues, and of its rows.
 
 
 class Constraint:
-    """A and J, checked. `compact` says that A is known to be definite, `orthonormal` that it is I.
+    """The matrices A and J, checked, together with what is known about them.
 
-    Equal constraints are one object, so layers share its constants and its factorisation. It never changes.
+    `Constraint(A, J)` takes whatever a user may pass for them. It raises if J² ≠ I, or if a cheap check shows that no X
+    meets the constraint. A constraint never changes, and equal ones are one object, so layers share its constants and
+    its factorisation.
+
+    Attributes:
+        A, J: the two matrices, each a `Matrix`. A is n×n and J is k×k, and `square` says that k = n.
+        signs, axes: J's eigenvalues and eigenvectors. `axes` is None for a diagonal J.
+        inertia: J's numbers of positive and of negative eigenvalues.
+        compact: whether A is known to be definite, so that X cannot grow.
+        orthonormal: whether A = I.
+        is_signature: whether A is a diagonal of ±1. If so, `negative_rows` has the indices of its −1s.
+        is_well_conditioned: whether A's eigenvalues, and its rows, are known to be of similar sizes.
+        identity, probes: the k×k identity and the `random_probes` of k rows, each a `Constant`.
     """
 
     def __new__(cls, A: Any, J: Any) -> "Constraint":
@@ -36,6 +54,7 @@ class Constraint:
         return self
 
     def _build(self, A: Matrix, J: Matrix) -> Self:
+        """Check A and J, and set the attributes. It replaces `__init__`, which would run again on a shared object."""
         self._given = A, J
         self.A = A
         self.J, self.signs, self.axes = _involution(J)
@@ -62,25 +81,28 @@ class Constraint:
 
     @property
     def key(self) -> Hashable:
-        """Equal for equal constraints."""
+        """Return a key that is equal for equal constraints."""
         return self.A.key, self.J.key
 
     def send_constants(self, dtype: torch.dtype, device: torch.device) -> None:
-        """Those that only a step needs. A compiled one keeps no copy, and would fetch them from the host each time."""
+        """Cache on `device` the constants that only an optimizer's step needs.
+
+        Call it before a compiled step, which caches no copies, and would fetch them from the host each time.
+        """
         self.probes.to(dtype, device)
         if self.is_signature:
             self.negative_rows.on(device)
 
     @lazy
     def magnitude(self) -> Constant:
-        """See `Matrix.magnitude`."""
+        """Return the sizes of A's rows, as `Matrix.magnitude` does, or raise if a row is zero."""
         if not self.A.magnitude.source.all():
             raise ValueError("A is singular: one of its rows is zero.")
         return self.A.magnitude
 
     @lazy
     def spectrum(self) -> Spectrum | None:
-        """That of A, once it is known to admit a point."""
+        """Return A's diagonalization, or None if A is neither diagonal nor dense. Raise if it admits no point."""
         _ = self.magnitude  # It refuses a zero row.
         spectrum = self.A.simplified().spectrum
         for positive in () if spectrum is None else map(int, (spectrum.values > 0).sum(-1).unique()):
@@ -93,23 +115,27 @@ class Constraint:
 
     @property
     def inertia_of_a(self) -> tuple[int, int] | None:
-        """Its numbers of positive and negative eigenvalues, if they are known, and the same for a whole batch."""
+        """Return A's numbers of positive and negative eigenvalues, or None if unknown or unequal within a batch."""
         if not self.A.is_checkable or self.spectrum is None:
             return None
         counts = (self.spectrum.values > 0).sum(-1).unique().tolist()
         return (counts[0], self.n - counts[0]) if len(counts) == 1 else None
 
     def whiten(self, Y: Tensor) -> Tensor:
-        """See `Matrix.whiten`."""
+        """Return Y scaled as by |A|^(-1/2); see `Matrix.whiten`."""
         return self.A.whiten(Y)
 
 
 def no_point(inertia: tuple[int, int], finding: str) -> ValueError:
+    """Return the error for an empty manifold. `inertia` is J's, and `finding` says what A lacks."""
     return ValueError(f"No X satisfies XᵀAX = J: J has inertia {inertia} (positive, negative), but {finding}.")
 
 
 def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
-    """The exact involution that J is up to rounding, with its signs and eigenvectors."""
+    """Return J corrected so that J² = I, its eigenvalues ±1, and its eigenvectors, or None for those of a diagonal J.
+
+    Raise if J is further from an involution than rounding explains.
+    """
     if J.batch:
         raise ValueError(f"J must be one matrix, not a batch of shape {J.batch}.")
     if not J.is_diagonal:
@@ -127,16 +153,18 @@ def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
     return Dense("J", entries, J.dtype), signs, axes
 
 
-# A point of the manifold, and the coordinates of vectors at it.
-#
-# A tangent vector is Z = XJΩ + L, with Ω skew (k×k) and XᵀAL = 0 (n×k); the paper's W is JΩ. A
-# Euclidean gradient G acts on it as ⟨S, Ω⟩ + ⟨R, L⟩, with C = JXᵀG, S = skew(C) and R = G − AX·C.
-# The library keeps vectors as these parts, [Ω, L] or [S, R]: they are what the retractions need, and
-# they have different units. For k = n the tall part is zero and is left out.
-
-
 class Point:
-    """X of shape (..., n, k), with AX computed at most once."""
+    """A matrix X of shape (..., n, k) with its constraint. It converts between n×k matrices and their parts at X.
+
+    For example, this computes the Riemannian gradient from the Euclidean gradient G:
+
+        point = Point(constraint, X)
+        covector = point.covector(G)  # [S, R]
+        parts = point.tangent(metric.gradient(point, covector))  # [Ω, L]
+        Z = point.join(parts)  # An n×k matrix; `point.split(Z)` gives the parts back.
+
+    AX is computed at most once. X is not checked, so `feasible.py` also uses this class for matrices off the manifold.
+    """
 
     def __init__(self, constraint: Constraint, X: Tensor, AX: Tensor | None = None) -> None:
         self.constraint = constraint
@@ -150,7 +178,11 @@ class Point:
         return self._AX
 
     def gram_of_normals(self) -> Tensor:
-        """(AX)ᵀAX. For a signature A that is J + 2·X₋ᵀX₋, which takes only the rows X₋ where A is negative."""
+        """Return (AX)ᵀAX.
+
+        For a signature A that is J + 2·X₋ᵀX₋, which takes only the rows X₋ where A is negative. A large k uses this
+        form.
+        """
         constraint, X = self.constraint, self.X
         if not constraint.is_signature or constraint.k <= LARGE_K:
             return symmetric_gram(self.AX, self.AX)
@@ -158,33 +190,37 @@ class Point:
         return symmetric_gram(rows, rows).mul_(2).add_(constraint.J(constraint.identity.like(X)))
 
     def split(self, Y: Tensor) -> Vector:
-        """[Ω, L] of the canonical tangent projection of Y."""
+        """Return the parts [Ω, L] of Y's projection onto the tangents, in the canonical metric."""
         B = gram(self.AX, Y)
         return Vector(skew(B)) if self.constraint.square else Vector(skew(B), self._outside_span(Y, B))
 
     def tangent(self, vector: Vector, reuse: bool = False) -> Vector:
-        """[Ω, ΠH] from [Ω, H], with Π = I − XJXᵀA. This also carries a vector over from another point."""
+        """Return the tangent [Ω, ΠH] for the vector [Ω, H], with Π = I − XJXᵀA.
+
+        This also carries a vector over from another point. With `reuse`, H may be overwritten.
+        """
         return vector.with_tall(lambda H: self._outside_span(H, gram(self.AX, H), reuse))
 
     def _outside_span(self, Y: Tensor, B: Tensor, reuse: bool = False) -> Tensor:
+        """Return ΠY = Y − XJB, given B = XᵀAY."""
         return add_times(Y, self.X, self.constraint.J(B), -1, reuse=reuse)
 
     def join(self, vector: Vector) -> Tensor:
-        """XJΩ + L."""
+        """Return the n×k matrix XJΩ + L for the parts [Ω, L]."""
         W, L = self.constraint.J(vector.small), vector.tall
         return times(self.X, W) if L is None else add_times(L, self.X, W)
 
     def multiplier(self, G: Tensor) -> Tensor:
-        """C = JXᵀG. At a stationary point it is the Lagrange multiplier: G = AX·C."""
+        """Return C = JXᵀG. At a stationary point it is the Lagrange multiplier: G = AX·C."""
         return self.constraint.J(gram(self.X, G))
 
     def covector(self, G: Tensor, C: Tensor | None = None) -> Vector:
-        """[S, R] of a Euclidean gradient."""
+        """Return the parts [S, R] of the Euclidean gradient G. `C` is its `multiplier`, if the caller has that."""
         if C is None:
             C = self.multiplier(G)
         return Vector(skew(C)) if self.constraint.square else Vector(skew(C), add_times(G, self.AX, C, -1))
 
     def join_covector(self, covector: Vector) -> Tensor:
-        """AX·S + R: a Euclidean gradient with these parts."""
+        """Return AX·S + R, which is a Euclidean gradient with the parts [S, R]."""
         S, R = covector.small, covector.tall
         return times(self.AX, S) if R is None else add_times(R, self.AX, S)

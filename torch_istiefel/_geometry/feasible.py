@@ -1,4 +1,16 @@
-"""Measuring how far X is from the manifold, and bringing it back."""
+"""This module measures how far X is from the manifold, and brings it back.
+
+The *residual* is XᵀAX − J, and the *defect* is J times that. The *relative residual* divides each entry by the scale of
+its rounding error, and X is *feasible* if that is within `tolerance`. There are three ways back, one per section:
+
+- `repair` removes the small error, or *drift*, that a step leaves. It takes only a few products.
+- `normalize` replaces any matrix by a point with the same span, if there is one.
+- `restore` is for a matrix that should be a point, but that something else has written to. It keeps the matrix,
+  corrects it for its rounding, or normalizes it.
+
+An argument `stored` is the dtype in which X was kept, which may be coarser than the one it has here. Functions that
+return a tensor of booleans or of errors give one value per matrix of a batch.
+"""
 
 import math
 
@@ -24,16 +36,18 @@ from .._linalg.tensors import as_real, epsilon, has_values, in_double, is_differ
 from .constraint import Constraint, Point
 from .normals import Normals
 
-# Measuring how far X is from the manifold, and repairing a drift that is small.
-
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
 CHEAP_PRODUCT = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
 _PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
+NEWTON_STEPS = 8  # Enough for any condition number that single precision can resolve.
+
+
+# Measuring and repairing.
 
 
 def defect(point: Point) -> Tensor:
-    """F = JXᵀAX − I."""
+    """Return F = JXᵀAX − I."""
     constraint, X = point.constraint, point.X
     eye = constraint.identity.like(X)
     if constraint.J.is_identity and constraint.k <= LARGE_K and constraint.n < LARGE_N:
@@ -42,30 +56,33 @@ def defect(point: Point) -> Tensor:
 
 
 def residual(point: Point) -> Tensor:
-    """XᵀAX − J."""
+    """Return XᵀAX − J."""
     return point.constraint.J(defect(point))
 
 
 def column_sizes(point: Point) -> Tensor:
-    """A column s (k×1) such that rounding alone changes (XᵀAX)ᵢⱼ by about eps·sᵢsⱼ."""
+    """Return a column s (k×1) such that rounding alone changes (XᵀAX)ᵢⱼ by about eps·sᵢsⱼ."""
     X = point.X
     return column_squares(X, point.constraint.magnitude.real_like(X)).sqrt()
 
 
 def relative_residual(point: Point) -> Tensor:
-    """max |XᵀAX − J|ᵢⱼ / sᵢsⱼ, one value per matrix."""
+    """Return the largest of the ratios |XᵀAX − J|ᵢⱼ / sᵢsⱼ, where s is `column_sizes`."""
     sizes = column_sizes(point)
     return (residual(point).abs() / sizes / sizes.mT).amax((-2, -1))
 
 
 def tolerance(constraint: Constraint, dtype: torch.dtype) -> float:
-    """The relative residual that counts as rounding, for a matrix stored in `dtype`."""
+    """Return the relative residual that counts as rounding, for a matrix stored in `dtype`."""
     stored = max(epsilon(dtype), constraint.A.rounding)
     return (128 + 2 * math.sqrt(constraint.n)) * min(stored, epsilon(torch.float32)) + 2 * stored
 
 
 def drift(point: Point, sizes: Tensor) -> Tensor:
-    """The Frobenius norm of the relative residual; for large k, an O(nk) estimate of it."""
+    """Return the Frobenius norm of (XᵀAX − J)ᵢⱼ / sᵢsⱼ, or for a large k an O(nk) estimate of it.
+
+    `sizes` is s, the point's `column_sizes`.
+    """
     if point.constraint.k < _PROBE_FROM:
         error = residual(point) / sizes.mT
     else:
@@ -75,10 +92,10 @@ def drift(point: Point, sizes: Tensor) -> Tensor:
 
 
 def repair(point: Point, F: Tensor, is_cubic: bool = False) -> Point:
-    """X(I + F)^(-1/2) = X(I − F/2 + 3F²/8 − …) for a small `defect` F.
+    """Return the point X(I + F)^(-1/2) = X(I − F/2 + 3F²/8 − …), for a small `defect` F.
 
-    The first term is Newton's step, which squares the defect. The second cubes it, and is taken if `is_cubic`
-    or k×k products are cheap.
+    The term in F is Newton's step, which squares the defect. The term in F² cubes it, and is included if `is_cubic` or
+    if k×k products are cheap.
     """
     is_cubic = is_cubic or F.numel() * F.shape[-1] <= CHEAP_PRODUCT
     D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if is_cubic else (F, -1 / 2)
@@ -87,12 +104,15 @@ def repair(point: Point, F: Tensor, is_cubic: bool = False) -> Point:
 
 
 def is_feasible(point: Point, share: float = 1.0, stored: torch.dtype | None = None) -> Tensor:
-    """For each matrix, whether its residual is within this share of the tolerance of X's dtype, or of `stored`."""
+    """Return whether the relative residual is within `share` times the tolerance of `stored`, or else of X's dtype."""
     return relative_residual(point) <= share * tolerance(point.constraint, stored or point.X.dtype)
 
 
 def is_rounded(point: Point, stored: torch.dtype) -> Tensor:
-    """For each matrix, whether it is a point that was rounded to `stored`, or to any dtype that holds it exactly."""
+    """Return whether X is feasible at the precision of `stored`, or of any dtype that holds its entries exactly.
+
+    The second case recognises a point that was rounded to a coarse dtype and then cast back.
+    """
     entries, error = as_real(point.X).flatten(point.X.ndim - 2), relative_residual(point)
     rounded = error <= tolerance(point.constraint, stored)
     for dtype in torch.bfloat16, torch.float16, torch.float32:
@@ -100,16 +120,14 @@ def is_rounded(point: Point, stored: torch.dtype) -> Tensor:
     return rounded
 
 
-# Normalizing: from any Y to a point of the manifold with the same span.
-
-NEWTON_STEPS = 8  # Enough for any condition number that single precision can tell.
+# Normalizing.
 
 
 class InManifoldError(_GeotorchError):
-    """A matrix does not satisfy XᵀAX = J, and cannot be made to.
+    """This error is raised for a matrix that does not satisfy XᵀAX = J, and cannot be made to.
 
     It is a subclass of geotorch's error, and so of `ValueError`. Its one argument is the message,
-    which gives the residual and never the tensor.
+    which may give the residual, but never holds the tensor.
 
     Example:
         >>> try:
@@ -124,7 +142,7 @@ class InManifoldError(_GeotorchError):
 
 
 def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
-    """A point with the span of Y, or an error."""
+    """Return a point with the span of Y, or raise `InManifoldError` if there is none."""
     if not Y.isfinite().all():
         raise InManifoldError("Cannot normalize a matrix that contains NaN or inf.")
     X, exists = try_normalize(constraint, Y)
@@ -137,10 +155,11 @@ def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
 
 
 def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """A point with the span of Y, and for each matrix whether there is one.
+    """Return a point with the span of Y, and for each matrix whether one was found.
 
-    It is `polar`, except for the matrices that are `far`: by default those for which sym(JB), with B = YᵀAY, is not
-    positive definite. Some of their columns have the wrong sign, and B's eigenvectors sort them out first.
+    The point is Y's `polar` factor, except for the matrices that the mask `far` selects. By default those are the ones
+    for which sym(JB), with B = YᵀAY, is not positive definite. Their columns x may have the wrong sign of xᵀAx, so they
+    are first recombined by the eigenvectors of B, after scaling it by the columns' sizes.
     """
     J, X = constraint.J, Y if Y.is_mps else in_double(Y)
     point = Point(constraint, X / X.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(X.dtype).tiny))
@@ -166,11 +185,11 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
 
 
 def polar(point: Point) -> tuple[Point, Tensor]:
-    """The generalized polar factor X(JXᵀAX)^(-1/2), and for each matrix the share of it that may be error.
+    """Return the generalized polar factor X(JXᵀAX)^(-1/2), and an estimate of its relative error.
 
-    This is Newton's iteration with norm scaling (Higham, "J-orthogonal matrices: properties and generation", 2003).
-    It is differentiable, and does not converge if JXᵀAX has a negative eigenvalue. Where the host cannot read X, it
-    takes a fixed number of steps.
+    The error is inf for a matrix whose factor was not found. This is Newton's iteration with norm scaling (Higham,
+    "J-orthogonal matrices: properties and generation", 2003). It is differentiable, and does not converge if JXᵀAX has
+    a negative eigenvalue. If Python cannot read X, as while tracing, it takes a fixed number of steps.
     """
     constraint, eps, can_read = point.constraint, epsilon(point.X.dtype), has_values(point.X)
     eye, error = constraint.identity.like(point.X), point.X.real.new_zeros(())
@@ -191,7 +210,11 @@ def polar(point: Point) -> tuple[Point, Tensor]:
 
 
 def any_point(point: Point) -> Tensor:
-    """`polar` where it exists, else another point with X's span, else NaN. A second try is in double precision."""
+    """Return the `polar` factor where it exists, else another point with X's span, else NaN.
+
+    If the factor is missing or inaccurate, a second try is made in double precision. That and the search for another
+    point happen only if Python can read X.
+    """
     factor, error = polar(point)
     X, exists = factor.X, error < torch.inf
     if has_values(X) and not (error < 1e3 * epsilon(X.dtype)).all():
@@ -205,18 +228,18 @@ def any_point(point: Point) -> Tensor:
 
 
 def with_axes(constraint: Constraint, X: Tensor) -> Tensor:
-    """Turn a point for diag(signs) into one for J."""
+    """Turn a point for diag(signs) into one for J, by multiplying it with the transpose of J's eigenvectors."""
     return X if constraint.axes is None else times(X, constraint.axes.to(X).mH)
 
 
-# Restoring a matrix that should be a point: it is kept, corrected for its rounding, or normalized.
+# Restoring.
 
 
 def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
-    """A point for any X that something has written to, or NaN where no point has its span.
+    """Return a point for any X that something has written to, or NaN where no point has its span.
 
-    A feasible X keeps its bits, one that `is_rounded` moves as little as it can, and any other is normalized.
-    The derivative is that of normalizing.
+    An X that is well within the tolerance keeps its bits, one that `is_rounded` moves as little as it can, and any
+    other is normalized. The derivative is always that of normalizing.
     """
     detached = Point(point.constraint, point.X.detach())
     kept = is_feasible(detached, MARGIN)
@@ -240,7 +263,7 @@ def restore(point: Point, stored: torch.dtype | None = None) -> Tensor:
 
 
 def restore_or_raise(point: Point, stored: torch.dtype, name: str, advice: str) -> Tensor:
-    """`restore`, or an error."""
+    """Return what `restore` does, but raise where that fails. The error calls X `name`, and ends with `advice`."""
     X = restore(point, stored)
     if not X.isfinite().all():
         error = torch.linalg.matrix_norm(residual(point)).max()
@@ -249,7 +272,7 @@ def restore_or_raise(point: Point, stored: torch.dtype, name: str, advice: str) 
 
 
 def is_within(point: Point, stored: torch.dtype, slack: float) -> Tensor:
-    """Return for each matrix whether it is feasible at the precision `stored`, or within `slack` of a point."""
+    """Return whether X is feasible at the precision `stored`, or near a point: its relative residual is ≤ `slack`."""
     error = relative_residual(point)
     # A large X has a small relative residual even where it is far from any point.
     is_near = (error <= slack) & (residual(point).abs().amax((-2, -1)) < 0.5)
@@ -257,7 +280,10 @@ def is_within(point: Point, stored: torch.dtype, slack: float) -> Tensor:
 
 
 def require_near(point: Point, stored: torch.dtype, slack: float, name: str, advice: str) -> Tensor:
-    """X if it is feasible at the precision `stored`; X normalized if it is within `slack`; else raise."""
+    """Return X where it is feasible at the precision `stored`, and X restored where it `is_within` `slack`.
+
+    Raise for any other X. The error calls it `name`, and ends with `advice`.
+    """
     feasible = is_feasible(point, stored=stored)
     if feasible.all():
         return point.X
@@ -271,9 +297,10 @@ def require_near(point: Point, stored: torch.dtype, slack: float, name: str, adv
 
 
 def _least_norm_correction(point: Point) -> Tensor:
-    """Return X − N(XᵀAX − J), repeated: the shortest way to the manifold.
+    """Return the point that X ← X − N(XᵀAX − J) converges to, with the map N of `normals.py`.
 
-    `polar` moves a large X by ‖X‖ times its residual, which is 13% for a boost of rapidity 3 in bfloat16.
+    That is the shortest way to the manifold. `polar` moves a large X by ‖X‖ times its residual, which is 13% for a
+    boost of rapidity 3 in bfloat16.
     """
     end = Point(point.constraint, point.X if point.X.is_mps else in_double(point.X))
     for _ in range(3 * NEWTON_STEPS):

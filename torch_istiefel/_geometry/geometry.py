@@ -1,4 +1,4 @@
-"""A constraint together with a metric and a retraction: all that a method needs to know."""
+"""This module defines `Geometry`, the form in which solvers and optimizers receive a manifold."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,33 +10,43 @@ from .retractions import Cayley, Curve
 
 @dataclass(frozen=True)
 class Geometry:
+    """A constraint together with a metric and a retraction, which is all that a method needs to know of a manifold.
+
+    The retraction is the class `curve`, and `geometry.curve(point, tangent)` makes the curve of one step. The
+    properties say which formulas a training step may use.
+    """
+
     constraint: Constraint
     metric: Metric
     curve: type[Curve]
 
     @property
     def key(self) -> Hashable | None:
-        """Equal for geometries whose points may be stacked into one batch; None if they never may."""
+        """Return a key that is equal for geometries whose points may be stacked, or None if they never may."""
         metric = self.metric.key
         return None if metric is None else (self.constraint.key, metric, self.curve.__name__)
 
     @property
     def is_canonical(self) -> bool:
+        """Return whether the metric is a `CanonicalMetric` with no preconditioner."""
         return isinstance(self.metric, CanonicalMetric) and self.metric.preconditioner is None
 
     @property
     def tolerates_tf32(self) -> bool:
-        """Whether a step only adds a small change to an X that cannot grow, so that a repair undoes its rounding."""
+        """Return whether a training step may multiply in TF32.
+
+        It may if it only adds a small change to an X that cannot grow, so that a repair undoes its rounding.
+        """
         return self.constraint.compact and self.constraint.A.is_diagonal and self.is_canonical and self.curve is Cayley
 
     @property
     def is_default(self) -> bool:
-        """Whether the user has named neither another metric nor another retraction."""
+        """Return whether both the metric and the retraction are the default ones."""
         return self._has_default_metric and self.curve is Cayley
 
     @property
     def trains_by_projection(self) -> bool:
-        """Whether training follows the orthogonal projection of the gradient, and not the metric's own gradient.
+        """Return whether training follows the gradient's orthogonal projection, and not the metric's own gradient.
 
         With an indefinite A the canonical metric stretches some directions by ‖X‖⁴, whatever the retraction.
         """

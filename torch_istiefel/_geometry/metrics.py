@@ -1,4 +1,9 @@
-"""Riemannian metrics g(U, V) = tr(UᵀM_X V). See `point` for the parts [Ω, L] and [S, R]."""
+"""This module defines the Riemannian metrics g(U, V) = tr(UᵀM_X V), and the gradients and projections that they give.
+
+`Metric` is the interface. The paper's two generalized canonical metrics have closed formulas, and `TractableMetric`
+takes any M_X and solves a Lyapunov equation. `constraint.py` explains the parts [Ω, L] of a tangent, and the covector
+[S, R] of a Euclidean gradient.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -19,33 +24,51 @@ DEFAULT_RHO = 2.0
 
 
 class Metric:
+    """The interface of a Riemannian metric. A metric belongs to no manifold, so its methods receive the `Point`.
+
+    A manifold calls `check` once, when it is built. The Riemannian gradient for a Euclidean gradient G is then:
+
+        point.tangent(metric.gradient(point, point.covector(G)))
+
+    Descent methods that give each part of a vector its own step size call `precondition`. `project_normal` and `inner`
+    serve the manifold's methods of the same names.
+    """
+
     is_complex = False  # Whether it holds a complex matrix.
 
     @property
     def key(self) -> Hashable | None:
-        """Equal for equal metrics. None for one that calls a user's function, which may not expect a stack."""
+        """Return a key that is equal for equal metrics.
+
+        It is None for a metric that calls a user's function, which may not expect several parameters in one stack.
+        """
         raise NotImplementedError
 
     def check(self, constraint: Constraint) -> None:
         """Raise if the metric does not fit the manifold."""
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
-        """The metric's positive map from R to a direction, before projection."""
+        """Apply the metric's positive map to a covector's tall part R. The result is not yet projected."""
         raise NotImplementedError
 
     def gradient(self, point: Point, covector: Vector) -> Vector:
-        """A vector whose `point.tangent` is the Riemannian gradient."""
+        """Return a vector that `point.tangent` turns into the Riemannian gradient."""
         raise NotImplementedError
 
     def project_normal(self, point: Point, Y: Tensor) -> Tensor:
+        """Return the part of the n×k matrix Y that is orthogonal, in this metric, to all tangents."""
         raise NotImplementedError
 
     def inner(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
+        """Return the inner product of the tangents U and V, which are n×k matrices."""
         raise NotImplementedError
 
 
 class _GeneralizedCanonical(Metric):
-    """M⁻¹ = ρXXᵀ + ΠPΠᵀ with Π = I − XJXᵀA: the family whose Lyapunov equation needs no solve."""
+    """The base of the metrics M⁻¹ = ρXXᵀ + ΠPΠᵀ, with Π = I − XJXᵀA, whose Lyapunov equation needs no solve.
+
+    A subclass chooses P, by defining `precondition` and `_inner_outside`.
+    """
 
     def __init__(self, rho: float = DEFAULT_RHO) -> None:
         if not 0 < rho < math.inf:
@@ -53,11 +76,11 @@ class _GeneralizedCanonical(Metric):
         self.rho = float(rho)
 
     def gradient(self, point: Point, covector: Vector) -> Vector:
-        """Ω = ρS and L = ΠPR."""
+        """Return [ρS, PR], whose projection [ρS, ΠPR] is the Riemannian gradient."""
         return covector.with_tall(lambda R: self.precondition(point, R), covector.small * self.rho)
 
     def project_normal(self, point: Point, Y: Tensor) -> Tensor:
-        """XJ·sym(XᵀAY)."""
+        """Return XJ·sym(XᵀAY), the part of Y that is orthogonal to all tangents."""
         return times(point.X, point.constraint.J(sym(gram(point.AX, Y))))
 
     def inner(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
@@ -66,19 +89,21 @@ class _GeneralizedCanonical(Metric):
         return within if L is None or M is None else within + self._inner_outside(point, L, M)
 
     def _inner_outside(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
-        """The inner product of two parts L."""
+        """Return the inner product of the parts L of two tangents, which lie outside X's span."""
         raise NotImplementedError
 
 
 class CanonicalMetric(_GeneralizedCanonical):
-    """The paper's second generalized canonical metric, whose gradient needs no solve.
+    """Measure tangents by the paper's second generalized canonical metric, whose gradient needs no solve.
+
+    This is the default metric, "canonical". It is tr(UᵀMV), with::
 
         M⁻¹ = ρXXᵀ + ΠPΠᵀ,   Π = I − XJXᵀA
 
     Args:
         rho: ρ > 0, the weight of turning X within its own span.
         preconditioner: P, a positive-definite approximation of the *inverse* of the cost's Hessian: any
-            kind of matrix, or a function of an n×k block. The paper has P = I. Only `inner` inverts it.
+            kind of matrix, or a function of an n×k matrix. The paper has P = I. Only `inner` inverts it.
 
     Example:
         >>> d = torch.logspace(0, 4, 50, dtype=torch.float64)
@@ -107,7 +132,7 @@ class CanonicalMetric(_GeneralizedCanonical):
         return R if self.preconditioner is None else self.preconditioner(R)
 
     def _inner_outside(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
-        """Uᵀ(N − NX(XᵀNX)⁻¹XᵀN)V with N = P⁻¹."""
+        """Return tr(Uᵀ(N − NX(XᵀNX)⁻¹XᵀN)V), with N = P⁻¹."""
         P = self.preconditioner
         if P is None:
             return dot(_orthogonal_to(point.X, point.X, U), _orthogonal_to(point.X, point.X, V))
@@ -122,7 +147,9 @@ class CanonicalMetric(_GeneralizedCanonical):
 
 
 class InverseCanonicalMetric(_GeneralizedCanonical):
-    """The paper's first generalized canonical metric. It inverts A once.
+    """Measure tangents by the paper's first generalized canonical metric, which inverts A once.
+
+    This is the metric "inverse_canonical". It is tr(UᵀMV), with::
 
         M = AXXᵀA/ρ + (AΠ)²,   Π = I − XJXᵀA
 
@@ -143,7 +170,7 @@ class InverseCanonicalMetric(_GeneralizedCanonical):
         constraint.A.inverse("InverseCanonicalMetric")
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
-        """A⁻¹(I − X(XᵀX)⁻¹Xᵀ)A⁻¹R."""
+        """Return A⁻¹(I − X(XᵀX)⁻¹Xᵀ)A⁻¹R."""
         solve = point.constraint.A.inverse("InverseCanonicalMetric")
         return solve(_orthogonal_to(point.X, point.X, solve(R)))
 
@@ -152,7 +179,9 @@ class InverseCanonicalMetric(_GeneralizedCanonical):
 
 
 class TractableMetric(Metric):
-    """The metric tr(UᵀM_X V) for any M_X, at the price of a k×k Lyapunov equation per projection.
+    """Measure tangents by tr(UᵀM_X V), for any positive-definite M_X.
+
+    Each projection or gradient solves a k×k Lyapunov equation. With no `matrix`, this is the metric "euclidean".
 
     Args:
         matrix: None for the Euclidean metric, a constant positive-definite matrix, or a function
@@ -182,7 +211,7 @@ class TractableMetric(Metric):
             self.matrix.inverse("TractableMetric")
 
     def _solver(self, X: Tensor) -> Linear:
-        """Y ↦ M_X⁻¹Y."""
+        """Return the function Y ↦ M_X⁻¹Y."""
         if self.function is None:
             return (lambda Y: Y) if self.matrix is None else self.matrix.inverse("TractableMetric")
         M = self._at(X)
@@ -195,6 +224,7 @@ class TractableMetric(Metric):
         return (lambda Y: Y / M[:, None]) if M.ndim == 1 else lambda Y: torch.cholesky_solve(Y, factor)
 
     def _at(self, X: Tensor) -> Tensor:
+        """Return M_X from the user's function, with its shape and dtype checked."""
         M, n = self.function(X), X.shape[-2]
         if M.is_complex() and not X.is_complex():
             raise TypeError("The metric's function returned a complex matrix for a real X.")
@@ -215,7 +245,7 @@ class TractableMetric(Metric):
 
     @staticmethod
     def _normal(point: Point, Y: Tensor, solve: Linear) -> Tensor:
-        """M⁻¹AXU, where KU + UK = 2·sym(XᵀAY) and K = XᵀAM⁻¹AX."""
+        """Return Y's normal part M⁻¹AXU, where KU + UK = 2·sym(XᵀAY) and K = XᵀAM⁻¹AX. `solve` applies M⁻¹."""
         N = solve(point.AX)
         return times(N, solve_lyapunov(sym(gram(point.AX, N)), 2 * sym(gram(point.AX, Y))))
 
@@ -227,11 +257,12 @@ class TractableMetric(Metric):
 
 
 def _orthogonal_to(X: Tensor, NX: Tensor, Y: Tensor) -> Tensor:
-    """Y − X(XᵀNX)⁻¹XᵀNY."""
+    """Return Y − X(XᵀNX)⁻¹XᵀNY, the part of Y that is orthogonal to X's span in the inner product of N."""
     return add_times(Y, X, times(positive_inverse(gram(NX, X)), gram(NX, Y)), -1)
 
 
 def _key(matrix: Matrix | None, *rest: Hashable) -> Hashable | None:
+    """Return a metric's key from its optional matrix and its other settings, or None if the matrix has no key."""
     if matrix is None:
         return rest
     return None if matrix.key is None else (matrix.key, *rest)

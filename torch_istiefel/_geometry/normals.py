@@ -1,7 +1,8 @@
-"""The directions at a point that are orthogonal to the manifold, and the projection that removes them.
+"""This module projects orthogonally onto the tangents, by removing the *normals*: the directions orthogonal to them.
 
 With K = (AX)ᵀAX, let N(S) = AX·U, where KU + UK = S. That is the shortest Y with XᵀAY + YᵀAX = S. So Y − N(XᵀAY + YᵀAX)
-is the tangent that is nearest to Y, and X − N(XᵀAX − J) is, to first order, the point that is nearest to X.
+is the tangent that is nearest to Y, and X − N(XᵀAX − J) is, to first order, the point that is nearest to X. `Normals`
+is the map N, and `RoughNormals` a cheaper, approximate projection for a large k.
 """
 
 import torch
@@ -14,7 +15,10 @@ from .constraint import Point
 
 
 class Normals:
-    """The map N at one point. It takes no host sync."""
+    """The map N at one point. It is prepared once, may be called for any symmetric S, and needs no host sync.
+
+    Pass `is_feasible=False` for an X that may be off the manifold. That rules out a shortcut for Lorentz matrices.
+    """
 
     def __init__(self, point: Point, is_feasible: bool = True) -> None:
         self.point, constraint = point, point.constraint
@@ -29,12 +33,13 @@ class Normals:
         return add_times(Y, self.point.AX, self._solve(S), -1)
 
     def project(self, Y: Tensor) -> Tensor:
+        """Return the tangent that is nearest to Y."""
         B = gram(self.point.AX, Y)
         return self.subtract(Y, B + B.mH)
 
 
 class RoughNormals:
-    """A stand-in for the projection of `Normals`, for large k, at the price of two k×k products.
+    """An approximation to the projection of `Normals`, for a large k, at the price of two k×k products.
 
     The nearest tangent is Y − AX·K⁻¹(B − Ω), with B = XᵀAY and KΩ + ΩK = BK − KBᵀ. This takes the first term of Smith's
     series for Ω. The result is still tangent, and zero for a normal Y. Its part in the plane of two eigenvectors of K
@@ -45,19 +50,20 @@ class RoughNormals:
         self.point, constraint = point, point.constraint
         K = with_ridge(point.gram_of_normals())
         self._shift = point.X.real.new_ones(())
-        if not (constraint.square and constraint.is_signature):  # Then det K = 1.
+        if not (constraint.square and constraint.is_signature):  # Otherwise det K = 1, and so p = 1.
             self._factor = torch.linalg.cholesky_ex(K).L
             self._shift = unsqueeze_like(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
         self._shifted_factor = torch.linalg.cholesky_ex(K.addcmul_(self._shift, constraint.identity.like(K))).L
 
     def project(self, Y: Tensor) -> Tensor:
+        """Return a tangent that approximates the one nearest to Y."""
         B = gram(self.point.AX, Y)
         if self.point.constraint.square:
             return self.point.join(Vector(self._omega(B)))
         return add_times(Y, self.point.AX, cholesky_solve(self._factor, B - self._omega(B)), -1)
 
     def split(self, Y: Tensor) -> Vector:
-        """Return [Ω, L] of the projection."""
+        """Return the parts [Ω, L] of `project(Y)`."""
         if self.point.constraint.square:
             return Vector(self._omega(gram(self.point.AX, Y)))
         return self.point.split(self.project(Y))  # That also removes what the solve has left of the normal part.

@@ -1,7 +1,11 @@
-"""Curves on the manifold through X with velocity Z = XW + L.
+"""This module defines the retractions, as curves on the manifold that start at X with the velocity Z = XW + L.
 
-A curve is prepared once per line search: W and Q = JLᵀAL do not depend on t. `t` is a tensor that
-broadcasts against (..., 1, 1).
+`Curve` is the interface. `Cayley` and `QuasiGeodesic` are the retractions that a user can name. `RepeatedCayley` serves
+as a layer's *chart*, the map from an unconstrained parameter to its weight (`_weights/chart.py`). `training.py` adds
+two more curves.
+
+The formulas use W = JΩ and Q = JLᵀAL, which are k×k. A *pole* is a value of t at which a curve runs off to infinity, as
+Cayley's can if A is indefinite.
 """
 
 import math
@@ -28,51 +32,82 @@ from .feasible import CHEAP_PRODUCT
 
 POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
 LONGEST_BOOST = 0.5  # The t·speed of a step with no search, where X can grow. Longer ones magnify errors too much.
-REPAIR_PERIOD = 8  # Steps. Each adds about one rounding error, and the tolerance is over a hundred.
+REPAIR_PERIOD = 8  # Steps between repairs. Each adds about one rounding error, and the tolerance is over a hundred.
 
 
 class Curve:
-    LAL: Tensor | None = None  # Unless k = n.
+    """A curve R(t) on the manifold, with R(0) = X and a given tangent R′(0).
+
+    The constructor takes the tangent's parts [Ω, L], and does the work that does not depend on t, so a line search
+    builds one curve for all its trials:
+
+        curve = Cayley(point, point.split(Z))
+        Y = curve(t)  # t is a tensor that broadcasts against (..., 1, 1).
+
+    There are three ways to evaluate it:
+
+    - Calling it is differentiable. `retract` and a layer's chart do that.
+    - A line search calls `trial` for each step size that it tries.
+    - A step with no search, `training.short_step`, limits t by `longest`, `speed` and `bending`, asks `needs_repair`,
+      and then calls `short_step`.
+
+    A subclass need only define `__call__`.
+    """
+
+    LAL: Tensor | None = None  # LᵀAL, or None if k = n.
 
     def __init__(self, point: Point, vector: Vector) -> None:
         constraint, L = point.constraint, vector.tall
         self.constraint, self.X = constraint, point.X
         self.Omega, self.W = vector.small, constraint.J(vector.small)
-        self.outside = None  # L and Q, unless k = n.
+        self.outside = None  # The terms L and Q for motion outside X's span, or None if k = n.
         if L is not None:
             self.LAL = symmetric_gram(L, constraint.A(L))
             self.outside = L, constraint.J(self.LAL)
 
     def __call__(self, t: Tensor) -> Tensor:
-        """The curve at t, differentiable."""
+        """Return R(t), differentiably."""
         raise NotImplementedError
 
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The curve at t and, if it has poles, whether each matrix is in X's connected component."""
+        """Return R(t), and for each matrix whether a line search may accept it, or None if it may accept all.
+
+        A curve with poles refuses an end that has left X's connected component.
+        """
         return self(t), None
 
     def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
-        """The curve at t to this relative accuracy, where t·speed is known to be at most `length`."""
+        """Return R(t) to the relative `accuracy`, given that |t|·speed is at most `length`."""
         return self(t)
 
     def speed(self) -> Tensor:
-        """For each matrix, a bound on the largest angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂)."""
+        """Return for each matrix a bound on the angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂).
+
+        If A may be indefinite, the result is at least ‖L‖/‖X‖.
+        """
         if self.outside is None or self.constraint.compact:
             return self._angular_speed()
-        return self._angular_speed().maximum(norm(self.outside[0]) / norm(self.X))  # Q misses an L on the light cone.
+        return self._angular_speed().maximum(norm(self.outside[0]) / norm(self.X))  # Q can be zero for a large L.
 
     def _angular_speed(self) -> Tensor:
+        """Return a bound on √(‖W‖₂² + ‖Q‖₂) for each matrix."""
         speed = spectral_bound(self.Omega, self.constraint.probes)
         if self.LAL is None:
             return speed
         return speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
 
     def longest(self, max_length: float) -> float:
-        """Return the t·speed at which X may turn by `max_length`. Cayley's rapidity is 2·atanh(t·speed/2)."""
+        """Return the largest |t|·speed that a step may have, if X is to turn by at most the angle `max_length`.
+
+        For an indefinite A that angle may be a rapidity, and Cayley's is 2·atanh(t·speed/2).
+        """
         return max_length if self.constraint.compact else min(2 * math.tanh(max_length / 2), LONGEST_BOOST)
 
     def bending(self) -> Tensor | None:
-        """Return ‖R″(0)‖/2‖R′(0)‖ for each matrix, or None if `speed` bounds it. Here R″(0) = X(W² − Q)."""
+        """Return ‖R″(0)‖/(2‖R′(0)‖) for each matrix, or None if `speed` bounds it. Here R″(0) = X(W² − Q).
+
+        Times |t|, it is the share of its length by which a step leaves the straight line.
+        """
         if self.constraint.compact:
             return None
         V = (self.constraint.identity if self.constraint.k <= LARGE_K else self.constraint.probes).like(self.X)
@@ -83,20 +118,23 @@ class Curve:
         return (norm(times(self.X, second)) / norm(velocity)).nan_to_num_(0).div_(2)
 
     def needs_repair(self, step: int | None) -> bool:
-        """A repair takes two products. Where those count, and the others are exact, it is enough now and then."""
+        """Return whether the step with the number `step` must end with a repair. It must if the number is None.
+
+        A repair takes two products. If those are costly, and the step is not in TF32, one every few steps is enough.
+        """
         k = self.constraint.k
         is_costly = k > 1 and self.X.numel() * k > CHEAP_PRODUCT * 2
         period = REPAIR_PERIOD if self.constraint.compact else REPAIR_PERIOD // 2  # A boost magnifies earlier errors.
         return not is_costly or is_tf32_step() or step is None or step % period == 1
 
     def _combine(self, U: Tensor, V: Tensor) -> Tensor:
-        """XU + LV."""
+        """Return XU + LV."""
         assert self.outside is not None
         return add_times(times(self.X, U), self.outside[0], V)
 
 
 class Cayley(Curve):
-    """R(t) = 2N(I − E)⁻¹ − X, with N = X + ½tL and the k×k matrix E = ½tW − ¼t²Q."""
+    """The Cayley retraction R(t) = 2N(I − E)⁻¹ − X, with N = X + ½tL and the k×k matrix E = ½tW − ¼t²Q."""
 
     def __call__(self, t: Tensor) -> Tensor:
         N, E = self._terms(t)
@@ -120,6 +158,7 @@ class Cayley(Curve):
         return add_times(N, N, D, 2) if self.outside is None else add_times(self._reflect(N), N, D, 2, reuse=True)
 
     def _terms(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Return N and E at t."""
         half = t * 0.5
         if self.outside is None:
             return self.X, half * self.W
@@ -129,6 +168,7 @@ class Cayley(Curve):
         )
 
     def _reflect(self, middle: Tensor) -> Tensor:
+        """Return 2·middle − X."""
         return torch.lerp(self.X, middle, 2.0, out=out_like(middle, self.X))
 
 
@@ -154,6 +194,7 @@ class QuasiGeodesic(Curve):
         return self(t) if Y is None else Y, None
 
     def _by_series(self, t: Tensor) -> Tensor | None:
+        """Return R(t) for a single X from Taylor series, or None if those would be slow or lose digits."""
         eye, tW = identity_like(self.W), t * self.W
         turn = tW if self.outside is None else -tW
         rotation = exp_action(lambda term: Vector(times(turn, term.small)), Vector(eye), Vector(turn))
@@ -170,9 +211,10 @@ class QuasiGeodesic(Curve):
 
 
 class RepeatedCayley(Curve):
-    """[X L]·cay(tB/8)⁸·[I; 0] with B = [[W, −Q], [I, 0]]: Cayley with its poles eight times as far.
+    """The curve [X L]·cay(tB/8)⁸·[I; 0], whose poles are eight times as far away as Cayley's.
 
-    Powers are kept as their difference from I, so t·Z = 0 gives X bit for bit.
+    Here B = [[W, −Q], [I, 0]] and cay(B) = (I − B/2)⁻¹(I + B/2). Powers are kept as their difference D from I, so
+    t·Z = 0 gives X bit for bit.
     """
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -188,6 +230,7 @@ class RepeatedCayley(Curve):
             V = inverse(eye - F)
             corner = -times(V, hQ)
             D = 2 * from_corners(times(V, F), corner, h * V, h * corner)
+        # Three squarings, (I + D)² − I = 2D + D². The last needs only the first k columns.
         for _ in range(2):
             D = add_times(D, D, D, beta=2)
         k = len(eye)

@@ -1,4 +1,9 @@
-"""Random, well-conditioned points."""
+"""This module draws random, well-conditioned points.
+
+`sample` first builds a matrix Y with YᵀAY = diag(1, …, 1, −1, …, −1), and then reorders and rotates its columns to fit
+J. For a diagonal A, `_for_diagonal` constructs Y directly. A dense A is diagonalized first. For any other A,
+`_search_directions` finds Y by iteration. A direction x is called positive or negative by the sign of xᵀAx.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,15 +20,16 @@ from .feasible import normalize, with_axes
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
 SEARCH_STEPS = 500  # Iterations after which a direction of the wanted sign is taken not to exist.
 
-Gaussian = Callable[..., Tensor]
+Gaussian = Callable[..., Tensor]  # Returns standard normal noise of the shape given by its arguments.
 
 
 def sample(
     constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
 ) -> Tensor:
-    """Points of shape (*batch, *A's batch, n, k) on the host, at least as precise as `dtype`.
+    """Return random points of shape (*batch, n, k) on the host, at least as precise as `dtype`.
 
-    A seed gives the same points in every precision and for every device, up to rounding.
+    A's batch shape is appended to `batch`, unless that already ends with it. A seed gives the same points in every
+    precision and for every device, up to rounding.
     """
     A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
     spectrum = constraint.spectrum
@@ -54,7 +60,7 @@ def sample(
 def real_sample(
     constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
 ) -> Tensor:
-    """Return such points with no imaginary part.
+    """Return points as `sample` does, but with no imaginary part. A and J must be both real or both purely imaginary.
 
     Conjugation turns the positive directions of a purely imaginary matrix into its negative ones. So if ZᴴAZ = I and
     ZᵀAZ = 0, and U holds the positive eigenvectors of J, then ZUᴴ plus its conjugate is a point.
@@ -74,20 +80,20 @@ def real_sample(
 
 
 def _in_order(Y: Tensor, is_positive: Tensor, dim: int) -> Tensor:
-    """Y has its positive rows or columns first. This puts them where `is_positive` has them."""
+    """Reorder Y along `dim`, so that its positive rows or columns, which come first, go where `is_positive` is true."""
     places = is_positive.argsort(descending=True, stable=True)
     return Y if (places.diff() > 0).all() else Y.index_select(dim, places.argsort().to(Y.device))
 
 
 def _from_spectrum(spectrum: Spectrum, inertia: tuple[int, int], batch: tuple[int, ...], gaussian: Gaussian) -> Tensor:
-    """Points with their positive columns first, from the eigenvalues and eigenvectors of A."""
+    """Return random points with their positive columns first, from a diagonalization of A."""
     values, basis = spectrum
     if basis is None:
         Y = _for_diagonal(values[values > 0], values[values < 0], inertia, batch, gaussian)
         return _in_order(Y, values > 0, -2)
     n, counts = values.shape[-1], (values > 0).sum(-1)
     Y = gaussian(0).new_empty(*batch, n, sum(inertia))
-    for count in counts.unique().tolist():  # The matrices of a batch may differ in it.
+    for count in counts.unique().tolist():  # The matrices of a batch may differ in their inertia.
         chosen = counts == count
         negative, positive = values[chosen].split([n - count, count], -1)
         chosen_batch = (*batch[: len(batch) - counts.ndim], len(positive))
@@ -99,10 +105,11 @@ def _from_spectrum(spectrum: Spectrum, inertia: tuple[int, int], batch: tuple[in
 def _for_diagonal(
     positive: Tensor, negative: Tensor, inertia: tuple[int, int], batch: tuple[int, ...], gaussian: Gaussian
 ) -> Tensor:
-    """Points for A = diag(positive, negative) and J = signature(*inertia), feasible by construction.
+    """Return random points for A = diag(positive, negative) and J = signature(*inertia), feasible by construction.
 
-    With the rows scaled so that A is a signature too, they are orthonormal frames U and V in its two eigenspaces,
-    tilted towards each other by hyperbolic rotations in the planes of the columns of two more frames, u and v.
+    The rows are scaled so that A is a signature too. A point then consists of orthonormal columns U and V in A's two
+    eigenspaces. Boosts tilt them towards each other, in the planes that pair the columns of two more such frames, u and
+    v.
     """
     dtype = real_dtype(gaussian(0).dtype)
     upper, lower = (values.abs().sqrt().unsqueeze(-1).to(dtype) for values in (positive, negative))
@@ -126,7 +133,7 @@ def _for_diagonal(
 
 
 def _orthonormalized(noise: Tensor) -> Tensor:
-    """The factor Q of its QR decomposition. A square one gets determinant 1, like the identity."""
+    """Return the factor Q of the QR decomposition of `noise`. A square Q gets the determinant 1, like the identity."""
     rows, columns = noise.shape[-2:]
     if columns == 0:
         return noise
@@ -142,10 +149,10 @@ def _orthonormalized(noise: Tensor) -> Tensor:
 
 
 def _search_directions(constraint: Constraint, start: Tensor) -> Tensor:
-    """Enough positive and negative directions of A, from products with A alone.
+    """Return as many positive and negative directions of A as J needs, from products with A alone, or raise.
 
-    This is LOBPCG on both ends of the equilibrated A's spectrum, stopped as soon as the Ritz
-    vectors are clear of the light cone, so they are still mostly random.
+    This is LOBPCG on both ends of the equilibrated A's spectrum, from the random n×k matrix `start`. It stops as soon
+    as each Ritz vector x has xᵀAx clearly of the wanted sign, so the vectors are still mostly random.
     """
     p, q = constraint.inertia
     k = constraint.k

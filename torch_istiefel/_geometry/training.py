@@ -1,4 +1,15 @@
-"""The geometry of a training step."""
+"""This module provides the geometry of a training step, which by default differs from the paper's.
+
+A step goes from the tangent gradient, through the optimizer's update rule, to a tangent change, and then along a curve.
+`TangentSpace` gives the gradient and the curve, and `short_step` follows the curve with no line search.
+
+By default the gradient and the change are projected orthogonally, and the curve leads to the nearest point of the
+manifold: it is `NearestPoint`, or `Polar` for a tall X with A = I. Another metric or retraction that the user has
+chosen takes the place of the projection or the curve.
+
+Cayley's curve is used instead where the nearest point costs more and gains nothing (any other definite A, or a square X
+with A = I), costs too much (k > 128), or cannot be found reliably (A is not known to be well conditioned).
+"""
 
 import math
 
@@ -17,20 +28,20 @@ from .geometry import Geometry
 from .normals import Normals, RoughNormals
 from .retractions import LONGEST_BOOST, Curve
 
-# The geometry of a training step: tangent gradient → the optimizer's rule → tangent change → a curve.
-#
-# By default the gradient and the change are projected orthogonally, and the curve leads to the nearest point. A metric
-# or a retraction that the user has named takes the place of the one or the other.
-#
-# Cayley's curve stands in for the nearest point where that is dearer and gains nothing (A is definite), is too dear
-# (k > 128), or cannot be found reliably (A is badly conditioned).
+_MAX_BEND = 0.25  # A step may leave its tangent by this share of its length.
 
 
 class TangentSpace:
-    """The tangent space at one point, as part of the space of all n×k matrices.
+    """The tangent space at one point, as a subspace of all n×k matrices.
 
-    A rule sees vectors in *coordinates*. They are the n×k matrices themselves, except that for a square X with A = I
-    they are XᵀZ, which saves two products of five.
+    An optimizer makes one for each step. Plain gradient descent would be:
+
+        space = TangentSpace(geometry, point)
+        direction = space.gradient(G)  # An update rule, such as Adam's, would transform this.
+        Y, is_sound, is_cut = short_step(space.curve(direction), -lr, max_length, count)  # lr is a tensor.
+
+    The update rule sees vectors in *coordinates*. They are the n×k matrices Z themselves, except that for a square X
+    with A = I they are XᵀZ, which saves two products of five.
     """
 
     def __init__(self, geometry: Geometry, point: Point) -> None:
@@ -42,12 +53,13 @@ class TangentSpace:
         return (Normals if self.constraint.k <= LARGE_K else RoughNormals)(self.point)
 
     def project(self, Y: Tensor) -> Tensor:
-        """Return the tangent that is nearest to Y."""
+        """Return the tangent that is nearest to Y. For k > 128 and A ≠ I, it is only roughly the nearest."""
         if self.constraint.orthonormal:
             return add_times(Y, self.point.X, sym(gram(self.point.X, Y)), -1)
         return self._normals.project(Y)
 
     def coordinates(self, Y: Tensor) -> Tensor:
+        """Return the coordinates of the tangent Y."""
         return skew(gram(self.point.X, Y)) if self._is_rotated else Y
 
     def cleaned(self, V: Tensor) -> Tensor:
@@ -66,7 +78,10 @@ class TangentSpace:
         return parts.small if self._is_rotated else self.point.join(parts)
 
     def curve(self, V: Tensor, is_tangent: bool = False) -> Curve:
-        """Return the curve whose velocity is the projection of the vector with the coordinates V."""
+        """Return the curve whose velocity is the projection of the vector with the coordinates V.
+
+        `is_tangent` promises that the vector is already a tangent, which may save the projection.
+        """
         point, geometry = self.point, self.geometry
         if self._is_rotated:
             return geometry.curve(point, Vector(V))
@@ -80,14 +95,15 @@ class TangentSpace:
         return geometry.curve(point, point.split(Z))
 
 
-# The retraction of training: from X + tZ back to the nearest point of the manifold.
-#
-# Cayley's curve leaves its tangent by about ‖X‖·t²‖Z‖², outward, so that noisy steps make a boost grow without end. The
-# nearest point leaves it only as far as the manifold really curves.
-
-
 class NearestPoint(Curve):
-    """Y = X + tZ − t²N(ZᵀAZ), then Y ← Y − N(YᵀAY − J), and then the usual repair. Z is a tangent n×k matrix."""
+    """The retraction of training, which leads from X + tZ back to the nearest point of the manifold.
+
+    It computes Y = X + tZ − t²N(ZᵀAZ), then Y ← Y − N(YᵀAY − J), and then repairs Y. Z is a tangent n×k matrix, and N
+    is the map `normals`. The term N(ZᵀAZ) is called the *bend*.
+
+    Cayley's curve leaves its tangent by about ‖X‖·t²‖Z‖², outward, so that noisy steps make a boost grow without end.
+    The nearest point leaves it only as far as the manifold really curves.
+    """
 
     def __init__(self, normals: Normals, Z: Tensor) -> None:
         point, self._normals, self.Z = normals.point, normals, Z
@@ -105,7 +121,7 @@ class NearestPoint(Curve):
         return self._end(t)
 
     def _end(self, t: Tensor) -> Tensor:
-        """Return the end of the step, for one more repair."""
+        """Return the end of the step, which still needs one more repair."""
         Y = torch.addcmul(self.X, t, torch.addcmul(self.Z, t, self._bend, value=-1))
         end = Point(self.constraint, self._normals.subtract(Y, feasible.residual(Point(self.constraint, Y))))
         for _ in range(2 if real_dtype(Y.dtype) is torch.float64 else 1):
@@ -116,20 +132,24 @@ class NearestPoint(Curve):
         return self(t), t.abs().reshape(t.shape[:-2]) * self.bending() <= 1  # Beyond that it may end anywhere.
 
     def longest(self, max_length: float) -> float:
-        """A straight step inward by the share s of a large X changes its rapidity by log(1 − s)."""
+        """Return the limit on |t|·speed with which a step changes a rapidity by at most `max_length`.
+
+        A straight step inward by the share s of a large X changes its rapidity by log(1 − s).
+        """
         return min(-math.expm1(-max_length), LONGEST_BOOST)
 
     def bending(self) -> Tensor:
         ratio = norm(self._bend) / norm(self.Z)
-        if not self.constraint.is_signature:  # The repairs see the same in the units of A, where it may be far more.
+        if not self.constraint.is_signature:  # The repairs see this ratio in A's units, where it may be far larger.
             sizes = (norm(feasible.column_sizes(Point(self.constraint, Y))) for Y in (self._bend, self.Z))
             ratio = ratio.maximum(torch.div(*sizes))
         return ratio.nan_to_num_(0)
 
     def speed(self) -> Tensor:
-        """The angles miss a normal part that rounding has left in Z, and the defect that the bend makes by itself.
+        """Return the bound on the angle per unit of t, raised to cover two things that the angle misses.
 
-        For the repairs to converge, that defect, t⁴·CᵀAC with C = N(ZᵀAZ), must stay near 1%.
+        One is a normal part that rounding has left in Z. The other is the defect t⁴·CᵀAC that the bend C = N(ZᵀAZ)
+        makes by itself, which must stay near 1% for the repairs to converge.
         """
         by_bend = norm(gram(self._bend, self.constraint.A(self._bend))).pow_(0.25).mul_(2**0.5)
         return self._angular_speed().maximum(by_bend).maximum(norm(self.Z) / norm(self.X))
@@ -139,9 +159,10 @@ class NearestPoint(Curve):
 
 
 class Polar(Curve):
-    """For A = I the nearest point to Y = X + tD is its polar factor, which projects D, retracts and repairs at once.
+    """The curve to the nearest point for A = I, which is the polar factor of Y = X + tD.
 
-    With F = YᵀY − I, the matrix Y(I − F/2) is that factor up to F². Cholesky's factorisation then makes it orthonormal.
+    It projects D, retracts and repairs at once, so D need not be a tangent. With F = YᵀY − I, the matrix Y(I − F/2) is
+    that factor up to F². Cholesky's factorisation then makes it orthonormal.
     """
 
     def __init__(self, point: Point, D: Tensor) -> None:
@@ -164,18 +185,17 @@ class Polar(Curve):
         return is_tf32_step()
 
 
-# A step on the manifold with no line search and no host sync.
-
-_MAX_BEND = 0.25  # A step may leave its tangent by this share of its length.
-
-
 def short_step(
     curve: Curve, t: Tensor, max_length: float, count: int | None, known_length: float = torch.inf
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Follow the curve to t ≤ 0, but no further than `max_length` and its own curvature allow.
+    """Follow the curve to t ≤ 0, but no further than `max_length` and its own bending allow, with no host sync.
 
-    Returns the end, and for each matrix whether that is sound and whether the step was cut. `count` numbers the steps.
-    If |t|·speed is known to be at most `known_length`, it may not need measuring.
+    `count` is the number of the step, if known, and decides whether it ends with a repair. `known_length` is a bound on
+    |t|·speed that the caller has for free. If that is short enough, the step is not measured.
+
+    Returns:
+        The end of the step; for each matrix, whether that end is *sound*, which means finite and, if it was repaired,
+        near enough for the repair; and for each matrix, whether the step was shortened, or None if it was not measured.
     """
     length, is_cut = curve.longest(max_length), None
     if known_length < length:
@@ -186,9 +206,8 @@ def short_step(
             limit = limit.maximum(-_MAX_BEND / bending)
         t, is_cut = torch.maximum(t, limit), t < limit
     eps, repairs = epsilon(curve.X.dtype), curve.needs_repair(count)
-    Y = curve.short_step(
-        unsqueeze_like(t, curve.X), length, eps**0.5 if repairs else eps
-    )  # A repair doubles the digits.
+    # A repair doubles the correct digits.
+    Y = curve.short_step(unsqueeze_like(t, curve.X), length, eps**0.5 if repairs else eps)
     if not repairs:
         return Y, norm(Y) < torch.inf, is_cut
     F = exactly(feasible.defect, end := Point(curve.constraint, Y))

@@ -1,4 +1,8 @@
-"""Values that are computed once: for an object, for all equal constants, or for each dtype and device."""
+"""This module has three ways to compute a value only once.
+
+`lazy` caches an attribute of one object. `shared` gives one object to all who ask for an equal constant. `Constant`
+caches the copies of a tensor in other dtypes and on other devices.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
@@ -9,12 +13,16 @@ from torch import Tensor
 
 from .tensors import is_traced, real_dtype
 
-# `functools.cached_property` without the lock, which `torch.compile` cannot trace in Python 3.11.
-
 T = TypeVar("T")
+_alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()  # The objects of `shared` that are still in use.
 
 
 class lazy(Generic[T]):
+    """A decorator that computes an attribute at its first use, and keeps it.
+
+    It is `functools.cached_property` without the lock, which `torch.compile` cannot trace in Python 3.11.
+    """
+
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
 
@@ -26,13 +34,11 @@ class lazy(Generic[T]):
         return value
 
 
-# One object for all equal constants, for as long as anything uses it.
-
-_alive: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
-
-
 def shared(key: Hashable, build: Callable[[], T]) -> T:
-    """The object that was built under `key`, or else a new one. It must never change."""
+    """Return the object that was built under `key` if anything still uses it, or else call `build` for a new one.
+
+    All callers with equal keys get the same object, so it must never change.
+    """
     instance = _alive.get(key)
     if instance is None:
         with torch.inference_mode(False):  # A later user may need autograd.
@@ -40,11 +46,17 @@ def shared(key: Hashable, build: Callable[[], T]) -> T:
     return instance
 
 
-# A constant tensor that follows X to any dtype and device.
-
-
 class Constant:
-    """Keeps a tensor at its original precision, and one converted copy per dtype and device."""
+    """A constant tensor that can follow X to any dtype and device.
+
+    It keeps `source` at its original precision, and caches one converted copy per dtype and device:
+
+        signs = Constant(torch.tensor([[1.0], [-1.0]], dtype=torch.float64))
+        signs.like(X) * X  # Only the first call converts the signs to X's dtype and device.
+
+    If `finish` is given, it is applied after each conversion, and its result takes the place of the copy. The copies
+    are not pickled.
+    """
 
     def __init__(self, source: Tensor, finish: Callable[[Tensor], Tensor] | None = None) -> None:
         self.source = source
@@ -52,17 +64,19 @@ class Constant:
         self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
 
     def like(self, X: Tensor) -> Tensor:
+        """Return the tensor in X's dtype and on X's device."""
         return self.to(X.dtype, X.device)
 
     def real_like(self, X: Tensor) -> Tensor:
-        """A real constant at X's precision, even for a complex X."""
+        """Return the tensor on X's device and at X's precision, but real even if X is complex."""
         return self.to(real_dtype(X.dtype), X.device)
 
     def on(self, device: torch.device) -> Tensor:
-        """In its own dtype."""
+        """Return the tensor on `device`, in its own dtype."""
         return self.to(self.source.dtype, device)
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return the tensor in `dtype` on `device`. A copy that is made while tracing is not cached."""
         if (cached := self._copies.get((dtype, device))) is not None:
             return cached
         if torch.compiler.is_compiling():

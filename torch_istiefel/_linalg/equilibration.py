@@ -1,8 +1,8 @@
-"""The sizes of a matrix's rows, by which norms and tolerances are weighted.
+"""This module computes the sizes of a matrix's rows, by which norms and tolerances are weighted.
 
-The sizes of M are a column m ≥ 0 such that M/√(mmᵀ) has rows of about unit length; a zero row has size zero. Then
-Σ mᵢ|xᵢ|² is the size of the terms of xᵀMx, and so of its rounding error. Scaling row and column i by s scales mᵢ by s²,
-so nothing that is measured in these weights depends on the units of a row.
+The *sizes* of M are a column m ≥ 0 such that the matrix Mᵢⱼ/√(mᵢmⱼ) has rows of about unit length. A zero row has size
+zero. Then Σ mᵢ|xᵢ|² is the size of the terms of xᵀMx, and so of its rounding error. Scaling row and column i by s
+scales mᵢ by s², so nothing that is measured in these weights depends on the units of a row.
 """
 
 import math
@@ -18,9 +18,11 @@ _ROUNDS = 10  # Each halves the logarithm of the error, so these undo any scalin
 
 
 def equilibrate(row_squares: Linear, sizes: Tensor, worst: Callable[[Tensor], Tensor] | None = torch.max) -> Tensor:
-    """Ruiz's iteration from a positive guess. `row_squares` maps a column s to Σⱼ |sᵢMᵢⱼsⱼ|², or estimates that.
+    """Return the sizes of M's rows, by Ruiz's iteration from the positive guess `sizes`.
 
-    It stops once the `worst` of the rows' errors is small. With None it takes every round, and the host reads nothing.
+    `row_squares` maps a column s to the column Σⱼ |sᵢMᵢⱼsⱼ|², or to an estimate of it. `worst` reduces the rows'
+    logarithmic errors to one number, and the iteration stops once that is small. With `worst=None` it takes every
+    round, and needs no host sync.
     """
     for _ in range(_ROUNDS):
         factors = row_squares(sizes.rsqrt().nan_to_num_(posinf=0.0)).sqrt_()

@@ -1,4 +1,9 @@
-"""The derivatives of a solver's answer, which are worked out from the answer and not from the iterations."""
+"""This module gives a solver's answer a derivative that is worked out from the answer, and not from the iterations.
+
+A solver finds its answer without autograd, and then calls `attach` with a function that computes the backward pass.
+`DifferentiableMatrix` covers an A that requires grad: a manifold keeps only a constant copy of A, so the gradient needs
+another way back to the user's tensor.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,25 +19,32 @@ from .operators import Operator
 from .products import add_times, gram, sym, times
 from .tensors import as_real
 
-# Giving a solver's answer a derivative that is worked out from the answer, and not from the iterations.
-
-# From the gradients of the outputs to those of the inputs. None stands for zero.
+# A backward pass: it maps the gradients of the outputs to those of the inputs. None stands for zero.
 Pullback = Callable[..., Sequence[Tensor | None]]
 
 
 def attach(
     solver: str, pullback: Pullback, outputs: Sequence[Tensor], inputs: Sequence[Tensor | None]
 ) -> tuple[Tensor, ...]:
-    """Copies of the constant `outputs` that depend on the `inputs`. Any other kind of derivative raises."""
+    """Return copies of the constant `outputs` that autograd takes for functions of the `inputs`.
+
+    The backward pass calls `pullback` with one gradient per output, and expects one per input. Second derivatives,
+    forward mode and a backward pass under `vmap` raise an error that names the `solver`.
+    """
     return _Attach.apply(solver, pullback, len(outputs), *outputs, *inputs)
 
 
 def without_derivative(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
-    """Return the gradient, such that differentiating it in any of its causes raises this message."""
+    """Return a copy of `gradient` that raises `message` if it is differentiated.
+
+    `causes` are the tensors that the gradient depends on. A derivative with respect to any of them raises too.
+    """
     return _WithoutDerivative.apply(message, gradient, *causes)
 
 
 class _Attach(torch.autograd.Function):
+    """The function behind `attach`. Its `tensors` are the `count` outputs, followed by the inputs."""
+
     @staticmethod
     def forward(solver: str, pullback: Pullback, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(output.clone() for output in tensors[:count])
@@ -66,7 +78,7 @@ class _Attach(torch.autograd.Function):
 
 
 class _WithoutDerivative(torch.autograd.Function):
-    """A gradient that raises if it is differentiated. `once_differentiable` would let it pass for a constant."""
+    """The function behind `without_derivative`. `once_differentiable` would let the gradient pass for a constant."""
 
     @staticmethod
     def forward(message: str, gradient: Tensor, *causes: Tensor) -> Tensor:
@@ -83,7 +95,7 @@ class _WithoutDerivative(torch.autograd.Function):
     jvp = backward
 
 
-# An A that requires grad. A manifold keeps a constant copy of it, and this leads a solver's gradient back to it.
+# The gradient with respect to A.
 
 A_IS_CONSTANT = (
     "A requires grad, but here it is a constant and would get none. Only minimize(..., differentiable=True), "
@@ -92,14 +104,23 @@ A_IS_CONSTANT = (
 
 
 class DifferentiableMatrix:
-    """`change` is X ↦ δX with δ = A − A.detach(): zero in value, but not in its derivatives."""
+    """The link from a solver's answer back to a user's A that requires grad.
+
+    The solver works with a constant copy of A. Afterwards it replaces X by `follow(J, X)`, which has the same value but
+    depends on A:
+
+        link = DifferentiableMatrix.of(A)
+        loss = cost(X if link is None else link.follow(J, X))
+
+    `change` is the map X ↦ δX with δ = A − A.detach(), which is zero in value, but not in its derivatives.
+    """
 
     def __init__(self, change: Callable[[Tensor], Tensor]) -> None:
         self._change = change
 
     @staticmethod
     def of(A: Any) -> "DifferentiableMatrix | None":
-        """Return None if nothing in A requires grad. An `Operator` is applied once to find out."""
+        """Return the link to A, or None if nothing in A requires grad. An `Operator` is applied once to find out."""
         if isinstance(A, Tensor):
             return DifferentiableMatrix(partial(_change_of_entries, A)) if A.requires_grad else None
         if not isinstance(A, Operator):
@@ -111,7 +132,10 @@ class DifferentiableMatrix:
         )
 
     def follow(self, J: Matrix, X: Tensor) -> Tensor:
-        """Return X in value. As A changes, it stays feasible to the second order: X(I + F)^(-1/2), with F = JXᴴδX."""
+        """Return a tensor that equals X, and whose derivatives keep it feasible to second order as A changes.
+
+        It is X(I + F)^(-1/2) with F = JXᴴδX, up to the term in F².
+        """
         if not torch.is_grad_enabled():
             return X
         F = J(sym(gram(X, self._change(X))))
@@ -119,6 +143,7 @@ class DifferentiableMatrix:
 
 
 def _change_of_entries(A: Tensor, X: Tensor) -> Tensor:
+    """Return δX, with δ = A − A.detach(), for a diagonal, dense or sparse tensor A."""
     if A.layout != torch.strided and (A.ndim != 2 or A.dense_dim()):
         A = A.to_dense()
     if A.layout == torch.strided:
@@ -133,7 +158,10 @@ def _change_of_entries(A: Tensor, X: Tensor) -> Tensor:
 
 
 def _change_of_operator(A: Operator, Y: Tensor) -> Tensor:
-    """The second product has the same value and derivative in Y, but none in what the function closes over."""
+    """Return δY for an operator, as the difference of two products.
+
+    The second has the same value and derivative in Y as the first, but no derivative in what the function closes over.
+    """
     if Y.is_complex() and not A.dtype.is_complex:
         return torch.view_as_complex(_change_of_operator(A, as_real(Y).flatten(1)).reshape(*Y.shape, 2).contiguous())
     constant = Operator(torch.no_grad()(A.matmul), A.n, dtype=A.dtype, device=A.device)

@@ -1,4 +1,9 @@
-"""From what users pass (tensors, arrays, lists, SciPy matrices) to checked tensors and matrices."""
+"""This module turns what users pass (tensors, arrays, lists, SciPy matrices) into checked tensors and matrices.
+
+Each reader builds on the one before. `as_tensor` converts, `as_data` also requires finite values, `as_matrix` makes a
+symmetric `Matrix`, and `as_constant` shares that among equal inputs. Their argument `name` is what an error message
+calls the value.
+"""
 
 import cmath
 import copy
@@ -19,18 +24,19 @@ T = TypeVar("T")
 
 
 def choose(table: Mapping[str, T], name: object, what: str) -> T:
+    """Return `table[name]`, or raise an error that lists the choices. `what` says what is being chosen."""
     if not isinstance(name, str) or name not in table:
         raise ValueError(f"Unknown {what} {name!r}; choose from {', '.join(map(repr, table))}.")
     return table[name]
 
 
 def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
-    """The diagonal (1, …, 1, −1, …, −1) of an A or J, as a 1-D tensor.
+    """Return the 1-D tensor (1, …, 1, −1, …, −1), for use as a diagonal A or J.
 
     Args:
         p, q: the numbers of ones and of minus ones.
-        dtype, device: torch's defaults if omitted. Where the default device is "meta", as inside
-            `from_pretrained`, it is the CPU: a constraint needs its values.
+        dtype, device: torch's defaults if omitted. If the default device is "meta", as inside
+            `from_pretrained`, the CPU is used instead, because a constraint needs the values.
 
     Example:
         >>> ist.signature(3, 1)
@@ -46,10 +52,10 @@ def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch
 
 
 def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
-    """A floating-point or complex tensor (dense or COO), and the dtype to compute in by default.
+    """Return `value` as a floating-point or complex tensor (dense or COO), and the dtype to compute in by default.
 
-    Python numbers and integers have no precision of their own: they are kept in float64, and
-    compute in torch's default dtype.
+    Python numbers and integers have no precision of their own. They are kept in double precision, except on MPS, and
+    computed with at the precision of torch's default dtype.
     """
     has_dtype = isinstance(value, Tensor) or hasattr(value, "dtype")
     if isinstance(value, Tensor):
@@ -65,6 +71,7 @@ def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
 
 
 def _from_scipy(value: Any, name: str) -> Tensor:
+    """Return a SciPy sparse matrix as a COO tensor on the CPU."""
     if len(value.shape) == 2 and value.shape[0] == value.shape[1]:  # SciPy sorts the entries far faster than torch.
         value = value.tocsr(copy=True)
         value.sum_duplicates()
@@ -77,6 +84,7 @@ def _from_scipy(value: Any, name: str) -> Tensor:
 
 
 def _from_array(value: Any, name: str) -> Tensor:
+    """Return a copy of an array or a nested list as a tensor on the CPU."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -88,14 +96,14 @@ def _from_array(value: Any, name: str) -> Tensor:
 
 
 def is_integer(value: Any) -> bool:
-    """Whether the user's matrix consists of integers, and so is exact."""
+    """Return whether the user's matrix consists of integers, and so is exact."""
     if isinstance(value, Tensor | Matrix):
         return not is_inexact(value.dtype)
     return (value if hasattr(value, "dtype") else np.asarray(value)).dtype.kind in "biu"
 
 
 def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
-    """`as_tensor` for data that must be finite."""
+    """Return what `as_tensor` does, but raise unless the tensor has values and all are finite."""
     tensor, dtype = as_tensor(value, name)
     if tensor.is_meta:
         raise ValueError(f"{name} is on the meta device and has no values. Use signature(), or device='cpu'.")
@@ -108,10 +116,10 @@ def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
 
 
 def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
-    """A private, checked and symmetrised copy of `value`.
+    """Return `value` as a `Matrix`, with a private copy of its entries that is checked and exactly symmetric.
 
-    A sparse matrix stays sparse, unless `dense_up_to` is given: then it becomes dense up to that size, and a diagonal
-    if it is one.
+    A `Matrix` is returned as it is, and an `Operator` as a copy that is called `name`. A sparse matrix stays sparse,
+    unless `dense_up_to` is given: then it becomes dense up to that size, and a `Diagonal` if it is diagonal.
     """
     if _is_linear_operator(value):
         value = _from_linear_operator(value, name)
@@ -138,7 +146,7 @@ def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
     if entries.is_sparse and entries.ndim > 2:
         raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
     entries, tolerance = in_working_dtype(entries), _tolerance(entries)
-    if not _is_exactly_symmetric(entries):  # The search for faults can take longer than a solve.
+    if not _is_exactly_symmetric(entries):  # The test with a tolerance can take longer than a solve.
         entries = _symmetrised(entries, name, tolerance)
     elif isinstance(value, Tensor):  # Anything else was copied when it became a tensor.
         entries = entries.clone()
@@ -150,9 +158,9 @@ def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
 
 @torch.inference_mode(False)
 def as_constant(value: Any, name: str) -> Matrix:
-    """`as_matrix` for a matrix that a manifold keeps. Equal ones are one object, with one copy per device.
+    """Return `value` as a `Matrix` for a manifold to keep. Equal ones are one object, with one copy per device.
 
-    Its entries stay on the host, where the checks have double precision. `device` remembers where they came from.
+    Its entries stay on the host, where the checks have double precision. Its `device` says where they came from.
     """
     if isinstance(value, Tensor) and not value.is_meta:
         matrix = as_matrix(value.cpu(), name)
@@ -163,7 +171,11 @@ def as_constant(value: Any, name: str) -> Matrix:
 
 
 def as_positive_definite(value: Any, name: str, read: Callable[[Any, str], Matrix] = as_constant) -> Matrix:
-    """With as much of a check on definiteness as is cheap. It may also be a function of a block."""
+    """Return `value` as a `Matrix`, or raise if a cheap test shows that it is not positive definite.
+
+    `value` may also be a function that multiplies an n×k matrix, which is not tested. Anything else is passed to
+    `read`.
+    """
     matrix = Function(name, value) if is_function(value) else read(value, name)
     if not matrix.may_be_positive:
         raise ValueError(f"{name} is not positive definite.")
@@ -171,16 +183,17 @@ def as_positive_definite(value: Any, name: str, read: Callable[[Any, str], Matri
 
 
 def is_function(value: Any) -> bool:
-    """Matrices are callable too."""
+    """Return whether `value` is a function, as opposed to a matrix that happens to be callable."""
     return callable(value) and not isinstance(value, Matrix) and not _is_linear_operator(value)
 
 
 def _is_linear_operator(value: Any) -> bool:
-    """Whether it is SciPy's `LinearOperator`, which is callable and yet a matrix."""
+    """Return whether `value` looks like SciPy's `LinearOperator`, which is callable and yet a matrix."""
     return hasattr(value, "matmat") and hasattr(value, "shape")
 
 
 def _from_linear_operator(value: Any, name: str) -> Operator:
+    """Wrap SciPy's `LinearOperator` in an `Operator` on the CPU."""
     if value.shape[0] != value.shape[1]:
         raise ValueError(f"{name} must be square; its shape is {value.shape}.")
     entry = _from_array(np.zeros(1, value.dtype), name)
@@ -190,7 +203,10 @@ def _from_linear_operator(value: Any, name: str) -> Operator:
 
 
 def _has_working_matmat(operator: Any) -> bool:
-    """SciPy's default `matmat` passes n×1 arrays to `matvec`, which is often written for vectors alone."""
+    """Return whether the operator's `matmat` agrees with its `matvec` on two random columns.
+
+    SciPy's default `matmat` passes n×1 arrays to `matvec`, which is often written for 1-D arrays alone.
+    """
     probe = (
         np.random.default_rng(0)
         .standard_normal((operator.shape[0], 2))
@@ -204,20 +220,22 @@ def _has_working_matmat(operator: Any) -> bool:
 
 
 def _by_columns(matvec: Callable[[np.ndarray], Any], Y: np.ndarray) -> np.ndarray:
+    """Apply `matvec` to each column of Y."""
     return np.stack([np.asarray(matvec(np.array(column))).reshape(-1) for column in Y.T], 1)
 
 
 def _on_array(function: Callable[[np.ndarray], Any], Y: Tensor) -> np.ndarray:
+    """Call a function of a NumPy array on the tensor Y."""
     return np.asarray(function(Y.numpy()))
 
 
 def _tolerance(entries: Tensor) -> float:
-    """The asymmetry that a trip through float32 explains."""
+    """Return the relative asymmetry that rounding explains, be it to float32 or to the entries' own dtype."""
     return max(3e-5, 2 * epsilon(entries.dtype))
 
 
 def _symmetrised(entries: Tensor, name: str, tolerance: float) -> Tensor:
-    """sym(entries), if they are symmetric to `tolerance` at the scale of their rows."""
+    """Return sym(entries), or raise if they are not symmetric to `tolerance` at the scale of their rows."""
     transposed = entries.transpose(-1, -2).conj_physical()
     if entries.is_sparse:
         rows, columns = entries.indices()

@@ -1,4 +1,8 @@
-"""Applying a linear function of one n×k block: a user's with care, to a batch, and with a derivative."""
+"""This module applies linear maps that are given as functions of one n×k matrix.
+
+`call_checked` calls a user's function and checks its result. `on_columns` extends a function to a batch, and
+`apply_symmetric` also gives it a derivative.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,11 +18,14 @@ Linear = Callable[[Tensor], Tensor]
 
 
 class NotConstant(ValueError):
-    """A user's function closes over a tensor that requires grad."""
+    """Raised if a user's function should be a constant, but closes over a tensor that requires grad."""
 
 
 def call_checked(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Tensor:
-    """A user's function of a block, with its result checked."""
+    """Call a user's function on the n×k matrix Y, at full precision, and return a checked copy of its result.
+
+    The copy has Y's dtype and device. `name` is what an error message calls the function.
+    """
     with _as_called_by_the_user(), full_precision(Y):
         result = returned_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
     if result.is_complex() and not Y.is_complex():
@@ -31,7 +38,7 @@ def call_checked(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Ten
 
 
 def returned_tensor(result: Any) -> Tensor:
-    """A function may return an array. Torch's default device must move neither that nor a tensor."""
+    """Return a function's result as a tensor. An array stays on the CPU, whatever torch's default device is."""
     return result if isinstance(result, Tensor) else torch.as_tensor(result, device="cpu")
 
 
@@ -44,7 +51,7 @@ def _as_called_by_the_user() -> Iterator[None]:
 
 
 def on_columns(function: Linear, Y: Tensor) -> Tensor:
-    """Apply a linear function of one n×k block to a batch, laid side by side."""
+    """Apply a linear function of one n×k matrix to a batch, in one call, with the matrices laid side by side."""
     if Y.ndim == 2 or Y.numel() == 0:
         return function(Y) if Y.numel() else Y.clone()
     rows = Y.movedim(-2, 0)
@@ -52,11 +59,12 @@ def on_columns(function: Linear, Y: Tensor) -> Tensor:
 
 
 def apply_symmetric(multiply: Linear, Y: Tensor) -> Tensor:
+    """Apply the symmetric map `multiply` to Y of shape (..., n, k), differentiably even if `multiply` is not."""
     return _Symmetric.apply(Y, multiply) if is_differentiated(Y) else on_columns(multiply, Y)
 
 
 class _Symmetric(torch.autograd.Function):
-    """A symmetric linear map is its own derivative, however it is computed."""
+    """The function behind `apply_symmetric`. A symmetric linear map is its own derivative, however it is computed."""
 
     @staticmethod
     def forward(Y: Tensor, multiply: Linear) -> Tensor:

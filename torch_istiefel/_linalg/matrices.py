@@ -1,4 +1,8 @@
-"""A constant symmetric (or Hermitian) matrix, and its kinds with entries: diagonal, dense and sparse."""
+"""This module defines `Matrix`, the interface to a constant symmetric matrix, and the kinds of it that have entries.
+
+Those are `Diagonal`, `Dense` and `Sparse`, with the common base `Stored`. The kinds that are known only by their
+product are in `operators.py`, and `inputs.as_matrix` chooses the kind for what a user passes.
+"""
 
 import hashlib
 import warnings
@@ -20,17 +24,32 @@ DENSE_LIMIT = 4096  # The largest sparse or matrix-free matrix that is ever copi
 
 
 class Spectrum(NamedTuple):
-    """A basis with basisᵀ·A·basis = diag(values), in double precision; None stands for the identity."""
+    """A diagonalization basisᵀ·A·basis = diag(values), in double precision. A `basis` of None is the identity.
+
+    The basis has unit columns, but need not be orthogonal. So the values have the signs of A's eigenvalues, but may
+    differ from them in size.
+    """
 
     values: Tensor
     basis: Tensor | None
 
 
 class Matrix:
-    """A symmetric n×n matrix, or a batch of them, that computes in its argument's dtype. It never changes.
+    """A constant symmetric n×n matrix, or a batch of them, that computes in its argument's dtype.
 
-    This class has the answers for a matrix of which only the product is known. Each kind replaces those that it can
-    give better.
+    Callers ask the matrix for what they need, whatever its kind:
+
+        A = as_matrix([2.0, -1.0], "A")  # A `Diagonal`.
+        A(X)  # The product AX, in X's dtype and on X's device.
+        A.magnitude.real_like(X)  # The sizes of its rows, to scale a tolerance.
+        A.inverse("My method")(X)  # A⁻¹X.
+
+    The product is called at every step of a method. `magnitude`, `spectrum` and `inverse` are computed at their first
+    use and then kept, since a matrix never changes. This base class answers for a matrix of which only the product is
+    known, and each kind overrides what it can do better.
+
+    `dtype` and `device` are the defaults for work with the matrix, and `batch` is its batch shape. Error messages call
+    it by its `name`, and a method's `purpose` says in them what needed the result.
     """
 
     has_entries = is_dense = is_diagonal = is_identity = False
@@ -47,27 +66,31 @@ class Matrix:
         self.name, self.n, self.dtype, self.device, self.batch = name, n, dtype, device, batch
 
     def __call__(self, Y: Tensor) -> Tensor:
-        """The product with a block of shape (..., n, k)."""
+        """Return the product with Y of shape (..., n, k)."""
         raise NotImplementedError
 
     def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
-        """The product with one n×k block, in the first k columns of `buffer`. It is not differentiable."""
+        """Write the product with one n×k matrix to the first k columns of `buffer`, and return those columns.
+
+        It is not differentiable.
+        """
         return buffer[:, : Y.shape[-1]].copy_(self(Y.contiguous()))
 
     @property
     def key(self) -> Hashable:
-        """Equal for matrices that act alike."""
+        """Return a key that is equal only for matrices that act alike."""
         return id(self)
 
     def require_size(self, n: int) -> None:
+        """Raise unless the matrix is n×n, as A is."""
         if self.n != n:
             raise ValueError(f"{self.name} is {self.n}×{self.n}, but A is {n}×{n}.")
 
-    # Its sizes; see `equilibration`.
+    # The sizes of its rows, which `equilibration.py` defines.
 
     @lazy
     def magnitude(self) -> Constant:
-        """The sizes of its rows, as a column."""
+        """Return the sizes of its rows, as a cached column. An `Operator` gives estimates of their lengths."""
         with torch.inference_mode(False):
             return Constant(self._magnitude())
 
@@ -75,31 +98,37 @@ class Matrix:
         raise NotImplementedError
 
     def diagonal(self) -> Tensor:
-        """A real column. Where the entries are unknown, the lengths of the rows stand in."""
+        """Return the diagonal as a real column, or the lengths of the rows if the entries are unknown."""
         return self.magnitude.source
 
     def sizes(self, start: Tensor) -> Tensor:
-        """The sizes of its rows to a small factor, from a positive guess whose dtype and device they get."""
+        """Compute the sizes of its rows to within a small factor, from the positive guess `start`.
+
+        Unlike `magnitude`, they are not cached, and have the dtype and device of `start`.
+        """
         raise NotImplementedError
 
     # Its factorisations.
 
     @lazy
     def spectrum(self) -> Spectrum | None:
-        """None if it would take a dense copy."""
+        """Return its diagonalization, or None if that would take a dense copy."""
         return None
 
     @lazy
     def may_be_positive(self) -> bool:
-        """False if a cheap test shows that it is not positive definite."""
+        """Return False if a cheap test shows that it is not positive definite."""
         return True
 
     def whiten(self, Y: Tensor) -> Tensor:
-        """|A|^(-1/2)·Y up to a rotation; unless it `is_checkable`, only with the sizes of its rows."""
+        """Return TᵀY for a T with TᵀAT = diag(±1), where A is this matrix. That is like |A|^(-1/2)·Y.
+
+        Unless the matrix `is_checkable`, Y is only divided by the square roots of the sizes of its rows.
+        """
         return Y * self.magnitude.real_like(Y).rsqrt()
 
     def inverse(self, purpose: str) -> "Matrix":
-        """It is computed once, on the host."""
+        """Return the inverse, which is computed once, on the host and in double precision."""
         if self._inverse is None:
             with torch.inference_mode(False):
                 self._inverse = self._invert(purpose)
@@ -114,7 +143,7 @@ class Matrix:
     # Its other forms.
 
     def dense(self, purpose: str, limit: int = DENSE_LIMIT) -> "Dense":
-        """The same entries as a dense matrix, which `purpose` needs."""
+        """Return the same matrix as a `Dense`. Raise if that takes a copy and n is above `limit`."""
         if self.n > limit:
             raise ValueError(
                 f"{purpose} needs a dense copy of {self.name}, which is {self.n}×{self.n}; "
@@ -123,24 +152,27 @@ class Matrix:
         return Dense(self.name, self._dense_entries(), self.dtype)
 
     def _dense_entries(self) -> Tensor:
-        """Reading the columns rounds nothing, even in single precision."""
+        """Return the entries as a dense tensor. The product with I rounds nothing, even in single precision."""
         entries = self(torch.eye(self.n, dtype=working_dtype(self.dtype), device=self.device))
         return entries / 2 + entries.mH / 2
 
     def sparse_entries(self) -> Tensor:
-        """Coalesced COO, for a matrix that `has_entries` and is not dense."""
+        """Return the entries as a coalesced COO tensor. The matrix must have entries, and not be dense."""
         raise NotImplementedError
 
     def simplified(self) -> "Matrix":
-        """The same matrix as the kind that multiplies fastest."""
+        """Return the same matrix as a `Diagonal` if its entries allow that, since that multiplies fastest."""
         return self
 
     def item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
-        """One matrix of its broadcast to `batch`."""
+        """Return the one matrix at `index`, after broadcasting to the batch shape `batch`."""
         return self
 
     def shared(self) -> Self:
-        """The one object for all that equal it. A function may compute something else next time, so it has no equal."""
+        """Return the one object that represents all matrices equal to this one.
+
+        A matrix with no entries returns itself, since its function may compute something else next time.
+        """
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -148,7 +180,7 @@ class Matrix:
 
 
 class Stored(Matrix):
-    """A matrix with `entries`. Those of a `shared` one are on the host, whatever its `device`."""
+    """The base of the matrices that have `entries`. Those of a `shared` one are on the host, whatever its `device`."""
 
     has_entries = True
 
@@ -168,7 +200,10 @@ class Stored(Matrix):
         return equilibrate(self._row_squares(start), start)
 
     def _row_squares(self, like: Tensor) -> Linear:
-        """See `equilibrate`. It scales before it squares, lest a square overflow."""
+        """Return the function that `equilibrate` needs, in the dtype and on the device of the positive column `like`.
+
+        The function scales the entries before it squares them, so that no square overflows.
+        """
         raise NotImplementedError
 
     def shared(self) -> Self:
@@ -181,6 +216,8 @@ class Stored(Matrix):
 
 
 class Diagonal(Stored):
+    """A real diagonal matrix, whose `entries` are its diagonal as a 1-D tensor."""
+
     is_diagonal = is_checkable = True
     costly = False
 
@@ -223,6 +260,8 @@ class Diagonal(Stored):
 
 
 class Dense(Stored):
+    """A dense matrix, or a batch of them, whose `entries` have the shape (..., n, n)."""
+
     is_dense = True
     costly = False
 
@@ -251,6 +290,7 @@ class Dense(Stored):
 
     @lazy
     def spectrum(self) -> Spectrum:
+        """Return the diagonalization from `eigh` of the equilibrated matrix. Raise if the matrix is singular."""
         scale = self.magnitude.source.rsqrt()
         values, vectors = torch.linalg.eigh(scale * in_double(self.entries) * scale.mT)
         floor = max(self.n * epsilon(torch.float64), self.stored_eps)
@@ -290,7 +330,10 @@ class Dense(Stored):
 
 
 class Sparse(Stored):
-    """Its entries are coalesced COO, the one sparse layout that pickles everywhere."""
+    """A sparse matrix, whose `entries` are coalesced COO, the one sparse layout that pickles everywhere.
+
+    Products use a copy in the CSR layout.
+    """
 
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
         super().__init__(name, entries, dtype)
@@ -342,14 +385,14 @@ class Sparse(Stored):
 
 
 def coalesced(indices: Tensor, values: Tensor, n: int) -> Tensor:
-    """A COO matrix from entries that are known to be in order, and each in a place of its own."""
+    """Return an n×n COO tensor from entries that are known to be sorted and free of duplicates."""
     return torch.sparse_coo_tensor(
         indices, values, (n, n), device=values.device, is_coalesced=True, check_invariants=False
     )
 
 
 def compress(entries: Tensor) -> Tensor:
-    """A coalesced COO matrix in the form that multiplies fastest."""
+    """Convert a coalesced COO matrix to the form that multiplies fastest: CSR, with 32-bit indices if they fit."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         matrix = entries.to_sparse_csr()
@@ -363,5 +406,6 @@ def compress(entries: Tensor) -> Tensor:
 
 
 def _digest(entries: Tensor) -> Hashable:
+    """Return the shape and a hash of the values, which does not depend on their precision or device."""
     values = as_real(in_double(entries.cpu())).contiguous().numpy()
     return values.shape, hashlib.blake2b(values.data).digest()

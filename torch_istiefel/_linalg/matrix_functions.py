@@ -1,4 +1,8 @@
-"""Functions of k×k matrices: inverses, bounds on the spectral norm, the exponential, and Lyapunov's equation."""
+"""This module computes functions of k×k matrices, batched over leading dimensions.
+
+Its four sections are inverses, bounds on the spectral norm, the exponential, and the Lyapunov equation. The inverses
+and the bounds are written to avoid host syncs, so a singular matrix gives inf or NaN and raises no error.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,24 +19,30 @@ from .products import add_times, from_corners, gram, identity_like, norm, sym, s
 from .tensors import epsilon, is_differentiated, real_dtype
 from .vector import Vector
 
-# Inverses of k×k matrices, with no host sync: a singular matrix gives inf or NaN.
-
 _TALL_RATIO = 4  # Beyond this many rows per column, a product beats triangular solves.
 LARGE_K = 128  # Beyond this k, fewer flops matter more than fewer calls.
-_MOST_SEPARATE_LUS = 16  # Large matrices of a batch, which a GPU may factorise in turn.
+_MOST_SEPARATE_LUS = 16  # Up to this many large matrices of a batch, a GPU factorises them one at a time.
 _LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
+_PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
+_MOST_TERMS = 30  # Beyond this many terms of Taylor's series, the full exponential is cheaper.
+_LARGEST_TERM = 8  # A larger term of that series would cancel more than a digit.
+
+
+# Inverses.
 
 
 def inverse(K: Tensor) -> Tensor:
+    """Return K⁻¹, with a backward pass that keeps full precision."""
     if K.requires_grad and may_lose_precision(K) and not forward_order():
         return _Inverse.apply(K)
     return torch.linalg.inv_ex(K).inverse
 
 
 def divide(N: Tensor, K: Tensor) -> Tensor:
-    """NK⁻¹. Unless N is tall, `linalg.solve` has the cheaper backward pass.
+    """Return NK⁻¹.
 
-    Use it nowhere else: it reads N as vectors if that has fewer dimensions, and its second forward derivative is wrong.
+    Unless N is tall, `linalg.solve` has the cheaper backward pass. Use that function nowhere else: it takes N for a
+    batch of vectors if N has fewer dimensions than K, and its second forward derivative is wrong.
     """
     suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL_RATIO * N.shape[-1]
     if suits_solve and not (may_lose_precision(K) or forward_order()):
@@ -41,14 +51,14 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
 
 
 def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
-    """NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N is a temporary that may be lost."""
+    """Return NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N may be overwritten."""
     if N.shape[-2] <= _TALL_RATIO * N.shape[-1]:
         return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
     return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
 
 
 class _Inverse(torch.autograd.Function):
-    """torch's own backward pass would multiply in TF32."""
+    """The inverse with a backward pass at full precision. torch's own would multiply in TF32."""
 
     generate_vmap_rule = True
 
@@ -67,7 +77,10 @@ class _Inverse(torch.autograd.Function):
 
 
 def positive_inverse(K: Tensor, eye: Tensor | None = None) -> Tensor:
-    """The inverse of a positive-definite matrix, by Cholesky's factorisation where no derivative is wanted."""
+    """Return the inverse of a positive-definite K, by Cholesky's factorisation unless it is differentiated.
+
+    `eye` is an identity of K's shape, if the caller has one at hand.
+    """
     if K.shape[-1] == 1:
         return K.reciprocal()
     if is_differentiated(K):
@@ -83,16 +96,17 @@ def cholesky_solve(factor: Tensor, B: Tensor) -> Tensor:
 
 
 def with_ridge(K: Tensor) -> Tensor:
-    """Return a Gram matrix, kept positive definite in spite of rounding. It is changed in place."""
+    """Enlarge a Gram matrix's diagonal in place, so that it is positive definite despite rounding, and return it."""
     K.diagonal(dim1=-2, dim2=-1).mul_(1 + 2 * K.shape[-1] * epsilon(K.dtype))
     return K
 
 
 def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
-    """(I − E)⁻¹ − I for ‖E‖ ≤ bound, from products alone: it is (I + E)(I + E²)(I + E⁴)… − I.
+    """Return (I − E)⁻¹ − I, given that ‖E‖ ≤ `bound`.
 
-    A batched LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the symmetric
-    part of I − E must be positive definite.
+    Usually it takes products alone, as (I + E)(I + E²)(I + E⁴)… − I, with enough factors to reach `accuracy`. A batched
+    LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the series may diverge, so
+    an LU is used after all. The symmetric part of I − E must then be positive definite.
     """
     if E.shape[-1] == 1:
         return E / (1 - E)
@@ -116,7 +130,10 @@ def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
 
 
 def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
-    """Block elimination, at the price of one product. The Schur complement keeps the bound, so nothing is pivoted."""
+    """Compute `neumann_series` by block elimination on the four quarters of E, for about the flops of one product.
+
+    The Schur complement keeps the bound, so nothing is pivoted.
+    """
     half = E.shape[-1] // 2
     a, b, c, d = E[..., :half, :half], E[..., :half, half:], E[..., half:, :half], E[..., half:, half:]
     first = neumann_series(a, bound, accuracy)
@@ -126,16 +143,15 @@ def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
     return from_corners(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
 
 
-# An upper bound on the spectral norm, with no factorisation and no host sync.
-
-_PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
+# Upper bounds on the spectral norm, with no factorisation.
 
 
 def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Tensor:
-    """At least ‖K‖₂, and at most about twice that, for each symmetric or skew matrix.
+    """Return a bound between ‖K‖₂ and about twice that, for each symmetric or skew matrix K.
 
-    It is ‖Kᵐ‖_F^(1/m), which falls to ‖K‖₂ as m grows. For a large K, random vectors stand in for the columns of I.
-    If K `is_squared`, the factor of two need only hold for the bound's root, which takes half the power.
+    It is ‖Kᵐ‖_F^(1/m), which falls to ‖K‖₂ as m grows. For a large K it is estimated from the product of Kᵐ with
+    `probes`, which come from `random_probes`. `is_squared` says that the caller takes the bound's square root. The
+    factor of two then need only hold for that root, so m is halved.
     """
     k = K.shape[-1]
     power = 1 if k <= 4 else 2 if k <= 16 else 4 if k <= LARGE_K else 8  # So that k^(1/2m) ≤ 2.
@@ -154,7 +170,7 @@ def spectral_bound(K: Tensor, probes: Constant, is_squared: bool = False) -> Ten
 
 
 def tall_spectral_bound(D: Tensor, probes: Constant) -> Tensor:
-    """Return the same for an n×k matrix."""
+    """Return a bound on ‖D‖₂ for each n×k matrix D, like that of `spectral_bound`."""
     if D.shape[-1] <= LARGE_K:
         return spectral_bound(gram(D, D), probes, is_squared=True).sqrt_()
     size, image = norm(D).clamp_(min=torch.finfo(D.dtype).tiny), probes.like(D)
@@ -164,7 +180,10 @@ def tall_spectral_bound(D: Tensor, probes: Constant) -> Tensor:
 
 
 def random_probes(k: int) -> Constant:
-    """Fixed random columns that stand in for a large identity. Any four keep a Frobenius norm; all double it."""
+    """Return a fixed random matrix V of k rows, with which ‖KV‖_F estimates ‖K‖_F.
+
+    Any four of its columns give about that norm, and all of them about twice that, as a margin for safety.
+    """
     with torch.inference_mode(False):
         noise = torch.randn(k, _PROBES, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
         return Constant(noise * (_SAFETY / _PROBES**0.5))
@@ -172,16 +191,14 @@ def random_probes(k: int) -> Constant:
 
 # The matrix exponential, and its action on a few columns.
 
-_MOST_TERMS = 30  # Beyond this, the full exponential is cheaper.
-_LARGEST_TERM = 8  # A larger one would cancel more than a digit.
-
 
 def matrix_exp(B: Tensor) -> Tensor:
-    """`torch.linalg.matrix_exp` without its loss of digits in either pass."""
+    """Return exp(B), without the digits that `torch.linalg.matrix_exp` loses in its forward and backward passes."""
     return _padded_exp(B) if forward_order() else _Exponential.apply(B)
 
 
 def _padded_exp(B: Tensor) -> Tensor:
+    """Return torch's exp(B), with a single matrix padded to a batch of two."""
     with full_precision(B):
         if B.shape[:-2].numel() != 1:
             return portable.matrix_exp(B.contiguous())
@@ -190,6 +207,8 @@ def _padded_exp(B: Tensor) -> Tensor:
 
 
 class _Exponential(torch.autograd.Function):
+    """The exponential with a backward pass whose accuracy does not depend on the size of the incoming gradient."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -212,10 +231,10 @@ class _Exponential(torch.autograd.Function):
 
 
 def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vector) -> Vector | None:
-    """exp(B)·start by its Taylor series, or None where that would be slow or lose digits.
+    """Return exp(B)·start by its Taylor series, or None if that would be slow or lose digits.
 
-    `multiply` applies B, and `first` is B·start. The entries of `start` must be of order one. Each
-    term reads its size back to the host.
+    `multiply` applies B, and `first` is B·start. The entries of `start` must be of order one. Each term takes a host
+    sync, to read its size.
     """
     total, term = start.plus(1.0, first), first
     for order in range(2, _MOST_TERMS):
@@ -234,15 +253,22 @@ def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vecto
 
 
 class LyapunovSolver:
-    """Solves KU + UK = S for one K and any S, with no host sync. It is not differentiable, and may overwrite K.
+    """A solver of KU + UK = S for one positive-definite K and any S, with no host sync.
+
+    `solve = LyapunovSolver(K)` does all the work that depends on K, and may overwrite K. Each `solve(S)` then returns U
+    from products alone. It is not differentiable; `solve_lyapunov` is.
 
     The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
-    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I.
-    Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which is a boost of rapidity 3.
+    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I,
+    and U is a multiple of S. Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which
+    is that of a boost (a hyperbolic rotation) by the angle 3.
     """
 
     def __init__(self, K: Tensor, has_one_pair: bool = False) -> None:
-        """If K `has_one_pair` of eigenvalues λ and 1/λ, and all others are 1, two steps solve it exactly."""
+        """Run the iteration on K.
+
+        `has_one_pair` promises that K's eigenvalues are one pair λ and 1/λ, and otherwise 1. Two steps are then exact.
+        """
         k = K.shape[-1]
         self._factors: list[Tensor] = []
         if k == 1:
@@ -263,6 +289,7 @@ class LyapunovSolver:
         self._divisor = _norm(K).mul_(2 / k**0.5)
 
     def _step(self, K: Tensor, eye: Tensor, mu: Tensor | None = None) -> Tensor:
+        """Return K + μK⁻¹, and keep √μ·K⁻¹ for the same step on S. By default, μ = ‖K‖/‖K⁻¹‖."""
         inverse = positive_inverse(K, eye)
         root = (_norm(K) / _norm(inverse) if mu is None else mu).sqrt()
         self._factors.append(inverse.mul_(root))
@@ -279,14 +306,20 @@ def _norm(K: Tensor) -> Tensor:
 
 
 def solve_lyapunov(K: Tensor, B: Tensor) -> Tensor:
-    """The symmetric U with KU + UK = B, for SPD K and symmetric B."""
+    """Return the symmetric U with KU + UK = B, for a positive-definite K and a symmetric B.
+
+    It uses `eigh`, and is differentiable.
+    """
     if forward_order() > 1:
         raise NotImplementedError("A TractableMetric has no second derivative in forward mode. Use reverse mode.")
     return (_Lyapunov.apply if is_differentiated(K, B) else _Lyapunov.forward)(*torch.broadcast_tensors(K, B))
 
 
 class _Lyapunov(torch.autograd.Function):
-    """Differentiated implicitly: `eigh` has NaN gradients at repeated eigenvalues, as with A = I."""
+    """The function behind `solve_lyapunov`.
+
+    It is differentiated implicitly, because `eigh` has NaN gradients at repeated eigenvalues, as with A = I.
+    """
 
     generate_vmap_rule = True
 

@@ -1,4 +1,8 @@
-"""The kinds of matrix that are known only by their product."""
+"""This module defines the kinds of `Matrix` that are known only by their product.
+
+`Operator` is public, and has a fixed size, dtype and device. `Function` wraps a bare function that a user gives as a
+preconditioner.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -13,7 +17,7 @@ from .matrices import Matrix
 from .products import gram, squares
 from .tensors import as_real, complex_if, epsilon, is_inexact, working_dtype
 
-_EVEN_ROW_RATIO = 100.0  # An operator's rows are taken as they are if their lengths differ by less than this.
+_EVEN_ROW_RATIO = 100.0  # Row lengths that differ by at most this factor serve as sizes, with no equilibration.
 SKEW_HINT = (
     " It is skew-symmetric: for XᵀAX = J with skew A and J, pass 1j*A and 1j*J, which are Hermitian."
     ' See "The symplectic Stiefel manifold" in docs/solving.md.'
@@ -21,13 +25,15 @@ SKEW_HINT = (
 
 
 class Operator(Matrix):
-    """A symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
+    """Represent a symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
+
+    Use it in place of a matrix whose entries you cannot, or do not want to, store.
 
     Args:
-        matmul: receives one n×k tensor, for any k, and returns the product as a tensor or an array.
-            It need not be differentiable or batched.
+        matmul: a function that receives one n×k tensor, for any k, and returns the product as a tensor or
+            an array. It need not be differentiable or batched.
         n: the matrix's size.
-        dtype, device: of the tensors that `matmul` receives; torch's defaults if omitted. A real
+        dtype, device: those of the tensors that `matmul` receives; torch's defaults if omitted. A real
             operator also serves a complex X, on the real and imaginary parts side by side.
 
     Example:
@@ -67,6 +73,7 @@ class Operator(Matrix):
         return apply_symmetric(self._multiply, Y)
 
     def _multiply(self, Y: Tensor) -> Tensor:
+        """Return the product with one n×k matrix, which is cast to the operator's dtype and device, and back."""
         if Y.is_complex() and not self.dtype.is_complex:
             pairs = self._multiply(as_real(Y).flatten(1))
             return torch.view_as_complex(pairs.reshape(*Y.shape, 2).contiguous())
@@ -76,7 +83,10 @@ class Operator(Matrix):
         return call_checked(self.matmul, Y.to(self.dtype).to(self.device), self.name).to(Y.device).to(Y.dtype)
 
     def _magnitude(self) -> Tensor:
-        """Row lengths from one random probe, which also shows plain faults."""
+        """Estimate the lengths of the rows from one product with random columns.
+
+        Raise if that product is not finite, or shows that the operator is not symmetric.
+        """
         probe = self._probe(8).to(self.device, working_dtype(self.dtype))
         try:
             image = self(probe)
@@ -99,13 +109,13 @@ class Operator(Matrix):
         return equilibrate(lambda s: squares(s * self(s * probe)).mean(-1, keepdim=True), start, torch.mean)
 
     def _probe(self, columns: int) -> Tensor:
-        """Fixed random signs, of slightly different sizes so that no row cancels."""
+        """Return fixed random columns of signs, with slightly different sizes so that no row's product cancels."""
         bits = torch.randint(2, (self.n, columns), generator=torch.Generator().manual_seed(0), device="cpu")
         return (2 * bits - 1) * torch.linspace(0.9, 1.1, self.n, dtype=torch.float32, device="cpu")[:, None]
 
 
 class Function(Matrix):
-    """A user's function of a block, as a preconditioner. It takes any size, dtype and device."""
+    """A preconditioner that a user gives as a function of an n×k matrix. It takes any size, dtype and device."""
 
     def __init__(self, name: str, function: Callable[[Tensor], Any]) -> None:
         super().__init__(name, 0, torch.float32, torch.device("cpu"))
@@ -116,7 +126,7 @@ class Function(Matrix):
 
     @property
     def key(self) -> None:
-        """None, since it may not expect a stack."""
+        """Return None, so that parameters are not stacked for this function, which may not expect that."""
 
     def require_size(self, n: int) -> None:
-        """Each product is checked instead."""
+        """Accept any size, since the shape of each product is checked instead."""

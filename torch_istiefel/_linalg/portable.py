@@ -1,4 +1,4 @@
-"""The functions of `torch.linalg` that MPS lacks. For its tensors they run on the host."""
+"""This module wraps the functions of `torch.linalg` that MPS lacks, so that they run on the CPU for its tensors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,8 @@ from torch import Tensor
 
 
 def _portable(name: str) -> Callable[..., Any]:
+    """Return a version of `torch.linalg.<name>` that takes MPS tensors to the CPU and back, and ignores their `out`."""
+
     def call(first: Tensor, *others: Any, **options: Any) -> Any:
         function = getattr(torch.linalg, name)
         if not first.is_mps:

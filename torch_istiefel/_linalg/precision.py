@@ -1,8 +1,12 @@
-"""Keeping autocast and TF32 out of the geometry.
+"""This module keeps autocast and TF32 out of the geometry's products.
 
-TF32 has no switch per call, but every product reads a process-wide flag. So the flag is set to full
-precision for as long as any thread is inside `full_precision`. A backward pass runs later, so a
-product that is differentiated or compiled goes through a function that does the same for its derivatives.
+TF32 has no switch per call, but every product reads a process-wide flag. So the flag is set to full precision for as
+long as any thread is inside `full_precision`. A backward pass runs later, so a product that is differentiated or
+compiled goes through `exact_product`, which does the same for its derivatives.
+
+Usually each product in `products.py` asks `may_lose_precision` for itself. An optimizer's step decides once for all its
+products, with `step_precision`, and may choose TF32. Inside such a step, `exactly` restores full precision for one
+call.
 """
 
 import threading
@@ -25,7 +29,10 @@ _NO_CONTEXT = nullcontext()
 
 
 class _FullPrecisionFlags:
-    """Counts the calls that need full precision, and gives the user's flags back after the last."""
+    """A context that sets torch's process-wide flags to full precision.
+
+    It counts the calls that are inside it, from all threads, and restores the user's flags when the last one leaves.
+    """
 
     def __init__(self) -> None:
         self.users = 0
@@ -59,7 +66,10 @@ _full_precision_flags = _FullPrecisionFlags()
 
 @assume_constant_result
 def _is_reduced(device: str) -> bool:
-    """Whether the user lets float32 products on this kind of device run in TF32 or bfloat16."""
+    """Return whether the user lets float32 products on this kind of device run in TF32 or bfloat16.
+
+    While any thread has overridden the flags, the user's setting is hidden, and the answer is yes.
+    """
     if device not in _BACKENDS:
         return False
     if _HAS_BACKEND_FLAGS:
@@ -70,7 +80,10 @@ def _is_reduced(device: str) -> bool:
 
 
 def may_lose_precision(X: Tensor) -> bool:
-    """Whether a plain product with X could lose precision."""
+    """Return whether a product with X must be guarded against autocast or TF32.
+
+    The answer is no inside a `step_precision` that has already fixed the precision for all products.
+    """
     if X.dtype not in _SINGLE or (_compile_mode if torch.compiler.is_compiling() else _eager_mode).is_in_step:
         return False
     device = X.device.type
@@ -78,7 +91,7 @@ def may_lose_precision(X: Tensor) -> bool:
 
 
 def full_precision(X: Tensor) -> AbstractContextManager[Any]:
-    """A context in which products on X's device are exact to X's dtype."""
+    """Return a context in which products on X's device have the full precision of X's dtype."""
     if not may_lose_precision(X):
         return _NO_CONTEXT
     if torch.compiler.is_compiling() or not _is_reduced(X.device.type):
@@ -88,6 +101,7 @@ def full_precision(X: Tensor) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _without_tf32(device: str) -> Iterator[None]:
+    """Switch off both TF32 and autocast inside the context."""
     with (
         _full_precision_flags,
         torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else _NO_CONTEXT,
@@ -96,12 +110,14 @@ def _without_tf32(device: str) -> Iterator[None]:
 
 
 class _Mode:
-    is_in_step = False  # Whether the precision has been settled for all products, so that they skip their own checks.
+    """What `step_precision` has decided. This base class serves code that is being compiled."""
+
+    is_in_step = False  # Whether the precision is fixed for all products, so that they skip their own checks.
     is_tf32_step = False  # Whether that is the reduced precision that the user allows.
 
 
 class _ThreadMode(_Mode, threading.local):
-    pass
+    """The mode of eager code, which each thread has for itself."""
 
 
 _eager_mode, _compile_mode = _ThreadMode(), _Mode()
@@ -112,15 +128,23 @@ def _mode() -> _Mode:
 
 
 def is_tf32_step() -> bool:
+    """Return whether this call is inside a `step_precision` that has chosen the user's reduced precision."""
     return _mode().is_tf32_step
 
 
 class step_precision:
-    """For work on X that nothing differentiates: TF32 if the user and `may_relax` allow it, else full precision."""
+    """A context that fixes the precision of all products in one step on X, which nothing may differentiate.
+
+    It is TF32 if the user has switched that on and `may_relax` is true, and full precision otherwise:
+
+        with step_precision(X, geometry.tolerates_tf32):
+            Y = times(X, K)  # Perhaps in TF32.
+            F = exactly(gram, Y, Y)  # Never in TF32.
+    """
 
     def __init__(self, X: Tensor, may_relax: bool) -> None:
         self._is_relaxed = may_relax and X.dtype in _SINGLE and _is_reduced(X.device.type)
-        self._context: Any = None  # A compiler cannot enter it, so there each exact product checks for itself.
+        self._context: Any = None  # A compiler cannot enter it, so there each exact product guards itself.
         if not torch.compiler.is_compiling():
             self._context = torch.autocast(X.device.type, enabled=False) if self._is_relaxed else full_precision(X)
 
@@ -135,13 +159,14 @@ class step_precision:
             self._context.__exit__(*error)
 
     def _set_mode(self, is_in_step: bool) -> None:
+        """Record for the products that the step begins or ends."""
         if self._context is not None or self._is_relaxed:
             mode = _mode()
             mode.is_in_step, mode.is_tf32_step = is_in_step, is_in_step and self._is_relaxed
 
 
 def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Call a function at full precision, even in a relaxed step."""
+    """Call `function(*arguments)` with its products at full precision, even inside a step that uses TF32."""
     mode = _mode()
     if not mode.is_tf32_step:
         return function(*arguments)
@@ -152,7 +177,7 @@ def exactly(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
 
 
 def exact_product(X: Tensor, K: Tensor) -> Tensor:
-    """XK at full precision in every pass, for an X that `may_lose_precision`."""
+    """Return XK at full precision, in the backward pass too. It is meant for an X that `may_lose_precision`."""
     with full_precision(X):
         if not _is_reduced(X.device.type):
             return torch.matmul(X, K)
@@ -162,6 +187,8 @@ def exact_product(X: Tensor, K: Tensor) -> Tensor:
 
 
 class _Product(torch.autograd.Function):
+    """A matrix product whose derivatives are also computed at full precision."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -1,7 +1,8 @@
-"""Matrix products at full precision, the adjoint, and the sums over the n rows of X.
+"""This module provides matrix products at full precision, and the small helpers that formulas are written with.
 
-Every product of the geometry passes through here, so none is exposed to autocast or TF32. Formulas are
-written with ᵀ throughout; for complex matrices read ᴴ, and the real part of an inner product.
+The geometry multiplies with `times`, `add_times` and `gram`, so that autocast and TF32 cannot reach its products
+unasked; see `precision.py`. All are batched over leading dimensions. Formulas are written with ᵀ throughout. For
+complex matrices, read ᴴ, and take the real part of an inner product.
 """
 
 import torch
@@ -10,17 +11,17 @@ from torch import Tensor
 from .precision import exact_product, is_tf32_step, may_lose_precision
 from .tensors import as_real, is_differentiated, is_traced, out_like
 
-LARGE_N = 8192  # Rows from which the order of a sum in single precision shows.
-_THIN_K = 16
+LARGE_N = 8192  # From this many rows on, the order of a sum affects its accuracy in single precision.
+_THIN_K = 16  # Up to this many columns, `gram` sums in slices of about `_ROWS_PER_SLICE` rows, for accuracy.
 _ROWS_PER_SLICE = 256
 _SINGLE = (torch.float32, torch.complex64)
-_MANY_ROWS = 2**16
+_MANY_ROWS = 2**16  # From this many rows on, `gram` sums in `_SLICE_COUNT` slices, for speed.
 _SLICE_COUNT = 64
 _PANEL = 120  # The fewest columns with which a product runs at full speed, if they are a multiple of 8.
 
 
 def times(X: Tensor, K: Tensor) -> Tensor:
-    """XK."""
+    """Return XK."""
     if X.shape[-1] == 1 == K.shape[-2]:  # Nothing is summed, as for points of one column.
         return X * K
     if may_lose_precision(X):
@@ -31,7 +32,10 @@ def times(X: Tensor, K: Tensor) -> Tensor:
 
 
 def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float = 1.0, reuse: bool = False) -> Tensor:
-    """βY + αXK, fused where torch can. With `reuse`, Y is a temporary that nothing differentiates, and may be lost."""
+    """Return βY + αXK, in one operator where torch has one.
+
+    With `reuse`, Y may be overwritten, so it must be a temporary that nothing differentiates.
+    """
     if X.shape[-1] == 1 == K.shape[-2]:
         return torch.addcmul(Y if beta == 1 else beta * Y, X, K, value=alpha)
     if (ndim := X.ndim) == K.ndim >= Y.ndim and not may_lose_precision(X):
@@ -44,7 +48,7 @@ def add_times(Y: Tensor, X: Tensor, K: Tensor, alpha: float = 1.0, beta: float =
 
 
 def gram(X: Tensor, Y: Tensor) -> Tensor:
-    """XᵀY."""
+    """Return XᵀY. On the CPU, a long sum over the rows is taken in slices where that is more accurate or faster."""
     n = X.shape[-2]
     if n < LARGE_N or not (X.is_cpu and X.is_contiguous() and Y.is_contiguous()):
         return times(X.mH, Y)
@@ -59,7 +63,7 @@ def gram(X: Tensor, Y: Tensor) -> Tensor:
 
 
 def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
-    """XᵀY, if that is known to be symmetric. On the CPU, only a triangle of a large one is computed."""
+    """Return XᵀY, which must be known to be symmetric. On the CPU, only a triangle of a large one is computed."""
     k = X.shape[-1]
     count = k // _PANEL
     if count < 2 or not X.is_cpu or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_tf32_step():
@@ -73,7 +77,7 @@ def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
 
 
 def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
-    """⟨X, Y⟩ over all but the first `batch_ndim` dimensions; by default, one value per matrix."""
+    """Return ⟨X, Y⟩, summed over all but the first `batch_ndim` dimensions. By default that is one value per matrix."""
     if batch_ndim is None:
         batch_ndim = max(X.ndim, Y.ndim) - 2
     if X.is_complex():
@@ -84,39 +88,42 @@ def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
 
 
 def norm(X: Tensor) -> Tensor:
-    """‖X‖ of each matrix."""
+    """Return the Frobenius norm of each matrix."""
     return torch.linalg.vector_norm(X, dim=(-2, -1))
 
 
 def squares(X: Tensor) -> Tensor:
-    """|X|², entry by entry."""
+    """Return |X|², entry by entry."""
     return torch.addcmul(X.real.square(), X.imag, X.imag) if X.is_complex() else X * X
 
 
 def column_squares(X: Tensor, weights: Tensor) -> Tensor:
-    """The diagonal of Xᵀ·diag(weights)·X, as a real column; `weights` is one too."""
+    """Return the diagonal of Xᵀ·diag(weights)·X as a real column. `weights` is a real column too."""
     return gram(as_real(X).square().sum(-1) if X.is_complex() else torch.mul(X, X, out=out_like(X)), weights)
 
 
 def sym(K: Tensor) -> Tensor:
+    """Return the symmetric part (K + Kᵀ)/2."""
     return (K + K.mH).mul_(0.5)
 
 
 def skew(K: Tensor) -> Tensor:
+    """Return the skew-symmetric part (K − Kᵀ)/2."""
     return (K - K.mH).mul_(0.5)
 
 
 def identity_like(K: Tensor) -> Tensor:
+    """Return one identity matrix with K's size, dtype and device, and no batch dimensions."""
     return torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
 
 
 def from_corners(*corners: Tensor) -> Tensor:
-    """[[a, b], [c, d]] from four blocks."""
+    """Return the block matrix [[a, b], [c, d]] for the corners a, b, c and d, whose batch dimensions broadcast."""
     batch = torch.broadcast_shapes(*(corner.shape[:-2] for corner in corners))
     a, b, c, d = (corner if corner.shape[:-2] == batch else corner.expand(*batch, -1, -1) for corner in corners)
     return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)
 
 
 def unsqueeze_like(values: Tensor, like: Tensor) -> Tensor:
-    """Shape one value per leading index of `like` so that it broadcasts against `like`."""
+    """Reshape `values`, which has one value per leading index of `like`, so that it broadcasts against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim)) if values.ndim else values

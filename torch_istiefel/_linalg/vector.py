@@ -1,4 +1,4 @@
-"""A vector made of parts that have units of their own."""
+"""This module defines `Vector`, in which the methods keep their gradients, directions and steps."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,10 +10,17 @@ from .tensors import out_like
 
 
 class Vector:
-    """On the manifold its parts are `small` (k×k) and, unless k = n, `tall` (n×k); see `point`.
+    """A tuple of tensors, its *parts*, with the arithmetic of one vector.
 
-    A free tensor has one part, and a product of spaces has those of all its factors. Factors of a
-    vector are real, with one value per leading index of the parts.
+    The parts are kept apart because each has units of its own. On the manifold they are `small` (k×k) and, unless
+    k = n, `tall` (n×k), as `_geometry/constraint.py` explains. A free tensor has one part, and a product of spaces has
+    the parts of all its spaces.
+
+        Z = Vector(Omega, L)
+        Z.plus(0.5, Z)  # 1.5·Z, part by part.
+        Z.each_scaled(torch.tensor([2.0, 3.0]))  # Vector(2·Omega, 3·L).
+
+    A `factor` is real. It is a number, or a tensor with one value per leading index of the parts.
     """
 
     __slots__ = ("parts",)
@@ -30,7 +37,7 @@ class Vector:
         return self.parts[1] if len(self.parts) > 1 else None
 
     def with_tall(self, function: Callable[[Tensor], Tensor], small: Tensor | None = None) -> "Vector":
-        """The vector with `function` applied to its tall part, and perhaps with another small one."""
+        """Return the vector with `function` applied to its tall part, if any, and with `small` if that is given."""
         first = self.parts[0] if small is None else small
         return Vector(first, function(self.parts[1])) if len(self.parts) > 1 else Vector(first)
 
@@ -52,18 +59,18 @@ class Vector:
         return Vector(*[part * factor for part in self.parts])
 
     def each_scaled(self, factors: Tensor) -> "Vector":
-        """`factors` has a row for each part."""
+        """Return the vector with each part multiplied by its own row of `factors`."""
         return Vector(*[_scaled(part, row) for part, row in zip(self.parts, factors.unbind(), strict=True)])
 
     def plus(self, factor: Tensor | float, other: "Vector") -> "Vector":
-        """self + factor·other."""
+        """Return self + factor·other."""
         pairs = zip(self.parts, other.parts, strict=True)
         if isinstance(factor, Tensor):
             return Vector(*[torch.addcmul(u, unsqueeze_like(factor, v), v) for u, v in pairs])
         return Vector(*[torch.add(u, v, alpha=factor) for u, v in pairs])
 
     def lerp(self, other: "Vector", weight: float) -> "Vector":
-        """self + weight·(other − self)."""
+        """Return self + weight·(other − self)."""
         return Vector(*[torch.lerp(u, v, weight) for u, v in zip(self.parts, other.parts, strict=True)])
 
     def flattened(self, batch_ndim: int) -> Tensor:
@@ -77,7 +84,7 @@ class Vector:
         return Vector(*[(piece if part.is_complex() else piece.real).view(part.shape) for piece, part in pairs])
 
     def where(self, condition: Tensor) -> "Vector":
-        """Zero wherever `condition` fails, even in place of NaN."""
+        """Return the vector with zeros wherever `condition` is false, even in place of NaN."""
         return Vector(*[torch.where(unsqueeze_like(condition, part), part, 0.0) for part in self.parts])
 
 
