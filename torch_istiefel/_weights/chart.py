@@ -40,7 +40,7 @@ ADVICE = (
 )
 
 
-def checksums(base: Tensor) -> Tensor:
+def identify_base(base: Tensor) -> Tensor:
     """Two numbers of about unit size that tell one base from another."""
     entries = base.detach().flatten().real.float()
     return torch.stack([entries.sum(), entries[::3].sum()]) / entries.norm()
@@ -57,7 +57,7 @@ class Lineage:
 
     @classmethod
     def of(cls, base: Tensor) -> Lineage:
-        return cls._all.setdefault((base.shape, *checksums(base).tolist()), cls())
+        return cls._all.setdefault((base.shape, *identify_base(base).tolist()), cls())
 
     def warn(self, finding: str) -> None:
         if self.warn_once is not None:
@@ -108,10 +108,11 @@ class ChartedWeight(Weight):
         self.is_searched = False  # Set while a line search, which keeps it centred, evaluates the model.
         self.is_replicated = False  # By DDP, which rewrites every buffer before a training pass.
         self.is_trained = False  # Whether P has been on the way to a gradient, unlike that of a moving average.
-        self._centred: Hashable = None  # The stamp of P, if it is equal to the base that was last examined.
+        self._centred_stamp: Hashable = None  # The stamp of P, if it is equal to the base that was last examined.
         self._cached: _CachedValue | None = None
         self._has_moved_base = False  # Whether a Riemannian step was the last that is known to have written to P.
-        self._copied = 0, 0.0  # The steps of its lineage, and ‖P − base‖, when it was last known to be right.
+        # The steps of its lineage, and ‖P − base‖, when it was last known to be right.
+        self._last_consistent = 0, 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "lineage": self.lineage}
@@ -124,30 +125,35 @@ class ChartedWeight(Weight):
         assert base is not None
         if is_recording(P):
             if not tracing.can_call_back(P):
-                return self._formula(P, base, base if tracing.is_feasible_now(self, base) else self.normalized(base))
+                centre = base if tracing.is_feasible_now(self, base) else self.normalized(base)
+                return self._compute_weight(P, base, centre)
             if is_differentiated(P):
-                return self._formula(P, base, tracing.looked_up(self, base))
+                return self._compute_weight(P, base, tracing.looked_up(self, base))
             return tracing.looked_up(self, P, base)
-        is_inside, is_constant = self.is_in_forward(), not (P.requires_grad and torch.is_grad_enabled())
-        is_served = is_inside and is_constant and P.is_cpu and type(P) is nn.Parameter and not self.is_being_stepped
-        if is_served and (cached := self._cached_for(P, base)):  # The rest takes microseconds, which tell on one token.
+        in_forward = self.is_in_forward()
+        is_constant = not (P.requires_grad and torch.is_grad_enabled())
+        is_serving = in_forward and is_constant and P.is_cpu and type(P) is nn.Parameter and not self.is_being_stepped
+        # The rest takes microseconds, which tell on one token.
+        if is_serving and (cached := self._cached_for(P, base)):
             return cached.weight
-        if not self.is_own(P):
-            return self._formula(full_tensor(P), base, base if self.is_cached_feasible(base) else self.normalized(base))
+        if not self.is_real_parameter(P):
+            return self._compute_weight(
+                full_tensor(P), base, base if self.is_cached_feasible(base) else self.normalized(base)
+            )
         self.validate_if_replaced()
         if self.is_searched:
             weight = full_tensor(P)
         elif is_differentiated(P):
-            return self._formula(full_tensor(P), base, self._centre_for_training(base))
+            return self._compute_weight(full_tensor(P), base, self._centre_for_training(base))
         else:
-            weight = self._constant(P, base, verify=not is_inside)
-        return weight if is_inside else weight.clone()
+            weight = self._value_without_grad(P, base, verify=not in_forward)
+        return weight if in_forward else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
         self.validate_if_replaced()
-        return self._centre_for_training(tensor) if base is None else self._constant(tensor, base)
+        return self._centre_for_training(tensor) if base is None else self._value_without_grad(tensor, base)
 
-    def _formula(self, P: Tensor, base: Tensor, centre: Tensor) -> Tensor:
+    def _compute_weight(self, P: Tensor, base: Tensor, centre: Tensor) -> Tensor:
         # FSDP may have rounded P. `base` is rounded alike, or the chart would magnify the difference.
         displacement = self.layout.to_matrix(in_working_dtype(P) - in_working_dtype(base.to(P.dtype)))
         # A copy, since DDP's next write may come while autograd still needs this one.
@@ -157,23 +163,24 @@ class ChartedWeight(Weight):
         return self.layout.to_weight(X).to(P.dtype).contiguous()
 
     def _centre_for_training(self, base: Tensor) -> Tensor:
-        self.is_trained, self._cached = self.is_trained or self.manifold.training, None
-        centre = base if self._is_as_ddp_left_it() else self._centre(base)
+        self.is_trained = self.is_trained or self.manifold.training
+        self._cached = None
+        centre = base if self._is_trusted_under_ddp() else self._centre(base)
         self._check_base_follows()
         return centre
 
-    def _is_as_ddp_left_it(self) -> bool:
+    def _is_trusted_under_ddp(self) -> bool:
         check = self._check
         return self.is_replicated and self.manifold.training and check.point is None and check.dtype is not None
 
     def _centre(self, base: Tensor, verify: bool = False) -> Tensor:
         """Return `base`, normalized if it is an average of several."""
-        known, check = self._check, self.examine(base, base, verify=verify)
-        if check is not known:
-            self._centred = None
+        previous, check = self._check, self.examine(base, base, verify=verify)
+        if check is not previous:
+            self._centred_stamp = None
         return base if check.point is None else check.point
 
-    def _constant(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
+    def _value_without_grad(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
         """Return the weight with no gradient, computed once for each write. See `examine` for `verify`."""
         whole_P, cached = full_tensor(P), self._cached_for(P, base)
         verify = (verify or self.is_being_stepped or not P.is_cpu) and not is_stamped_whole(P)
@@ -184,8 +191,8 @@ class ChartedWeight(Weight):
             if cached is not None and torch.equal(sums, cached.sums):
                 return cached.weight
             if cached is not None:  # The write was hidden.
-                self._centred = None
-            weight = self._formula(whole_P, base, self._centre(base, verify=cached is not None))
+                self._centred_stamp = None
+            weight = self._compute_weight(whole_P, base, self._centre(base, verify=cached is not None))
             self._check_base_follows()
         self._cached = _CachedValue(stamps, sums, weight, version(weight))
         return weight
@@ -202,7 +209,7 @@ class ChartedWeight(Weight):
 
     def _check_base_follows(self) -> None:
         """Warn if P was copied or averaged without `base`, which a Riemannian optimizer has moved meanwhile."""
-        P, (steps, gap) = self.parameter, self._copied
+        P, (steps, gap) = self.parameter, self._last_consistent
         if P is None or is_sharded(P):
             return
         if self._has_moved_base and not self.is_centred(P):
@@ -220,13 +227,14 @@ class ChartedWeight(Weight):
         return not tensor.is_cpu and self._schedule.is_due(self.manifold.training)
 
     def forget(self) -> None:
-        self._centred, self._cached, self._has_moved_base = None, None, False
+        self._centred_stamp, self._cached, self._has_moved_base = None, None, False
 
     def refresh(self, P: Tensor) -> None:
         super().refresh(P)
-        self._cached, self._copied = None, (self.lineage.steps, self._gap(P))
-        self._centred = stamp(P) if self._copied[1] == 0 else None
-        self._has_moved_base &= self._centred is not None
+        self._cached = None
+        self._last_consistent = self.lineage.steps, self._gap(P)
+        self._centred_stamp = stamp(P) if self._last_consistent[1] == 0 else None
+        self._has_moved_base &= self._centred_stamp is not None
 
     def rebase(self, weight: Tensor) -> None:
         self.manifold.base.copy_(weight)
@@ -235,20 +243,20 @@ class ChartedWeight(Weight):
     def join_lineage(self) -> None:
         if has_values(self.manifold.base):
             self.lineage = Lineage.of(self.manifold.base)
-            self._copied = self.lineage.steps, 0.0
+            self._last_consistent = self.lineage.steps, 0.0
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
-        if self._is_as_ddp_left_it():
+        if self._is_trusted_under_ddp():
             return master is None or self._check.master is master
         return super().is_current(P, master)
 
     def is_centred(self, P: Tensor) -> bool:
         """Whether P is known to be equal to `base`, given that it `is_current`."""
-        return self._centred == stamp(P)
+        return self._centred_stamp == stamp(P)
 
     def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
         super().note_write(P, master)
-        self._centred, self._cached = stamp(P), None
+        self._centred_stamp, self._cached = stamp(P), None
 
     def note_step(self, P: Tensor, master: Tensor | None) -> None:
         super().note_step(P, master)

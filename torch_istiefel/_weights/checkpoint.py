@@ -15,7 +15,7 @@ from .._linalg.inputs import as_tensor
 from .._linalg.matrices import Matrix
 from .._linalg.products import gram, unsqueeze_like
 from .._linalg.tensors import as_real, call_with_plain_tensors, double_dtype, has_values, working_dtype
-from .chart import ChartedWeight, checksums, default_chart, through_chart
+from .chart import ChartedWeight, default_chart, identify_base, through_chart
 from .shards import all_reduce, full_tensor, groups_of, is_sharded, sharded_like
 from .stamps import stamp
 from .weight import DIRECT, Weight
@@ -26,7 +26,7 @@ from .weight import DIRECT, Weight
 # checkpoints, and every loader that knows buffers.
 
 VERSION = 3
-_BASE, _DIGITS = 16, 8  # Of each number of the fingerprint,
+_RADIX, _DIGITS = 16, 8  # Of each number of the fingerprint,
 _RESOLUTION, _RANGE = 2**-20, 2**11  # in fixed point.
 _TOLERANCE = 1e-4  # A may have passed through float32.
 
@@ -57,11 +57,11 @@ def as_buffer(record: Tensor) -> Tensor:
 
 def encode_record(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
     fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint, blocks)]
-    digits = [number // _BASE**place % _BASE for number in fixed for place in range(_DIGITS)]
+    digits = [number // _RADIX**place % _RADIX for number in fixed for place in range(_DIGITS)]
     return torch.tensor([VERSION, chart, *digits], dtype=torch.float32, device="cpu")
 
 
-def whole_numbers(record: Tensor) -> list[int] | None:
+def decode_record(record: Tensor) -> list[int] | None:
     """The entries, or None if this is no record at all but, say, uninitialised memory."""
     values = record.real.tolist()
     if not all(math.isfinite(value) and abs(value - round(value)) < 0.25 and -1 < value < 256 for value in values):
@@ -79,7 +79,7 @@ def chart_of(numbers: list[int], name: str) -> int:
 def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
     gaps = [first - second for first, second in zip(numbers[2:], others[2:], strict=True)]
     return all(
-        abs(sum(gaps[start + place] * _BASE**place for place in range(_DIGITS))) * _RESOLUTION <= _TOLERANCE
+        abs(sum(gaps[start + place] * _RADIX**place for place in range(_DIGITS))) * _RESOLUTION <= _TOLERANCE
         for start in range(0, len(gaps), _DIGITS)
     )
 
@@ -87,10 +87,10 @@ def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
 def _fingerprint(constraint: Constraint, blocks: tuple[int, int]) -> list[float]:
     """A weight of one block adds nothing to J's numbers, so they are those of format 2."""
     cuts = [*map(math.log, blocks), 0.0]
-    return [*_probed(constraint.A), *[number + cut for number, cut in zip(_probed(constraint.J), cuts, strict=True)]]
+    return [*_probe(constraint.A), *[number + cut for number, cut in zip(_probe(constraint.J), cuts, strict=True)]]
 
 
-def _probed(matrix: Matrix) -> list[float]:
+def _probe(matrix: Matrix) -> list[float]:
     """log ‖Au‖, and vᵀAu/‖Au‖ for two v. The vectors are chirps: like noise, but alike on every machine."""
 
     def chirp(length: int, rate: float) -> Tensor:
@@ -107,17 +107,17 @@ def _probed(matrix: Matrix) -> list[float]:
 
 # Turning the saved entries of a constrained weight, of any format and either mode, into those of a layer.
 
-_OTHER = "The checkpoint was made with another A or J, or with other blocks."
+_OTHER_CONSTRAINT = "The checkpoint was made with another A or J, or with other blocks."
 
 
-def saved_chart(saved: Tensor, own: Tensor, name: str) -> int | None:
+def saved_chart(saved: Tensor, layer_record: Tensor, name: str) -> int | None:
     """The chart that a record names, or None if it is no record. It raises for another constraint."""
-    numbers, expected = whole_numbers(saved), whole_numbers(own)
+    numbers, expected = decode_record(saved), decode_record(layer_record)
     if numbers is None or expected is None:
         return None
     chart = chart_of(numbers, name)
     if len(numbers) == len(expected) and not has_same_fingerprint(numbers, expected):
-        raise feasible.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER}")
+        raise feasible.InManifoldError(f"{name} does not match this layer's constraint. {_OTHER_CONSTRAINT}")
     return chart
 
 
@@ -126,14 +126,14 @@ def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: T
     P_key, base_key, record_key, old_key = (
         prefix + key for key in ("original", "0.base", "0.format", "0._extra_state")
     )
-    constraint, layout, own = weight.manifold.constraint, weight.layout, weight.record
+    constraint, layout, layer_record = weight.manifold.constraint, weight.layout, weight.record
     P, base, saved = state[P_key], state.get(base_key), state.get(record_key, state.get(old_key))
-    if any(T is not None and (T.shape != layout.shape or not has_values(T)) for T in (P, base)):
+    if any(tensor is not None and (tensor.shape != layout.shape or not has_values(tensor)) for tensor in (P, base)):
         return  # torch reports wrong shapes.
     if P.is_complex() and not like.is_complex():
         raise TypeError(f"{P_key} is complex, but the layer's weight is real.")
-    assert own is not None
-    chart = None if saved is None else saved_chart(saved, own, record_key)
+    assert layer_record is not None
+    chart = None if saved is None else saved_chart(saved, layer_record, record_key)
     has_fingerprint, dtype = chart is not None and record_key in state, working_dtype(like.dtype)
 
     def matrices(tensor: Tensor) -> Tensor:
@@ -141,11 +141,11 @@ def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: T
 
     def point(tensor: Tensor, key: str) -> Point:
         """An average is normalized. With no fingerprint, only its residual tells it from another constraint's point."""
-        found = Point(constraint, matrices(tensor))
+        candidate = Point(constraint, matrices(tensor))
         if not has_fingerprint:
-            rounding = max(feasible.tolerance(constraint, kind) for kind in (tensor.dtype, torch.float32))
-            feasible.require_near(found, tensor.dtype, rounding, key, _OTHER)
-        return Point(constraint, feasible.restore_or_raise(found, tensor.dtype, key, "No point has its span."))
+            rounding = max(feasible.tolerance(constraint, precision) for precision in (tensor.dtype, torch.float32))
+            feasible.require_near(candidate, tensor.dtype, rounding, key, _OTHER_CONSTRAINT)
+        return Point(constraint, feasible.restore_or_raise(candidate, tensor.dtype, key, "No point has its span."))
 
     def stored(X: Tensor) -> Tensor:
         return layout.to_weight(X).to(like.dtype).contiguous()
@@ -166,14 +166,14 @@ def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: T
         point(P, P_key)
     if saved is not None:
         state.pop(old_key, None)
-        state[record_key] = own.to(P.device, copy=True)
+        state[record_key] = layer_record.to(P.device, copy=True)
         if chart is not None and DIRECT not in (chart, weight.chart):
             state[record_key][1] = chart
 
 
 # Giving a layer's weight its values: at registration, by assignment, or after a tool has put tensors in place.
 
-_SEEDS = "If FSDP sharded it, build the model with the same seed on every rank."
+_SEED_ADVICE = "If FSDP sharded it, build the model with the same seed on every rank."
 
 
 class Load(NamedTuple):
@@ -278,7 +278,7 @@ def validate_loaded(weight: Weight, P: Tensor, load: Load | None) -> bool:
         if is_direct and not weight.is_feasible(P):
             raise ValueError("A direct layer got a chart's parameter without its base. Load it with load_state_dict.")
         init = None if is_direct else "keep"
-    elif not is_saved and not _is_usable(weight, P):
+    elif not is_saved and not _looks_like_weight(weight, P):
         init = "auto"
         _warn_of_discarding(weight, P)
     elif not (is_direct or weight.manifold.base.isfinite().all()):
@@ -315,7 +315,7 @@ def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
         )
 
 
-def _is_usable(weight: Weight, P: Tensor) -> bool:
+def _looks_like_weight(weight: Weight, P: Tensor) -> bool:
     """Whether it could be a weight or an average of weights, unlike uninitialised memory."""
     point = weight.point(weight.point_tensor(P).detach())
     is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
@@ -333,12 +333,12 @@ def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
 def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
     """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
     if weight.chart == DIRECT:
-        feasible.restore_or_raise(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEEDS)
+        feasible.restore_or_raise(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEED_ADVICE)
     for group in groups_of(P) if weight.chart != DIRECT else ():
-        sums = checksums(weight.manifold.base)
+        sums = identify_base(weight.manifold.base)
         highest, lowest = all_reduce(torch.stack([sums, -sums]), group, dist.ReduceOp.MAX)
         if (highest + lowest).max() > 1e-3:
-            raise ValueError(f"The ranks disagree about a constrained weight. {_SEEDS}")
+            raise ValueError(f"The ranks disagree about a constrained weight. {_SEED_ADVICE}")
 
 
 def correct_rounding(weight: Weight, P: Tensor) -> None:

@@ -17,33 +17,33 @@ from .weight import running
 
 def install(layer: nn.Module, name: str) -> None:
     """Prepare the layer's class for a constraint on its tensor of this name."""
-    kind = type(layer)
-    _shorten_property(kind, name)
-    if "_load_from_state_dict" not in vars(kind):
-        _use_plain_keys(kind)
-        if kind.forward is not nn.Module.forward:
-            _report_forward(kind)
+    cls = type(layer)
+    _shorten_property(cls, name)
+    if "_load_from_state_dict" not in vars(cls):
+        _use_plain_keys(cls)
+        if cls.forward is not nn.Module.forward:
+            _report_forward(cls)
 
 
-def _use_plain_keys(kind: Any) -> None:
+def _use_plain_keys(cls: Any) -> None:
     def load(self: Any, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for name, chain in self._modules.get("parametrizations", {}).items():
             if hasattr(chain, "_weight"):
                 plain.load(chain, chain._weight, state, f"{prefix}parametrizations.{name}.")
-        super(kind, self)._load_from_state_dict(state, prefix, *arguments)
+        super(cls, self)._load_from_state_dict(state, prefix, *arguments)
 
-    @functools.wraps(kind.state_dict)
+    @functools.wraps(cls.state_dict)
     def state_dict(self: Any, *arguments: Any, **keywords: Any) -> dict[str, Any]:
-        state, chains = super(kind, self).state_dict(*arguments, **keywords), self.parametrizations
+        state, chains = super(cls, self).state_dict(*arguments, **keywords), self.parametrizations
         if plain.saving.is_plain:
             plain.put_in_order(state, keywords.get("prefix", ""), getattr(chains, "_order", [*chains]))
         return state
 
-    kind._load_from_state_dict, kind.state_dict = load, state_dict
+    cls._load_from_state_dict, cls.state_dict = load, state_dict
 
 
-def _report_forward(kind: Any) -> None:
-    original = kind.forward
+def _report_forward(cls: Any) -> None:
+    original = cls.forward
 
     def forward(self: Any, *arguments: Any, **keywords: Any) -> Any:
         if is_compiling():
@@ -55,12 +55,12 @@ def _report_forward(kind: Any) -> None:
             running.parametrizations = outer
 
     forward.__code__ = forward.__code__.replace()  # The compiler limits how many graphs one code object may have.
-    kind.forward = functools.wraps(original)(forward)
+    cls.forward = functools.wraps(original)(forward)
 
 
-def _shorten_property(kind: type, name: str) -> None:
+def _shorten_property(cls: type, name: str) -> None:
     """Skip torch's two module calls from `layer.weight` to the manifold. Their microseconds tell on one token."""
-    general = getattr(kind, name)
+    torch_property = getattr(cls, name)
 
     def weight(layer: Any) -> Tensor:
         chain = layer._modules["parametrizations"]._modules[name]
@@ -68,7 +68,7 @@ def _shorten_property(kind: type, name: str) -> None:
         is_hooked = chain._forward_pre_hooks or chain._forward_hooks or "forward" in chain.__dict__
         is_hooked = is_hooked or manifold._forward_pre_hooks or manifold._forward_hooks
         if is_hooked or P is None or len(chain._modules) > 1 or may_cache_parametrizations():
-            return general.fget(layer)
+            return torch_property.fget(layer)
         return manifold.forward(P)
 
-    setattr(kind, name, property(weight, general.fset))
+    setattr(cls, name, property(weight, torch_property.fset))

@@ -43,9 +43,8 @@ class Manifold(nn.Module):
             metric = choose(METRICS, metric, "metric")()
         requires_grad = isinstance(A, Tensor) and A.requires_grad
         constraint = Constraint(A.detach() if requires_grad else A, J)
-        vars(self)["_given_a"] = (
-            A if requires_grad or isinstance(A, Operator) else None
-        )  # It must not become a parameter.
+        # It must not become a parameter.
+        vars(self)["_given_a"] = A if requires_grad or isinstance(A, Operator) else None
         metric.check(constraint)
         self.geometry = Geometry(constraint, metric, curve)
         self.constraint = constraint
@@ -111,7 +110,7 @@ class Manifold(nn.Module):
         true if all its entries are.
         """
         shares = self._measure(
-            X, lambda P, dtype: feasible.relative_residual(P) / feasible.tolerance(P.constraint, dtype)
+            X, lambda point, dtype: feasible.relative_residual(point) / feasible.tolerance(point.constraint, dtype)
         )
         verdicts = shares <= 1
         return verdicts.as_subclass(BatchOfBooleans) if verdicts.ndim and has_values(verdicts) else verdicts
@@ -123,20 +122,22 @@ class Manifold(nn.Module):
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
         """The projection of Y onto the tangent space at X, orthogonal in the metric."""
-        return self._at(X, lambda point, Y: Y - self.geometry.metric.project_normal(point, Y), Y=Y)
+        return self._call_at(X, lambda point, Y: Y - self.geometry.metric.project_normal(point, Y), Y=Y)
 
     def project_normal(self, X: Tensor, Y: Tensor) -> Tensor:
         """The rest of Y after `project`."""
-        return self._at(X, self.geometry.metric.project_normal, Y=Y)
+        return self._call_at(X, self.geometry.metric.project_normal, Y=Y)
 
     def gradient(self, X: Tensor, G: Tensor) -> Tensor:
         """The Riemannian gradient of a cost whose Euclidean gradient at X is G."""
         metric = self.geometry.metric
-        return self._at(X, lambda point, G: point.join(point.tangent(metric.gradient(point, point.covector(G)))), G=G)
+        return self._call_at(
+            X, lambda point, G: point.join(point.tangent(metric.gradient(point, point.covector(G)))), G=G
+        )
 
     def inner(self, X: Tensor, U: Tensor, V: Tensor) -> Tensor:
         """tr(UᵀM_X V), one value per matrix."""
-        return self._at(X, self.geometry.metric.inner, U=U, V=V)
+        return self._call_at(X, self.geometry.metric.inner, U=U, V=V)
 
     def transport(self, X: Tensor, Y: Tensor, Z: Tensor) -> Tensor:
         """A tangent Z at X, carried to the point Y by projection."""
@@ -154,7 +155,7 @@ class Manifold(nn.Module):
             Y = self.geometry.curve(point, point.split(Z))(time).contiguous()
             return _repaired_end(point, Y) if has_values(Y) else Y
 
-        return self._at(X, follow, Z=Z)
+        return self._call_at(X, follow, Z=Z)
 
     def _as_point(self, X: Any, name: str = "X") -> tuple[Point, torch.dtype]:
         """X in its working dtype, and the dtype that it came in."""
@@ -175,7 +176,7 @@ class Manifold(nn.Module):
         is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
         return torch.minimum(as_weight, error(*self._as_point(X))) if is_ambiguous else as_weight
 
-    def _at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
+    def _call_at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
         if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
             raise ValueError(A_IS_CONSTANT)
         point, dtype = self._as_point(X)

@@ -53,13 +53,13 @@ def save(chain: Any, state: dict[str, Any], prefix: str) -> None:
 
 def put_in_order(state: Any, prefix: str, names: list[str]) -> None:
     """Move a layer's parameters, which have these names, ahead of its other entries, as torch saves them."""
-    own = []
+    layer_keys = []
     for key in reversed(state):
         if not key.startswith(prefix):
             break
-        own.append(key)
+        layer_keys.append(key)
     first = [prefix + name for name in names if prefix + name in state]
-    for key in [*first, *(key for key in reversed(own) if key not in first)]:
+    for key in [*first, *(key for key in reversed(layer_keys) if key not in first)]:
         state[key] = state.pop(key)
 
 
@@ -77,10 +77,8 @@ def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None
     if value.shape != weight.layout.shape:
         raise ValueError(f"{key} has shape {tuple(value.shape)}, but the layer's weight has {weight.layout.shape}.")
     if has_values(value) and (value.is_complex() or not weight.manifold.is_complex):
-        point, advice = (
-            weight.point(value),
-            'Load it into a model with no constraint, and constrain that with init="keep".',
-        )
+        point = weight.point(value)
+        advice = 'Load it into a model with no constraint, and constrain that with init="keep".'
         if not feasible.is_rounded(point, value.dtype).all():
             feasible.require_near(point, value.dtype, 0.0, key, advice)
     assert weight.record is not None

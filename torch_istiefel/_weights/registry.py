@@ -32,9 +32,10 @@ from .shards import full_tensor, is_sharded
 from .stamps import CheckSchedule, is_gathered, note_gathered
 from .weight import DIRECT, Weight
 
-_links: WeakValueDictionary[int, Weight] = WeakValueDictionary()  # By the id of a parameter that it has or had.
+# By the id of a parameter that it has or had.
+_weights_by_parameter: WeakValueDictionary[int, Weight] = WeakValueDictionary()
 _layers: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()  # By their `parametrizations`.
-_wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+_ddp_wrappers: WeakSet[DistributedDataParallel] = WeakSet()
 adopt: Any = None  # `_optim` sets it to a function, for each plain optimizer that holds a direct weight.
 generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
@@ -56,13 +57,13 @@ class Parametrizations(ParametrizationList):
 
     def _link(self) -> None:
         """Let `weight_of` find this weight, unless another layer has only lent it the parameter."""
-        if (P := self._held if self._shard is None else self._shard) is not None and weight_of(P) is None:
-            _links[id(P)] = self._weight
+        if (P := self._original if self._shard is None else self._shard) is not None and weight_of(P) is None:
+            _weights_by_parameter[id(P)] = self._weight
         changed()
 
     def note_assigned(self) -> None:
         """Note that torch has put the result of the manifold's `right_inverse` in P."""
-        if (P := self._held) is not None and has_values(P):
+        if (P := self._original) is not None and has_values(P):
             self._validated = id(P)
             self._weight.note_write(P)
 
@@ -76,7 +77,7 @@ class Parametrizations(ParametrizationList):
         return manifold._weight
 
     @property
-    def _held(self) -> Tensor | None:
+    def _original(self) -> Tensor | None:
         return self._parameters.get("original", self._buffers.get("original"))
 
     @property
@@ -89,7 +90,7 @@ class Parametrizations(ParametrizationList):
         """None once the parametrization has been removed, or if a wrapper has hidden P."""
         if not self.is_registered:
             return None
-        return self._held if self._shard is None else self._shard
+        return self._original if self._shard is None else self._shard
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Loaders set P like this, and so does FSDP for any module that has this method."""
@@ -112,7 +113,7 @@ class Parametrizations(ParametrizationList):
 
     def validate_if_replaced(self) -> None:
         """Read P if it is new."""
-        weight, given = self._weight, self._held
+        weight, given = self._weight, self._original
         if given is None:
             return
         P = given if self._shard is None else self._shard
@@ -140,32 +141,32 @@ class Parametrizations(ParametrizationList):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """It refuses a checkpoint before any of the weight is overwritten."""
-        if (P := self._held) is not None and f"{prefix}original" in state:
+        if (P := self._original) is not None and f"{prefix}original" in state:
             checkpoint.adapt_state_dict(state, prefix, self._weight, P)
             self._expect_load(is_state_dict=bool(prefix))  # Some loaders pass each tensor so, even an empty one.
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()` and `to_empty`."""
-        weight, was_validated = self._weight, self._validated == id(self._held)
-        was_filled = weight.manifold.format.is_meta or self._is_recorded()
+        weight, was_validated = self._weight, self._validated == id(self._original)
+        was_filled = weight.manifold.format.is_meta or self._has_record()
         super()._apply(fn, recurse)
         self._link()
-        if (P := self._held) is None:
+        if (P := self._original) is None:
             return self
         can_read = has_values(P) and has_values(weight.manifold.format)
-        self._validated = id(P) if was_validated and (not can_read or self._is_recorded()) else None
+        self._validated = id(P) if was_validated and (not can_read or self._has_record()) else None
         if can_read:
             with one_time_work(writes_to=P):
                 if self._validated is not None:
                     checkpoint.correct_rounding(weight, P)
-                elif was_filled and not self._is_recorded():
+                elif was_filled and not self._has_record():
                     checkpoint.mark_empty(weight, P)
         return self
 
-    def _is_recorded(self) -> bool:
+    def _has_record(self) -> bool:
         saved = self._weight.manifold.format
-        return has_values(saved) and checkpoint.whole_numbers(saved) is not None
+        return has_values(saved) and checkpoint.decode_record(saved) is not None
 
     def __getstate__(self) -> dict[str, Any]:
         load = self._load and self._load._replace(base_stamp=None)
@@ -173,13 +174,13 @@ class Parametrizations(ParametrizationList):
             **super().__getstate__(),
             "layer": self.layer(),
             "_load": load,
-            "_validated": self._validated == id(self._held),
+            "_validated": self._validated == id(self._original),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.attach(nn.Module() if state["layer"] is None else state["layer"])
-        P = self._held
+        P = self._original
         self._validated = id(P) if state["_validated"] and P is not None and not P.is_meta else None
         if P is not None and self._validated is not None and has_values(P) and not is_sharded(P):
             with one_time_work():
@@ -193,7 +194,7 @@ def changed() -> None:
 
 def weight_of(parameter: Tensor) -> Weight | None:
     """Return the weight of the layer that holds this parameter now, or None if it is free."""
-    weight = _links.get(id(parameter))
+    weight = _weights_by_parameter.get(id(parameter))
     return weight if weight is not None and weight.parameter is parameter else None
 
 
@@ -203,13 +204,13 @@ def note_layer(layer: nn.Module, parametrizations: nn.Module) -> None:
 
 def has_hidden_weights() -> bool:
     """Whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
-    owners = [weight.owner() for weight in list(_links.values())]
-    return any(owner is not None and owner.is_registered and owner._held is None for owner in owners)
+    owners = [weight.owner() for weight in list(_weights_by_parameter.values())]
+    return any(owner is not None and owner.is_registered and owner._original is None for owner in owners)
 
 
 def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
     """The DDP wrapper that holds any of these parameters."""
-    for wrapper in list(_wrappers):
+    for wrapper in list(_ddp_wrappers):
         if not {id(parameter) for parameter in wrapper.parameters()}.isdisjoint(map(id, parameters)):
             return wrapper
     return None
@@ -238,7 +239,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
     elif name == "parametrizations" and isinstance(child, nn.ModuleDict):
         note_layer(parent, child)
     elif isinstance(parent, DistributedDataParallel) and name == "module":
-        _wrappers.add(parent)
+        _ddp_wrappers.add(parent)
         for path, owner in child.named_modules():
             if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
                 owner.validate_if_replaced()
@@ -247,7 +248,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
 
 
 def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
-    if id(parameter) in _links:  # As `remove_parametrizations` gives it back to its layer.
+    if id(parameter) in _weights_by_parameter:  # As `remove_parametrizations` gives it back to its layer.
         changed()
 
 
@@ -257,7 +258,9 @@ def watch_modules() -> None:
     register_module_module_registration_hook(_on_registration)
     register_module_parameter_registration_hook(_on_parameter)
     if dist.is_available() and dist.is_initialized():  # A model may have been wrapped already.
-        _wrappers.update(found for found in gc.get_objects() if issubclass(type(found), DistributedDataParallel))
+        _ddp_wrappers.update(
+            candidate for candidate in gc.get_objects() if issubclass(type(candidate), DistributedDataParallel)
+        )
 
 
 @cache
@@ -267,12 +270,12 @@ def _watch_optimizers() -> None:
     register_optimizer_step_post_hook(_after_step)
 
 
-def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
+def _silently_written_weights(optimizer: Optimizer) -> Iterator[Weight]:
     """Yield the weights that the optimizer may write to without telling them."""
     reports = vars(optimizer).get("_riemannian_weights")  # "all", "direct" or "none", once that is known.
     for group in getattr(optimizer, "param_groups", ()) if reports != "all" else ():
         for P in group["params"]:
-            weight = _links.get(id(P))
+            weight = _weights_by_parameter.get(id(P))
             if weight is None or (reports == "direct" and weight.chart == DIRECT):
                 continue
             if (P.requires_grad or P.grad is not None) and weight.parameter is P:
@@ -281,15 +284,17 @@ def _unreported(optimizer: Optimizer) -> Iterator[Weight]:
 
 @eagerly
 def _before_step(optimizer: Optimizer, *_: Any) -> None:
-    if "_riemannian_weights" not in vars(optimizer) and any(own.chart == DIRECT for own in _unreported(optimizer)):
+    if "_riemannian_weights" not in vars(optimizer) and any(
+        weight.chart == DIRECT for weight in _silently_written_weights(optimizer)
+    ):
         adopt(optimizer)
-    for weight in _unreported(optimizer):  # Its closure and its own hooks may read the weight.
+    for weight in _silently_written_weights(optimizer):  # Its closure and its own hooks may read the weight.
         weight.is_being_stepped = True
 
 
 @eagerly
 def _after_step(optimizer: Optimizer, *_: Any) -> None:
     CheckSchedule.steps += 1
-    for weight in _unreported(optimizer):
+    for weight in _silently_written_weights(optimizer):
         weight.is_being_stepped = False
         weight.forget()

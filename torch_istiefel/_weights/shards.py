@@ -82,9 +82,9 @@ def zeros_beside(parameter: Any, shape: Sequence[int], dtype: torch.dtype, dim: 
         count, rank, size = mesh.size(axis), mesh.get_local_rank(axis), shape[dim]
         shape = (*shape[:dim], chunk_size(size, count, rank), *shape[dim + 1 :])
     # On the meta device `from_local` moves nothing, and so an offloaded shard's state stays on the CPU with it.
-    own = torch.empty(tuple(shape), dtype=dtype, device="meta")
-    template = DTensor.from_local(own, mesh, placements, shape=layout.shape, stride=layout.stride())
-    return with_shard(template, torch.zeros_like(own, device=parameter.device))
+    shard = torch.empty(tuple(shape), dtype=dtype, device="meta")
+    template = DTensor.from_local(shard, mesh, placements, shape=layout.shape, stride=layout.stride())
+    return with_shard(template, torch.zeros_like(shard, device=parameter.device))
 
 
 def chunk_size(size: int, count: int, rank: int) -> int:

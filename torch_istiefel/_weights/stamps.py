@@ -37,9 +37,9 @@ def stamp(tensor: Tensor) -> Hashable:
     address, strides = tensor.data_ptr(), tensor.stride()
     entries = None
     if tensor.is_cpu:
-        size, kind, step = _sampling(tensor.shape, strides, tensor.itemsize)
+        size, array_type, step = _sampling(tensor.shape, strides, tensor.itemsize)
         if 0 < size <= storage.nbytes():  # FSDP and offloaders free a storage under its tensor.
-            memory = kind.from_address(address)  # `numpy()` would forbid them that, and an operator takes longer.
+            memory = array_type.from_address(address)  # `numpy()` would forbid them that, and an operator takes longer.
             entries = memoryview(memory).cast("B").cast("Q")[::step].tobytes() if step else memory.raw
     return ref(storage), address, count, strides, entries
 
@@ -97,23 +97,23 @@ class CheckSchedule:
     steps = 0  # That all the optimizers of this process have finished.
 
     def __init__(self) -> None:
-        self._due = self._misses = 0
+        self._due = self._clean_checks = 0
         self._was_training: bool | None = None
 
     def is_due(self, is_training: bool | None = None) -> bool:
         has_switched = is_training is not None and is_training != self._was_training
         return CheckSchedule.steps >= self._due or has_switched or not COUNTS_WRITES
 
-    def checked(self, is_training: bool, has_found_write: bool) -> None:
+    def note_check(self, is_training: bool, has_found_write: bool) -> None:
         if has_found_write or CheckSchedule.steps >= self._due:
-            self._misses = 0 if has_found_write else self._misses + 1
+            self._clean_checks = 0 if has_found_write else self._clean_checks + 1
             self._due = CheckSchedule.steps + self._wait
         self._was_training = is_training
 
-    def advanced(self) -> None:
+    def note_step(self) -> None:
         """Note that the step which is running has advanced the parameter."""
         self._due = CheckSchedule.steps + 1 + self._wait
 
     @property
     def _wait(self) -> int:
-        return 1 if self._misses < 3 else 32 << self._misses
+        return 1 if self._clean_checks < 3 else 32 << self._clean_checks

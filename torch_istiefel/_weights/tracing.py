@@ -101,13 +101,13 @@ class _LookedUp(torch.autograd.Function):
         return G, None
 
 
-def _weight(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
+def _weight_kernel(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
     weight = _weights[handle.tolist()[0]]
     value = weight.look_up(tensor, base, needs_gradient).detach()
     return torch.empty_like(tensor).copy_(value)  # A compiled graph may overwrite an operator's result.
 
 
-def _pull_back(G: Tensor, P: Tensor, handle: Tensor) -> None:
+def _pull_back_kernel(G: Tensor, P: Tensor, handle: Tensor) -> None:
     weight = _weights[handle.tolist()[0]]
     if not weight.is_cached_feasible(P):
         G.copy_(weight.examine(P, P, True).pull_back(G))
@@ -118,10 +118,10 @@ for _name, _schema, _kernel, _fake in (
     (
         "weight",
         "(Tensor tensor, Tensor? base, Tensor handle, bool needs_gradient) -> Tensor",
-        _weight,
+        _weight_kernel,
         lambda first, *_: torch.empty_like(first),
     ),
-    ("pull_back_", "(Tensor(a!) G, Tensor P, Tensor handle) -> ()", _pull_back, lambda *_: None),
+    ("pull_back_", "(Tensor(a!) G, Tensor P, Tensor handle) -> ()", _pull_back_kernel, lambda *_: None),
 ):
     # A CUDA graph would run the check only once.
     _library.define(_name + _schema, tags=[tag] if (tag := getattr(torch.Tag, "cudagraph_unsafe", None)) else [])

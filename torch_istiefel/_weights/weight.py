@@ -66,10 +66,10 @@ class Weight:
     def _start_afresh(self) -> None:
         """Set what a copy does not take over."""
         self.number, self.handle = tracing.register(self)
-        self.owner: Any = _nobody  # A weak reference to the layer's `Parametrizations`.
+        self.owner: Any = _dead_reference  # A weak reference to the layer's `Parametrizations`.
         self.is_being_stepped = False  # By an optimizer that does not report its writes.
         self._check, self._schedule = CachedCheck(), CheckSchedule()
-        self._is_read_whole = False  # Whether a reader has asked for a checksum since the last step.
+        self._wants_checksum = False  # Whether a reader has asked for a checksum since the last step.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("manifold", "layout", "record", "chart") if name in vars(self)}
@@ -107,19 +107,19 @@ class Weight:
             if tracing.can_call_back(P):
                 return tracing.looked_up(self, P)
             return P if tracing.is_feasible_now(self, P) else self.normalized(P)
-        is_inside = self.is_in_forward()
-        if is_inside and self.is_trusted(P):
+        in_forward = self.is_in_forward()
+        if in_forward and self.is_trusted(P):
             return P
-        if self.is_own(P):
+        if self.is_real_parameter(P):
             self.validate_if_replaced()
         elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter counts as that.
             return self.normalized(full_tensor(P))
         weight, needs_gradient = full_tensor(P), P.requires_grad and torch.is_grad_enabled()
-        check = self.examine(P, weight, needs_gradient, P.is_cpu and not is_inside)
+        check = self.examine(P, weight, needs_gradient, P.is_cpu and not in_forward)
         if check.point is not None and needs_gradient:
             return _Normalized.apply(weight, self, check)
         weight = weight if check.point is None else check.point.detach()
-        return weight if is_inside else weight.clone()
+        return weight if in_forward else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
         """Return the result of `tracing.looked_up`, each time that the compiled graph runs."""
@@ -134,7 +134,7 @@ class Weight:
         layer, owner = running.parametrizations, self.owner()
         return layer is not None and owner is not None and owner.layer() is layer
 
-    def is_own(self, P: Tensor) -> bool:
+    def is_real_parameter(self, P: Tensor) -> bool:
         """Whether it is a parameter with values, and not just any tensor that is passed through the layer."""
         return (isinstance(P, nn.Parameter) or P is self.parameter) and has_values(P)
 
@@ -177,8 +177,9 @@ class Weight:
                 self._check = check = CachedCheck()  # This frees the old graph first.
                 self._check = check = self._new_check(tensor, weight, needs_gradient)
             if verify and tensor.is_cpu and not is_stamped_whole(tensor):
-                self._is_read_whole, check.sums = True, checksum(weight) if check.sums is None else check.sums
-        self._schedule.checked(self.manifold.training, check.point is not None)
+                self._wants_checksum = True
+                check.sums = checksum(weight) if check.sums is None else check.sums
+        self._schedule.note_check(self.manifold.training, check.point is not None)
         return check
 
     def _still_holds(self, check: CachedCheck, weight: Tensor) -> bool:
@@ -228,24 +229,24 @@ class Weight:
 
     def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
         """Note that a step or an assignment has left a feasible weight in P."""
-        point_tensor, was_read_whole, self._is_read_whole = self.point_tensor(P), self._is_read_whole, False
-        sums = (
-            checksum(point_tensor) if was_read_whole and not is_sharded(point_tensor) else None
-        )  # It saves the reader a product.
+        point_tensor = self.point_tensor(P)
+        wants_checksum, self._wants_checksum = self._wants_checksum, False
+        # It saves the reader a product.
+        sums = checksum(point_tensor) if wants_checksum and not is_sharded(point_tensor) else None
         self._check = CachedCheck(stamp(point_tensor), point_tensor.dtype, master=master, sums=sums)
 
     def note_step(self, P: Tensor, master: Tensor | None) -> None:
         """Note that a Riemannian step has advanced the weight."""
         self.note_write(P, master)
-        self._schedule.advanced()
+        self._schedule.note_step()
 
 
-def _stamp_with(own: Hashable, point: Tensor | None) -> Hashable:
+def _stamp_with(tensor_stamp: Hashable, point: Tensor | None) -> Hashable:
     """Add the version of a cached weight to a stamp: a layer's `forward` may hand that weight on to a writer."""
-    return own if point is None else (own, version(point))
+    return tensor_stamp if point is None else (tensor_stamp, version(point))
 
 
-def _nobody() -> None:
+def _dead_reference() -> None:
     return None
 
 
