@@ -1,4 +1,38 @@
-"""Optimization under XᵀAX = J, the indefinite Stiefel manifold, for PyTorch."""
+"""Optimize matrices under the constraint XᵀAX = J, the indefinite Stiefel manifold, with PyTorch.
+
+X is n×k, A is symmetric and nonsingular, and J is symmetric with J² = I. With A = I and J = I the columns of X are
+orthonormal. For complex matrices, read ᴴ for ᵀ. The examples in the docstrings assume ``import torch_istiefel as ist``.
+
+To train a model with constrained weights:
+
+- `orthogonal` and `indefinite_stiefel` constrain the weight of a layer.
+- `riemannian` makes an ordinary torch optimizer step along the manifold.
+- `RiemannianSGD`, `RiemannianAdam`, `RiemannianLBFGS` and `RiemannianBBGD` are optimizers that do so themselves.
+- `diagnostics` reports on each constrained weight, and `plain_state_dict` saves a model as if it had no constraints.
+
+To solve a problem in one call:
+
+- `minimize` finds a local minimum of any cost, and `procrustes` one of ‖GX − B‖². Both return a `Result`.
+- `eigenpairs` solves Mx = λAx, and returns an `Eigenpairs`.
+- `check_gradient` tests a gradient that you wrote, and `plot_history` draws the progress of solves.
+
+To describe the manifold:
+
+- `IndefiniteStiefel` is the manifold, with its projections and its retraction. It is also a torch parametrization.
+- `signature` builds a diagonal A or J of ones and minus ones, and `Operator` gives a matrix by its products.
+- `CanonicalMetric`, `InverseCanonicalMetric` and `TractableMetric` are the metrics.
+- `InManifoldError` is raised for a matrix that does not meet the constraint, and cannot be made to.
+
+All submodules are private. Each imports only from those above it in this list:
+
+- `_torch` wraps the private names of torch that the library uses.
+- `_linalg` has the kinds of matrix, their products and functions, and the control of precision.
+- `_geometry` has the constraint, its points, metrics and retractions, and sampling.
+- `_weights` has `IndefiniteStiefel`, and the constrained weights of a model with their checkpoints.
+- `_descent` has the descent methods and their line search, and `minimize` and `procrustes`.
+- `_optim` has the optimizers and `riemannian`.
+- `_eigen` has `eigenpairs`.
+"""
 
 from ._descent.check_gradient import check_gradient
 from ._descent.minimize import minimize

@@ -1,4 +1,13 @@
-"""A charted weight: a map from the layer's free parameter P to its weight."""
+"""Compute a layer's weight from a free parameter P, so that any optimizer can train it.
+
+A *chart* is a smooth map from free n×k matrices to the manifold, around a point that is kept in the buffer `base`. It
+projects P − base onto the tangent space at that point, and follows a retraction from there. `through_chart` is the
+formula, and `ChartedWeight` applies it to a layer and caches the result.
+
+A Riemannian step moves `base` along with P. Whatever copies or averages only the parameters is then left with a P that
+means another weight. Such a copy starts with the same base as the layer that is trained, so a `Lineage` can link the
+two, and the copy can warn.
+"""
 
 from __future__ import annotations
 
@@ -29,10 +38,8 @@ from .shards import full_tensor, is_sharded
 from .stamps import checksum, is_stamped_whole, stamp
 from .weight import Weight
 
-# Noticing a copy of a charted layer whose base has stayed behind.
-#
-# A Riemannian step moves `base` along with P. Whatever copies or averages only the parameters is then left with a P
-# that means something else. Such a layer starts with the same base as the one that is trained.
+# Checkpoints store an index into this. A chart gives P its meaning, so none may ever change.
+CHARTS = (RepeatedCayley, Cayley)
 
 ADVICE = (
     "A Riemannian optimizer moves the layer's `base` buffer along with its parameter, so whatever copies or averages "
@@ -41,25 +48,31 @@ ADVICE = (
 
 
 def identify_base(base: Tensor) -> Tensor:
-    """Two numbers of about unit size that tell one base from another."""
+    """Return two numbers of about unit size that distinguish one base from another."""
     entries = base.detach().flatten().real.float()
     return torch.stack([entries.sum(), entries[::3].sum()]) / entries.norm()
 
 
 class Lineage:
-    """What the layers have in common that were copied from one another, or given the same base."""
+    """A `Lineage` is shared by the layers that were copied from one another, or were given the same base.
+
+    It counts the Riemannian steps on any of them, from which the others learn that their base may have stayed behind. A
+    deep copy of a layer keeps its lineage, and a pickled one gets a new one.
+    """
 
     _all: WeakValueDictionary[tuple[Any, ...], Lineage] = WeakValueDictionary()
 
     def __init__(self) -> None:
-        self.steps = 0  # That Riemannian optimizers have taken on any of them.
-        self.warn_once: Callable[[str, str], None] | None = None  # The last such optimizer's.
+        self.steps = 0  # The number of steps that Riemannian optimizers have taken on any of these layers.
+        self.warn_once: Callable[[str, str], None] | None = None  # How the last such optimizer gives a warning.
 
     @classmethod
     def of(cls, base: Tensor) -> Lineage:
+        """Return the lineage of the layers that were given this base, or a new one if there are none."""
         return cls._all.setdefault((base.shape, *identify_base(base).tolist()), cls())
 
     def warn(self, finding: str) -> None:
+        """Warn of the finding, with `ADVICE`, if a Riemannian optimizer has stepped any of these layers."""
         if self.warn_once is not None:
             self.warn_once("copies", f"{finding} {ADVICE}")
 
@@ -70,34 +83,38 @@ class Lineage:
         return Lineage, ()
 
 
-# A charted weight: a map from the layer's free parameter P to its weight, around the point `base`.
-
-
-# Checkpoints store an index into this. A chart gives P its meaning, so none may ever change.
-CHARTS = (RepeatedCayley, Cayley)
-
-
 def default_chart(constraint: Constraint) -> int:
-    """Plain Cayley has no poles on a compact manifold."""
+    """Return a new layer's index into `CHARTS`: plain Cayley on a compact manifold, where it has no poles."""
     return CHARTS.index(Cayley if constraint.compact else RepeatedCayley)
 
 
 def through_chart(chart: int, base: Point, displacement: Tensor) -> Tensor:
-    """The displacement P − base, projected onto the tangent space at the base point and retracted."""
+    """Project the displacement P − base onto the tangent space at `base`, and retract it by `CHARTS[chart]`."""
     return CHARTS[chart](base, base.split(displacement))(base.X.new_ones((), dtype=real_dtype(base.X.dtype)))
 
 
 class _CachedValue(NamedTuple):
-    """The chart's value, with the stamps and the checksum of the P and `base` that it was computed from."""
+    """This holds a chart's value, with the stamps and the checksum of the P and `base` that it was computed from."""
 
     stamps: Hashable
     sums: Tensor
     weight: Tensor
-    version: int | None  # Of `weight`.
+    version: int | None  # The version counter of `weight`, to notice a write to the cached tensor itself.
 
 
 class ChartedWeight(Weight):
-    """`base` is its anchor, and is watched like a direct weight. A Riemannian step leaves it *centred*: P = base."""
+    """A `ChartedWeight` computes a layer's weight from a free parameter P, through a chart around `base`.
+
+    The inherited checks watch `base`, as they watch the P of a direct weight. The weight is *centred* if P = base, and
+    is then equal to both. Its methods are called like this:
+
+        layer(x).sum().backward()  # `value` computes the chart, differentiably, at every such pass.
+        optimizer.step()           # A plain optimizer moves P alone, and a hook calls `forget`. A Riemannian one
+                                   # moves P and `base` to the new weight, and calls `note_step`.
+        with torch.no_grad():
+            layer(x)               # `value` computes the chart, and caches it until P or `base` changes.
+        layer.weight = X           # `rebase` and `note_write` centre the chart at X.
+    """
 
     def __init__(self, manifold: Manifold, layout: Layout) -> None:
         super().__init__(manifold, layout)
@@ -106,12 +123,12 @@ class ChartedWeight(Weight):
     def _start_afresh(self) -> None:
         super()._start_afresh()
         self.is_searched = False  # Set while a line search, which keeps it centred, evaluates the model.
-        self.is_replicated = False  # By DDP, which rewrites every buffer before a training pass.
-        self.is_trained = False  # Whether P has been on the way to a gradient, unlike that of a moving average.
-        self._centred_stamp: Hashable = None  # The stamp of P, if it is equal to the base that was last examined.
+        self.is_replicated = False  # Whether DDP wraps it. DDP rewrites every buffer before a training pass.
+        self.is_trained = False  # Whether a training pass has differentiated P, which a moving average's is not.
+        self._centred_stamp: Hashable = None  # The stamp of P when it was equal to the base that was last examined.
         self._cached: _CachedValue | None = None
-        self._has_moved_base = False  # Whether a Riemannian step was the last that is known to have written to P.
-        # The steps of its lineage, and ‖P − base‖, when it was last known to be right.
+        self._has_moved_base = False  # Whether the last known write to P was a Riemannian step.
+        # The lineage's steps, and ‖P − base‖, when P and `base` were last known to belong together.
         self._last_consistent = 0, 0.0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,7 +138,7 @@ class ChartedWeight(Weight):
         return self.manifold.base
 
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
-        """`base` is the calling module's, which under `DataParallel` is a replica."""
+        """Return the chart's value at P. `base` is the calling module's, which under `DataParallel` is a replica."""
         assert base is not None
         if is_recording(P):
             if not tracing.can_call_back(P):
@@ -133,7 +150,7 @@ class ChartedWeight(Weight):
         in_forward = self.is_in_forward()
         is_constant = not (P.requires_grad and torch.is_grad_enabled())
         is_serving = in_forward and is_constant and P.is_cpu and type(P) is nn.Parameter and not self.is_being_stepped
-        # The rest takes microseconds, which tell on one token.
+        # A shortcut for inference: the microseconds of the general path matter in a pass over a single token.
         if is_serving and (cached := self._cached_for(P, base)):
             return cached.weight
         if not self.is_real_parameter(P):
@@ -150,10 +167,15 @@ class ChartedWeight(Weight):
         return weight if in_forward else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
+        """Return to a compiled graph the chart's value at P = `tensor`, or with no `base`, the centre for `tensor`.
+
+        The second serves a training pass, whose graph passes its base as `tensor` and computes the chart itself.
+        """
         self.validate_if_replaced()
         return self._centre_for_training(tensor) if base is None else self._value_without_grad(tensor, base)
 
     def _compute_weight(self, P: Tensor, base: Tensor, centre: Tensor) -> Tensor:
+        """Apply the chart to P − base, differentiably. `centre` is `base`, normalized if that is not feasible."""
         # FSDP may have rounded P. `base` is rounded alike, or the chart would magnify the difference.
         displacement = self.layout.to_matrix(in_working_dtype(P) - in_working_dtype(base.to(P.dtype)))
         # A copy, since DDP's next write may come while autograd still needs this one.
@@ -163,6 +185,7 @@ class ChartedWeight(Weight):
         return self.layout.to_weight(X).to(P.dtype).contiguous()
 
     def _centre_for_training(self, base: Tensor) -> Tensor:
+        """Return the chart's centre for a pass that differentiates P, and drop the cached weight."""
         self.is_trained = self.is_trained or self.manifold.training
         self._cached = None
         centre = base if self._is_trusted_under_ddp() else self._centre(base)
@@ -170,11 +193,12 @@ class ChartedWeight(Weight):
         return centre
 
     def _is_trusted_under_ddp(self) -> bool:
+        """Return whether `base` counts as feasible whatever its stamp, which DDP changes at every training pass."""
         check = self._check
         return self.is_replicated and self.manifold.training and check.point is None and check.dtype is not None
 
     def _centre(self, base: Tensor, verify: bool = False) -> Tensor:
-        """Return `base`, normalized if it is an average of several."""
+        """Return `base`, normalized if it is not feasible, as after an average of several."""
         previous, check = self._check, self.examine(base, base, verify=verify)
         if check is not previous:
             self._centred_stamp = None
@@ -190,7 +214,7 @@ class ChartedWeight(Weight):
             stamps, sums = (stamp(P), stamp(base), P.dtype), checksum(whole_P, base)
             if cached is not None and torch.equal(sums, cached.sums):
                 return cached.weight
-            if cached is not None:  # The write was hidden.
+            if cached is not None:  # The checksum has found a write that the stamps missed.
                 self._centred_stamp = None
             weight = self._compute_weight(whole_P, base, self._centre(base, verify=cached is not None))
             self._check_base_follows()
@@ -198,6 +222,7 @@ class ChartedWeight(Weight):
         return weight
 
     def _cached_for(self, P: Tensor, base: Tensor) -> _CachedValue | None:
+        """Return the cached value, or None if there is none or a write to it, to P or to `base` has been noticed."""
         cached = self._cached
         is_same = (
             cached and cached.stamps == (stamp(P), stamp(base), P.dtype) and cached.version == version(cached.weight)
@@ -205,6 +230,7 @@ class ChartedWeight(Weight):
         return cached if is_same else None
 
     def _gap(self, P: Tensor) -> float:
+        """Return ‖P − base‖."""
         return float(torch.linalg.vector_norm(in_working_dtype(P.detach() - self.manifold.base)))
 
     def _check_base_follows(self) -> None:
@@ -218,12 +244,12 @@ class ChartedWeight(Weight):
             whose = "a copy of a constrained layer"
         else:
             return
-        with one_time_work():  # A snapshot is right, and so is an average of P and `base` alike.
+        with one_time_work():  # A snapshot keeps its gap, and so does an average of P and `base` alike.
             if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(in_working_dtype(P).norm()):
                 self.lineage.warn(f"The parameter of {whose} has changed, but not its base.")
 
     def _is_due(self, tensor: Tensor) -> bool:
-        """No optimizer holds `base`."""
+        """Return whether `base` must be checked now. No optimizer holds it, so a running step does not count."""
         return not tensor.is_cpu and self._schedule.is_due(self.manifold.training)
 
     def forget(self) -> None:
@@ -241,6 +267,7 @@ class ChartedWeight(Weight):
         self.join_lineage()
 
     def join_lineage(self) -> None:
+        """Join the `Lineage` of the layers that were given the same base as this one has."""
         if has_values(self.manifold.base):
             self.lineage = Lineage.of(self.manifold.base)
             self._last_consistent = self.lineage.steps, 0.0
@@ -251,7 +278,7 @@ class ChartedWeight(Weight):
         return super().is_current(P, master)
 
     def is_centred(self, P: Tensor) -> bool:
-        """Whether P is known to be equal to `base`, given that it `is_current`."""
+        """Return whether P is known to be equal to `base`. The answer holds only if the weight `is_current`."""
         return self._centred_stamp == stamp(P)
 
     def note_write(self, P: Tensor, master: Tensor | None = None) -> None:

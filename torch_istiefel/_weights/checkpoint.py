@@ -1,4 +1,18 @@
-"""Giving a constrained weight its values: at registration, by assignment, and from a checkpoint."""
+"""Give a constrained weight its values: at registration, by assignment, and from a checkpoint.
+
+A layer saves its parameter P, a chart's `base`, and the buffer `format`. That holds the *record*: the format version,
+the chart's index or `DIRECT`, and a *fingerprint* of six numbers that identify A, J and the blocks. A record has only
+whole numbers below 16, as floats. They survive a cast to half precision, an average of checkpoints, and every loader
+that knows buffers.
+
+The module has three parts:
+
+- `encode_record` and `decode_record` write and read the record.
+- `adapt_state_dict` converts saved entries, of any version and from a direct or a charted layer, before torch loads
+  them.
+- `initial_weight` and `assigned_weight` make a given tensor feasible. `validate_loaded` checks the tensors that are in
+  the layer after a load, since some loaders put them there without `load_state_dict`.
+"""
 
 import math
 import warnings
@@ -20,22 +34,23 @@ from .shards import all_reduce, full_tensor, groups_of, is_sharded, sharded_like
 from .stamps import stamp
 from .weight import DIRECT, Weight
 
-# The `format` buffer of a constrained weight: the format version, the chart, and a fingerprint of the constraint.
-#
-# It holds only whole numbers below 16, as floats. They survive a cast to half precision, an average of
-# checkpoints, and every loader that knows buffers.
-
 VERSION = 3
-_RADIX, _DIGITS = 16, 8  # Of each number of the fingerprint,
-_RESOLUTION, _RANGE = 2**-20, 2**11  # in fixed point.
-_TOLERANCE = 1e-4  # A may have passed through float32.
+_RADIX, _DIGITS = 16, 8  # Each number of the fingerprint is stored as this many digits.
+_RESOLUTION, _RANGE = 2**-20, 2**11  # They are a fixed-point number with this spacing, between −_RANGE and _RANGE.
+_TOLERANCE = 1e-4  # Fingerprints may differ by this much, since A may have passed through float32.
+
+_OTHER_CONSTRAINT = "The checkpoint was made with another A or J, or with other blocks."
+_SEED_ADVICE = "If FSDP sharded it, build the model with the same seed on every rank."
+
+
+# The record.
 
 
 class _Guarded(Tensor):
-    """A record whose `empty_like` is zeros.
+    """This tensor subclass holds a record, and makes `empty_like` of it return zeros.
 
-    `to_empty` and transformers fill a model with `empty_like`. Such memory often holds a freed record of another
-    layer, which would pass for a checkpoint's.
+    `to_empty` and transformers fill a model with `empty_like`. Such memory often holds a freed record of another layer,
+    which would pass for a checkpoint's.
     """
 
     @classmethod
@@ -47,22 +62,24 @@ class _Guarded(Tensor):
 
 
 def guarded(record: Tensor) -> Tensor:
+    """Return a plain tensor as a `_Guarded` one, and any subclass as it is."""
     return record.as_subclass(_Guarded) if type(record) is Tensor else record
 
 
 def as_buffer(record: Tensor) -> Tensor:
-    """Guarded while it waits on the meta device, and a plain tensor elsewhere."""
+    """Return the record as the buffer `format` holds it: guarded on the meta device, and as it is elsewhere."""
     return guarded(record) if record.is_meta else record
 
 
 def encode_record(constraint: Constraint, chart: int, blocks: tuple[int, int]) -> Tensor:
+    """Return the record [version, chart, digits of the fingerprint], as a float32 tensor on the CPU."""
     fixed = [round((number + _RANGE) / _RESOLUTION) for number in _fingerprint(constraint, blocks)]
     digits = [number // _RADIX**place % _RADIX for number in fixed for place in range(_DIGITS)]
     return torch.tensor([VERSION, chart, *digits], dtype=torch.float32, device="cpu")
 
 
 def decode_record(record: Tensor) -> list[int] | None:
-    """The entries, or None if this is no record at all but, say, uninitialised memory."""
+    """Return a record's entries as integers, or None if the tensor is no record but, say, uninitialised memory."""
     values = record.real.tolist()
     if not all(math.isfinite(value) and abs(value - round(value)) < 0.25 and -1 < value < 256 for value in values):
         return None
@@ -70,13 +87,17 @@ def decode_record(record: Tensor) -> list[int] | None:
 
 
 def chart_of(numbers: list[int], name: str) -> int:
-    """Of a record, or of format 1's `_extra_state`, which held the first two entries alone."""
+    """Return the chart that a decoded record names, or raise if it comes from a later release.
+
+    It also reads format 1's `_extra_state`, which held the first two entries alone.
+    """
     if numbers[0] > VERSION or numbers[1] > DIRECT:
         raise ValueError(f"{name} has format version {numbers[0]}; this release reads versions up to {VERSION}.")
     return numbers[1]
 
 
 def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
+    """Return whether the fingerprints of two decoded records agree within `_TOLERANCE`."""
     gaps = [first - second for first, second in zip(numbers[2:], others[2:], strict=True)]
     return all(
         abs(sum(gaps[start + place] * _RADIX**place for place in range(_DIGITS))) * _RESOLUTION <= _TOLERANCE
@@ -85,13 +106,19 @@ def has_same_fingerprint(numbers: list[int], others: list[int]) -> bool:
 
 
 def _fingerprint(constraint: Constraint, blocks: tuple[int, int]) -> list[float]:
-    """A weight of one block adds nothing to J's numbers, so they are those of format 2."""
+    """Return three numbers for A and three for J, with the logarithms of the numbers of blocks added to J's.
+
+    A weight of one block adds nothing, so its fingerprint is that of format 2, which had no blocks.
+    """
     cuts = [*map(math.log, blocks), 0.0]
     return [*_probe(constraint.A), *[number + cut for number, cut in zip(_probe(constraint.J), cuts, strict=True)]]
 
 
 def _probe(matrix: Matrix) -> list[float]:
-    """log ‖Au‖, and vᵀAu/‖Au‖ for two v. The vectors are chirps: like noise, but alike on every machine."""
+    """Return three numbers that identify a matrix A: log ‖Au‖, and vᵀAu/‖Au‖ for two vectors v.
+
+    The vectors are chirps, which look like noise but are alike on every machine.
+    """
 
     def chirp(length: int, rate: float) -> Tensor:
         index = torch.arange(1, length + 1, dtype=torch.float64, device="cpu")
@@ -105,13 +132,11 @@ def _probe(matrix: Matrix) -> list[float]:
     return numbers.nan_to_num(0, 0, 0).clamp(1 - _RANGE, _RANGE - 1).tolist()
 
 
-# Turning the saved entries of a constrained weight, of any format and either mode, into those of a layer.
-
-_OTHER_CONSTRAINT = "The checkpoint was made with another A or J, or with other blocks."
+# Converting a state dict.
 
 
 def saved_chart(saved: Tensor, layer_record: Tensor, name: str) -> int | None:
-    """The chart that a record names, or None if it is no record. It raises for another constraint."""
+    """Return the chart that a saved record names, or None if it is no record. Raise if it is another constraint's."""
     numbers, expected = decode_record(saved), decode_record(layer_record)
     if numbers is None or expected is None:
         return None
@@ -122,7 +147,12 @@ def saved_chart(saved: Tensor, layer_record: Tensor, name: str) -> int | None:
 
 
 def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> None:
-    """Rewrite the entries under `prefix` for a layer with this weight and the parameter `like`, or raise."""
+    """Rewrite the entries of `state` under `prefix` to suit this weight, whose parameter is `like`, or raise.
+
+    A chart's checkpoint has a `base`, and a direct layer's has none. For a direct layer, a saved chart is evaluated.
+    For a charted layer, a saved direct weight becomes both P and `base`. Where the two are of one kind, the saved point
+    is only checked.
+    """
     P_key, base_key, record_key, old_key = (
         prefix + key for key in ("original", "0.base", "0.format", "0._extra_state")
     )
@@ -140,7 +170,11 @@ def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: T
         return layout.to_matrix(full_tensor(tensor)).to(dtype)
 
     def point(tensor: Tensor, key: str) -> Point:
-        """An average is normalized. With no fingerprint, only its residual tells it from another constraint's point."""
+        """Return a saved tensor as a point, normalized if it is an average of several, or raise.
+
+        With no fingerprint it must be feasible already, since only its residual can show that it has the same
+        constraint.
+        """
         candidate = Point(constraint, matrices(tensor))
         if not has_fingerprint:
             rounding = max(feasible.tolerance(constraint, precision) for precision in (tensor.dtype, torch.float32))
@@ -171,16 +205,14 @@ def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: T
             state[record_key][1] = chart
 
 
-# Giving a layer's weight its values: at registration, by assignment, or after a tool has put tensors in place.
-
-_SEED_ADVICE = "If FSDP sharded it, build the model with the same seed on every rank."
+# Giving a layer's weight its values.
 
 
 class Load(NamedTuple):
-    """What is known about a loader that has supplied a layer's parameter."""
+    """A `Load` holds what is known about a load that has supplied a layer's parameter, until that is validated."""
 
-    base_stamp: Hashable  # That of `base` before the loader came.
-    is_state_dict: bool = False  # Then the values are a checkpoint's, and not uninitialised memory.
+    base_stamp: Hashable  # The stamp of `base` before the load, which shows whether `base` was loaded too.
+    is_state_dict: bool = False  # Whether the values are surely a checkpoint's, and not uninitialised memory.
 
 
 def initial_weight(weight: Weight, given: Tensor, init: str) -> Tensor:
@@ -207,7 +239,10 @@ def initial_weight(weight: Weight, given: Tensor, init: str) -> Tensor:
 
 
 def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
-    """A row of a table on a hyperboloid, and its negative on the other sheet, have one span. The majority decides."""
+    """Flip rows of a table of points on a hyperboloid, so that all lie on the sheet where most of them are.
+
+    A row and its negative, on the other sheet, have the same span. Any other X is returned as it is.
+    """
     constraint, spectrum = weight.manifold.constraint, weight.manifold.constraint.spectrum
     is_table_of_points = weight.has_rows and constraint.k == 1 and not X.is_complex()
     if not is_table_of_points or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
@@ -217,7 +252,10 @@ def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
 
 
 def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
-    """Return that for each matrix. The diagonal of XᵀAX tells most weights from such a one, without a product."""
+    """Return for each matrix whether it is within `NEARLY_FEASIBLE` of a point, or a point rounded to `stored`.
+
+    The diagonal of XᵀAX is tested first, since that rules out most weights without a matrix product.
+    """
     J = point.constraint.J(point.constraint.identity.like(point.X))
     errors = (point.X.conj() * point.AX).sum(-2) - J.diagonal()
     is_near = (errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all(-1)
@@ -225,7 +263,10 @@ def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
 
 
 def assigned_weight(weight: Weight, value: Any, like: Tensor) -> Tensor:
-    """A new value in the weight's shape or in that of `sample()`, as a feasible weight."""
+    """Return an assigned value as a feasible weight with the dtype and device of `like`, or raise if it is far off.
+
+    The value may have the weight's shape, or that of the matrices which `sample()` returns.
+    """
     layout, value = weight.layout, full_tensor(as_tensor(value, "The new weight")[0])
     if value.is_complex() and not like.is_complex():
         raise TypeError("The new weight is complex, but the layer is real.")
@@ -244,10 +285,12 @@ def assigned_weight(weight: Weight, value: Any, like: Tensor) -> Tensor:
 
 
 def _as_weight(weight: Weight, X: Tensor, like: Tensor) -> Tensor:
+    """Return the matrices X as a new contiguous tensor in the weight's shape, with the dtype of `like`."""
     return weight.layout.to_weight(X).to(like.dtype, memory_format=torch.contiguous_format, copy=True)
 
 
 def initialise(weight: Weight, P: Tensor, init: str) -> None:
+    """Overwrite P with its `initial_weight`, and reset the buffers `base` and `format` to match."""
     P.copy_(sharded_like(initial_weight(weight, full_tensor(P.detach()), init), P))
     weight.rebase(full_tensor(P.detach()))
     assert weight.record is not None
@@ -255,6 +298,7 @@ def initialise(weight: Weight, P: Tensor, init: str) -> None:
 
 
 def stamp_of_base(weight: Weight) -> Hashable:
+    """Return the stamp of the chart's `base`, or None if there is none or it has no values."""
     base = weight.manifold.base
     return stamp(base) if base is not None and has_values(base) else None
 
@@ -266,9 +310,11 @@ def mark_empty(weight: Weight, P: Tensor) -> None:
 
 
 def validate_loaded(weight: Weight, P: Tensor, load: Load | None) -> bool:
-    """Make sense of a new P and the buffers beside it, or raise. Returns whether P had to be given other values.
+    """Make a new P and the buffers beside it consistent, or raise. Return whether P had to be initialised.
 
-    With no `load`, the tensors may only be lent, as by `functional_call`, and their rounding is not corrected.
+    A loader may have left uninitialised memory, the tensors of a direct layer in a charted one or the reverse, or a
+    chart's P without its `base`. With no `load`, the tensors may only be lent, as by `functional_call`, and their
+    rounding is not corrected.
     """
     assert weight.record is not None
     chart = saved_chart(weight.manifold.format, weight.record, "The loaded weight")
@@ -304,7 +350,10 @@ def validate_loaded(weight: Weight, P: Tensor, load: Load | None) -> bool:
 
 
 def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
-    """Values that came with no record are mostly uninitialised memory. These are of the size of a weight."""
+    """Warn that P is about to be sampled afresh, if its columns are of the size of a real weight's.
+
+    Other values that came with no record are mostly uninitialised memory, and need no warning.
+    """
     point = weight.point(P.detach())
     sizes = feasible.column_sizes(point)
     if ((sizes > 0.5) & (sizes < 1e3)).all() and not _is_nearly_feasible(point, P.dtype).all():
@@ -316,7 +365,7 @@ def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
 
 
 def _looks_like_weight(weight: Weight, P: Tensor) -> bool:
-    """Whether it could be a weight or an average of weights, unlike uninitialised memory."""
+    """Return whether the layer's tensors could be a weight or an average of weights, unlike uninitialised memory."""
     point = weight.point(weight.point_tensor(P).detach())
     is_near = feasible.defect(point).abs().amax((-2, -1)) < 1
     is_near |= feasible.relative_residual(point) <= feasible.NEARLY_FEASIBLE
@@ -324,14 +373,21 @@ def _looks_like_weight(weight: Weight, P: Tensor) -> bool:
 
 
 def _follow_trained_parameter(weight: Weight, P: Tensor) -> None:
-    """P came without its base. A Riemannian optimizer leaves the two equal, and only then is P feasible."""
+    """Move `base` to a P that was loaded without it, if P is feasible.
+
+    A Riemannian optimizer leaves the two equal, and only then is P feasible.
+    """
     point = weight.point(P.detach())
     if feasible.is_rounded(point, P.dtype).all():
         weight.rebase(full_tensor(P.detach()))
 
 
 def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
-    """FSDP assembles P from every rank's rows, but leaves each rank its own `base`."""
+    """Raise if the ranks of FSDP were given different weights. `gathered` is the whole of the sharded P.
+
+    FSDP assembles P from every rank's rows, but leaves each rank its own `base`. So a direct weight is tested for
+    whether it can be normalized, and a charted one by comparing the bases.
+    """
     if weight.chart == DIRECT:
         feasible.restore_or_raise(weight.point(gathered.detach()), gathered.dtype, "The weight", _SEED_ADVICE)
     for group in groups_of(P) if weight.chart != DIRECT else ():
@@ -342,7 +398,7 @@ def check_ranks(weight: Weight, P: Tensor, gathered: Tensor) -> None:
 
 
 def correct_rounding(weight: Weight, P: Tensor) -> None:
-    """After a load or a move, clear the weight of the rounding of a coarser dtype."""
+    """Make a weight that was rounded to a coarser dtype feasible in its present one, after a load or a move."""
     if is_sharded(P):
         return
     weight.refresh(P)
@@ -358,7 +414,10 @@ def correct_rounding(weight: Weight, P: Tensor) -> None:
 
 
 def replicate(weight: Weight, process_group: Any) -> None:
-    """DDP copies rank 0's buffers only on request, but P means nothing without its base."""
+    """Give every rank the chart's `base` of rank 0, when DDP wraps the model.
+
+    DDP copies rank 0's buffers only on request, but P means nothing without its base.
+    """
     if isinstance(weight, ChartedWeight) and has_values(weight.manifold.base):
         base = weight.manifold.base.contiguous()
         dist.broadcast(base, dist.get_global_rank(process_group, 0), process_group)

@@ -1,7 +1,14 @@
-"""What a constraint adds to the class that `torch.nn.utils.parametrize` makes for its one layer.
+"""Extend the class of a constrained layer.
 
-The class reports its `forward`, in which the weight may be the parameter itself. Any other reader gets a copy, as from
-any parametrization: it may keep the tensor, or write to it as `nn.init` does. And the class loads plain keys.
+`torch.nn.utils.parametrize` gives each parametrized layer a class of its own, so changing it affects no other layer.
+`install` makes three changes:
+
+- The layer reports when it is in its `forward`, where the weight may be the parameter itself. Any other reader gets a
+  copy, as from any parametrization: it may keep the tensor, or write to it as `nn.init` does.
+- The layer loads plain keys such as "weight", and saves them in torch's order (see `plain.py`).
+- Reading `layer.weight` takes a shorter path.
+
+A `chain` is the list of one tensor's parametrizations, such as `layer.parametrizations.weight`.
 """
 
 import functools
@@ -26,6 +33,8 @@ def install(layer: nn.Module, name: str) -> None:
 
 
 def _use_plain_keys(cls: Any) -> None:
+    """Make the class accept plain keys when it loads, and put them in order under `plain_state_dict`."""
+
     def load(self: Any, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for name, chain in self._modules.get("parametrizations", {}).items():
             if hasattr(chain, "_weight"):
@@ -43,6 +52,7 @@ def _use_plain_keys(cls: Any) -> None:
 
 
 def _report_forward(cls: Any) -> None:
+    """Wrap the class's `forward`, so that `running` names the layer during the call, for `Weight.is_in_forward`."""
     original = cls.forward
 
     def forward(self: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -59,7 +69,11 @@ def _report_forward(cls: Any) -> None:
 
 
 def _shorten_property(cls: type, name: str) -> None:
-    """Skip torch's two module calls from `layer.weight` to the manifold. Their microseconds tell on one token."""
+    """Replace the property `layer.<name>` by one that skips torch's two module calls on the way to the manifold.
+
+    Their microseconds matter in a pass over a single token. torch's own property still serves wherever those calls
+    could do more: with hooks, with further parametrizations, or under `parametrize.cached()`.
+    """
     torch_property = getattr(cls, name)
 
     def weight(layer: Any) -> Tensor:

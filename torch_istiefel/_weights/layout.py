@@ -1,4 +1,7 @@
-"""How a weight of any shape is read as matrices of shape (..., n, k)."""
+"""Convert between a layer's weight, of any shape, and the matrices of shape (..., n, k) that the geometry works on.
+
+`Layout.fit` chooses the conversion once, from the weight's shape and the user's `blocks` and `transpose`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,11 +12,11 @@ from torch import Tensor
 from .._geometry.constraint import Constraint
 
 Size = tuple[int, ...]
-WHOLE = (1, 1)
+WHOLE = (1, 1)  # The `blocks` of a weight that is not cut.
 
 
 def as_blocks(blocks: Any) -> tuple[int, int]:
-    """The user's `blocks`, as the numbers of blocks along the first two dimensions."""
+    """Check the user's `blocks`, and return the numbers of blocks along the weight's first two dimensions."""
     pair = WHOLE if blocks is None else tuple(blocks) if isinstance(blocks, tuple | list) else (blocks, 1)
     if len(pair) != 2 or any(isinstance(count, bool) or not hasattr(count, "__index__") for count in pair):
         raise TypeError(f"blocks must be a whole number or a pair of them, not {blocks!r}.")
@@ -23,6 +26,7 @@ def as_blocks(blocks: Any) -> tuple[int, int]:
 
 
 def block_shape(shape: Size, blocks: tuple[int, int]) -> Size:
+    """Return the shape of one block of a weight, or raise if the weight cannot be cut into equal blocks."""
     if blocks == WHOLE:
         return shape
     if len(shape) < 2 or shape[0] % blocks[0] or shape[1] % blocks[1]:
@@ -35,9 +39,17 @@ def block_shape(shape: Size, blocks: tuple[int, int]) -> Size:
 
 @dataclass(frozen=True)
 class Layout:
-    """The weight is cut into `blocks`. Each may then be `flattened` like a convolution's, and `transposed`.
+    """A `Layout` says how a weight of this `shape` is read as matrices X of `matrix_shape`, which is (..., n, k).
 
-    In a table of matrices, each block is one row, which is `folded` into a matrix of that shape.
+    The weight is cut into `blocks`, which become a batch dimension. Each block may then be `flattened` to (out,
+    in·kh·kw) like a convolution's weight, and `transposed`. In a table of matrices each block is one row, and `folded`
+    is the shape of the matrix that the row is read as. For example, with n = 18 and k = 4:
+
+        shape          blocks    reading                matrix_shape
+        (18, 4)        (1, 1)    as it is               (18, 4)
+        (8, 18)        (2, 1)    transposed             (2, 18, 4)
+        (4, 2, 3, 3)   (1, 1)    flattened, transposed  (18, 4)
+        (100, 72)      (100, 1)  folded to (18, 4)      (100, 18, 4)
     """
 
     shape: Size
@@ -49,7 +61,11 @@ class Layout:
 
     @staticmethod
     def fit(shape: Size, constraint: Constraint, transpose: bool | None, blocks: tuple[int, int]) -> "Layout":
-        """A batch of X, else a batch of Xᵀ, else a convolution's (out, in·kh·kw) as X or Xᵀ."""
+        """Return the first layout in which a weight of this shape fits the constraint, or raise.
+
+        It tries a batch of X, a batch of Xᵀ, a convolution's (out, in·kh·kw) as X or Xᵀ, and a table of matrices, in
+        that order. A `transpose` other than None allows only X, or only Xᵀ.
+        """
         n, k, batch = constraint.n, constraint.k, constraint.A.batch
         options = {False: (n, k), True: (k, n)}
         if transpose is not None:
@@ -71,11 +87,11 @@ class Layout:
 
     @property
     def is_table(self) -> bool:
-        """Whether each row of a matrix is a point of the manifold by itself."""
+        """Return whether the weight is 2-D, and each of its several rows is constrained by itself."""
         return len(self.shape) == 2 and self.blocks == (self.shape[0], 1) != WHOLE
 
     def to_matrix(self, weight: Tensor) -> Tensor:
-        """Of a weight, of a stack of them, or of some rows of a table."""
+        """Return the matrices X of a weight, of a stack of weights, or of some rows of a table."""
         first = -len(self.shape)  # The weight's first dimension, counted from the end.
         if self.folded:
             weight = weight.unflatten(-1, self.folded)
@@ -87,6 +103,7 @@ class Layout:
         return _adjoint(X) if self.transposed else X
 
     def to_weight(self, X: Tensor) -> Tensor:
+        """Undo `to_matrix`."""
         first, weight = -len(self.shape), _adjoint(X) if self.transposed else X
         if self.folded:
             return weight.flatten(-2)

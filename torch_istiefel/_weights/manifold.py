@@ -1,4 +1,7 @@
-"""The geometric methods of `IndefiniteStiefel`: they check their input and call `_geometry`."""
+"""Provide the geometric methods of `IndefiniteStiefel`, which check their input and call `_geometry`.
+
+They are in a base class, `Manifold`, which knows nothing of layers. `parametrization.py` adds the rest.
+"""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -20,7 +23,10 @@ from .shards import full_tensor
 
 
 class BatchOfBooleans(Tensor):
-    """A boolean tensor that can stand in an `if`, as the result of geotorch's `in_manifold` can."""
+    """This boolean tensor is true in an `if` when all its entries are.
+
+    So the result of `in_manifold` for a batch can be a condition, as that of geotorch's `in_manifold` can.
+    """
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -31,10 +37,17 @@ class BatchOfBooleans(Tensor):
 
 
 class Manifold(nn.Module):
-    """X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast."""
+    """A `Manifold` holds a constraint, a metric and a retraction, and offers their operations on plain tensors.
+
+    The arguments X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast. Most methods pass
+    them through `_call_at`, which checks them, makes X a `Point` in the working dtype, and converts the result back.
+
+    The constraint holds A as a constant. If the user's A may require grad, it is kept too, as `_given_a`, so that the
+    solvers can differentiate with respect to it, and the methods here can refuse to.
+    """
 
     base: Tensor  # The centre of a chart. None if `direct`.
-    format: Tensor  # See `record`.
+    format: Tensor  # The record that checkpoints carry; see `checkpoint.py`.
 
     def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str) -> None:
         super().__init__()
@@ -43,7 +56,7 @@ class Manifold(nn.Module):
             metric = choose(METRICS, metric, "metric")()
         requires_grad = isinstance(A, Tensor) and A.requires_grad
         constraint = Constraint(A.detach() if requires_grad else A, J)
-        # It must not become a parameter.
+        # An ordinary assignment would register an `nn.Parameter` A as a parameter of this module.
         vars(self)["_given_a"] = A if requires_grad or isinstance(A, Operator) else None
         metric.check(constraint)
         self.geometry = Geometry(constraint, metric, curve)
@@ -53,26 +66,34 @@ class Manifold(nn.Module):
         self.n, self.k = constraint.n, constraint.k
 
     def _differentiable_a(self) -> DifferentiableMatrix | None:
+        """Return what a solver needs to differentiate with respect to A, or None if nothing in A requires grad."""
         return DifferentiableMatrix.of(vars(self).get("_given_a"))
 
     def _a_requires_grad(self) -> bool:
-        """Tell that with no further product, where an `Operator` has to show the sizes of its rows anyway."""
+        """Return whether A requires grad, with no extra product if it is a constant `Operator`.
+
+        An `Operator` is applied anyway to find the sizes of its rows, its `magnitude`, and that sets its
+        `requires_grad`.
+        """
         if isinstance(A := self.constraint.A, Operator):
             return self.constraint.magnitude is not None and A.requires_grad and self._differentiable_a() is not None
         return vars(self).get("_given_a") is not None
 
     def _without_gradient_of_a(self, result: Tensor) -> Tensor:
-        """Starts and checks may use the result, but a backward pass through it raises."""
+        """Return the result such that a backward pass through it raises, if A is a tensor that requires grad.
+
+        Its value can still serve as a starting point, or in a check.
+        """
         A = vars(self).get("_given_a")
         return without_derivative(A_IS_CONSTANT, result, A) if isinstance(A, Tensor) else result
 
     def _layout_of(self, X: Tensor) -> Layout | None:
-        """How to read X, if it has the shape of this manifold's weight."""
+        """Return the layout by which to read X if it has the shape of this manifold's weight, and else None."""
         return None
 
     @property
     def dim(self) -> int:
-        """The dimension of the manifold: nk − k(k+1)/2, or 2nk − k² if its samples are complex."""
+        """Return the dimension of the manifold: nk − k(k+1)/2, or 2nk − k² if its samples are complex."""
         n, k = self.n, self.k
         return 2 * n * k - k * k if self._dtype.is_complex else n * k - k * (k + 1) // 2
 
@@ -85,11 +106,17 @@ class Manifold(nn.Module):
         device: torch.device | str | None = None,
         real: bool = False,
     ) -> Tensor:
-        """A well-conditioned random point of shape (*batch_shape, n, k).
+        """Return a well-conditioned random point, of shape ``(*batch_shape, n, k)``.
 
-        A batched A adds its batch dimensions, unless `batch_shape` already ends in them.
-        With diagonal A = J it lies in the identity's connected component, and on a hyperboloid on the upper sheet.
-        With `real`, a point of purely imaginary A and J has no imaginary part: it is a real symplectic matrix.
+        With diagonal A = J it lies in the identity's connected component. On a hyperboloid with a diagonal A it lies on
+        the upper sheet.
+
+        Args:
+            batch_shape: the leading dimensions. A batched A adds its own, unless these already end in them.
+            generator: the source of random numbers.
+            dtype, device: those of the result. By default they are A's, or those that were set with ``to()``.
+            real: whether a point of purely imaginary A and J must have no imaginary part, which makes it a real
+                symplectic matrix.
         """
         dtype = dtype or self._dtype
         if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):
@@ -98,16 +125,16 @@ class Manifold(nn.Module):
         return X.to(dtype).to(self._device if device is None else device)
 
     def feasibility(self, X: Tensor) -> Tensor:
-        """‖XᵀAX − J‖_F, one value per matrix. X may also be the weight of this manifold's layer."""
+        """Return the error ‖XᵀAX − J‖_F of each matrix. X may also be the weight of this manifold's layer."""
         residual = self._measure(X, lambda point, dtype: torch.linalg.matrix_norm(feasible.residual(point)))
         return self._without_gradient_of_a(residual)
 
     @torch.no_grad()
     def in_manifold(self, X: Tensor) -> Tensor:
-        """For each matrix, whether its residual is at rounding level for this dtype, A and X.
+        """Return, for each matrix, whether XᵀAX − J is no more than the rounding error for this dtype, A and X.
 
-        X may also be the weight of this manifold's layer. As a condition, the result of a batch is
-        true if all its entries are.
+        X may also be the weight of this manifold's layer. As a condition, the result of a batch is true if all its
+        entries are.
         """
         shares = self._measure(
             X, lambda point, dtype: feasible.relative_residual(point) / feasible.tolerance(point.constraint, dtype)
@@ -116,38 +143,45 @@ class Manifold(nn.Module):
         return verdicts.as_subclass(BatchOfBooleans) if verdicts.ndim and has_values(verdicts) else verdicts
 
     def normalize(self, Y: Tensor) -> Tensor:
-        """A point with the span of Y, close to Y if Y is nearly feasible; `InManifoldError` if none exists."""
+        """Return a point whose columns have the same span as Y's. It is close to Y if Y is nearly feasible.
+
+        Raises:
+            InManifoldError: if no point has that span, or Y is not finite.
+        """
         point, dtype = self._as_point(Y, "Y")
         return self._without_gradient_of_a(feasible.normalize(self.constraint, point.X).to(dtype))
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
-        """The projection of Y onto the tangent space at X, orthogonal in the metric."""
+        """Return the projection of Y onto the tangent space at X. The projection is orthogonal in the metric."""
         return self._call_at(X, lambda point, Y: Y - self.geometry.metric.project_normal(point, Y), Y=Y)
 
     def project_normal(self, X: Tensor, Y: Tensor) -> Tensor:
-        """The rest of Y after `project`."""
+        """Return the part of Y that is normal to the manifold at X, which is ``Y - project(X, Y)``."""
         return self._call_at(X, self.geometry.metric.project_normal, Y=Y)
 
     def gradient(self, X: Tensor, G: Tensor) -> Tensor:
-        """The Riemannian gradient of a cost whose Euclidean gradient at X is G."""
+        """Return the Riemannian gradient of a cost whose Euclidean gradient at X is G."""
         metric = self.geometry.metric
         return self._call_at(
             X, lambda point, G: point.join(point.tangent(metric.gradient(point, point.covector(G)))), G=G
         )
 
     def inner(self, X: Tensor, U: Tensor, V: Tensor) -> Tensor:
-        """tr(UᵀM_X V), one value per matrix."""
+        """Return the metric's inner product tr(UᵀMV) of the tangents U and V at X, with one value for each matrix."""
         return self._call_at(X, self.geometry.metric.inner, U=U, V=V)
 
     def transport(self, X: Tensor, Y: Tensor, Z: Tensor) -> Tensor:
-        """A tangent Z at X, carried to the point Y by projection."""
+        """Carry the tangent Z from the point X to the point Y, by projecting it onto the tangent space at Y."""
         self._as_point(X)
         return self.project(Y, Z)
 
     def retract(self, X: Tensor, Z: Tensor, t: float | Tensor = 1.0) -> Tensor:
-        """The chosen curve through X with tangent Z, at t (a number, or one per matrix).
+        """Return the point at time t on the retraction's curve, which starts at X with the velocity Z.
 
-        It raises `InManifoldError` for a step that overflows or ends on a pole.
+        The time t is a number, or a tensor with one value for each matrix.
+
+        Raises:
+            InManifoldError: if the step overflows, or ends on a pole, where the curve is infinite.
         """
 
         def follow(point: Point, Z: Tensor) -> Tensor:
@@ -158,7 +192,10 @@ class Manifold(nn.Module):
         return self._call_at(X, follow, Z=Z)
 
     def _as_point(self, X: Any, name: str = "X") -> tuple[Point, torch.dtype]:
-        """X in its working dtype, and the dtype that it came in."""
+        """Check an argument of this name, and return it as a `Point` in its working dtype, and the dtype for results.
+
+        Only its shape is checked, and not whether it is feasible.
+        """
         if not (isinstance(X, Tensor) and is_inexact(X.dtype)):
             X, dtype = as_tensor(X, name)
             X = X.to(dtype)
@@ -169,7 +206,7 @@ class Manifold(nn.Module):
         return Point(self.constraint, in_working_dtype(X)), X.dtype
 
     def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
-        """The error of a point or a weight. A square matrix could be either, so the smaller counts."""
+        """Return the `error` of X, a point or a weight. A square matrix could be either, so the smaller counts."""
         if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
             return error(*self._as_point(X))
         as_weight = error(*self._as_point(layout.to_matrix(full_tensor(X))))
@@ -177,6 +214,10 @@ class Manifold(nn.Module):
         return torch.minimum(as_weight, error(*self._as_point(X))) if is_ambiguous else as_weight
 
     def _call_at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
+        """Check X and the vectors, call `function(point, *vectors)`, and return its result in X's precision.
+
+        The keywords give the names of the vectors in error messages.
+        """
         if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
             raise ValueError(A_IS_CONSTANT)
         point, dtype = self._as_point(X)
@@ -187,8 +228,8 @@ class Manifold(nn.Module):
         return result.to(dtype if result.is_complex() else real_dtype(dtype))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()`. A and J are not buffers, so they keep their precision."""
-        # A cast gives both the same dtype. A probe in float64 would be refused by some devices.
+        """Make the dtype and device of samples follow `.to()`. A and J are not buffers, and keep their precision."""
+        # `fn` is a cast if it gives two dtypes the same result. Some devices would refuse a probe in float64.
         half, single = (fn(torch.empty(0, dtype=dtype, device=self._device)) for dtype in (torch.half, torch.float))
         if half.dtype == single.dtype or single.is_mps:
             self._dtype = complex_if(self.is_complex or self._dtype.is_complex, single.dtype)
@@ -202,7 +243,10 @@ class Manifold(nn.Module):
 
 
 def _repaired_end(start: Point, Y: Tensor) -> Tensor:
-    """The end Y of a step from a feasible start, cleared of the error of a long step; or raise."""
+    """Return the end Y of a step, normalized where a long step from a feasible start has left the manifold.
+
+    Raise if that is not possible.
+    """
     end = Point(start.constraint, Y.detach())
     drifted = ~feasible.is_feasible(end, feasible.MARGIN)
     if not drifted.any():

@@ -1,4 +1,9 @@
-"""`IndefiniteStiefel` as a torch parametrization, and the helpers that register it."""
+"""Define `IndefiniteStiefel`, the manifold as a torch parametrization, and the functions that put it on a layer.
+
+`orthogonal` calls `indefinite_stiefel`, which calls torch's `register_parametrization`. torch then calls
+`IndefiniteStiefel.right_inverse` with the layer's old weight, and that first call creates the `Weight`. From then on,
+reading `layer.weight` calls `forward`, and assigning to it calls `right_inverse`.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,22 +32,24 @@ Blocks = int | tuple[int, int] | None
 
 
 class IndefiniteStiefel(Manifold):
-    """The manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
+    """This module is the manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
-    For complex matrices the constraint is XᴴAX = J.
+    Pass it to `minimize`, call its geometric methods yourself, or let `indefinite_stiefel` register one on a layer. The
+    methods take matrices of shape (..., n, k), whose leading dimensions broadcast. For complex matrices the constraint
+    is XᴴAX = J. A matrix that meets the constraint up to rounding is called *feasible*, or a *point*.
 
     Args:
-        A: symmetric or Hermitian, and nonsingular: a diagonal (1-D), a dense or sparse matrix, a dense
-            batch, or an `Operator`.
-        J: signs (1-D), or any symmetric or Hermitian matrix with J² = I.
+        A: an n×n matrix that is symmetric or Hermitian, and nonsingular: a diagonal (1-D), a dense or sparse
+            matrix, a dense batch, or an `Operator`.
+        J: k signs (1-D), or any symmetric or Hermitian k×k matrix with J² = I.
         metric: "canonical", "inverse_canonical", "euclidean", or a metric object.
         retraction: "cayley" or "quasi_geodesic".
-        init: what becomes of a weight at registration. "auto" keeps each feasible block,
-            normalizes a nearly feasible one and replaces any other by a sample; "keep" normalizes
-            or raises; "sample" always samples.
+        init: what becomes of a weight at registration. "auto" keeps each feasible block, normalizes a nearly
+            feasible one and replaces any other by a sample. "keep" normalizes or raises. "sample" always samples.
         transpose: whether the weight is Xᵀ. By default its shape decides, and a square one is X.
-        direct: let the parameter be the weight itself, which costs next to nothing and is made for
-            `riemannian` and the Riemannian optimizers. By default it passes through a chart.
+        direct: whether the parameter is the weight itself, which costs next to nothing and is made for
+            `riemannian` and the Riemannian optimizers. By default the parameter is unconstrained, and a smooth
+            map, the *chart*, computes the weight from it.
         blocks: cut the weight into this many equal blocks along its first dimension, or into (rows, columns)
             along its first two, and constrain each by itself. A block that is one row of n·k entries is read as an
             n×k matrix, by rows.
@@ -96,6 +103,7 @@ class IndefiniteStiefel(Manifold):
         return Layout.fit(tuple(X.shape), self.constraint, self._transpose, self.blocks) if is_cut else None
 
     def _layout_for(self, weight: Tensor) -> Layout:
+        """Return the layout of a tensor that is to be constrained, or raise if this manifold cannot constrain it."""
         if self._differentiable_a() is not None:
             raise ValueError(A_IS_CONSTANT)
         if not is_inexact(weight.dtype):
@@ -105,7 +113,7 @@ class IndefiniteStiefel(Manifold):
         return Layout.fit(tuple(weight.shape), self.constraint, self._transpose, self.blocks)
 
     def forward(self, P: Tensor) -> Tensor:
-        """The weight."""
+        """Return the layer's weight for its parameter P. torch calls this when the weight is read."""
         if self._weight is None:
             raise ValueError(
                 "This IndefiniteStiefel has no weight. Register it on one first, as that weight's first "
@@ -115,7 +123,11 @@ class IndefiniteStiefel(Manifold):
 
     @torch.no_grad()
     def right_inverse(self, X: Tensor) -> Tensor:
-        """Make X the weight: the returned P, and `base` if there is one, become separate copies of it."""
+        """Return the parameter that makes X the weight, and move the chart's centre there if the layer has a chart.
+
+        torch calls this at registration, where ``init`` decides what becomes of X, and when the weight is assigned to.
+        An assigned X must be feasible, or nearly so. The result shares no memory with X or with the centre.
+        """
         if self._weight is None:
             self._weight, P = self._new_weight(X)
         else:
@@ -125,6 +137,7 @@ class IndefiniteStiefel(Manifold):
         return P
 
     def _new_weight(self, X: Tensor) -> tuple[Weight, Tensor]:
+        """Return a new `Weight` and its first parameter for the layer's tensor X, and create this module's buffers."""
         if registry.weight_of(X) is not None:
             raise ValueError(
                 "This parameter is already constrained through another layer, and cannot lie on two manifolds. "
@@ -143,7 +156,7 @@ class IndefiniteStiefel(Manifold):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Give the weight a fresh sample, as is needed after `to_empty`."""
+        """Replace the layer's weight by a fresh sample, for example after ``to_empty``."""
         if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
             checkpoint.initialise(self._weight, P, "sample")
             self._weight.validate_if_replaced()
@@ -154,7 +167,7 @@ class IndefiniteStiefel(Manifold):
         return f"{super().extra_repr()}, {'direct' if self.direct else 'chart'}{blocks}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()`. After `to_empty`, `format` is zeros."""
+        """Follow `.to()` and `to_empty`. The latter must leave zeros in `format`, and not uninitialised memory."""
         if self._weight is None:
             return super()._apply(fn, recurse)
         before = self.format
@@ -202,7 +215,7 @@ def indefinite_stiefel(
                 f"direct=True and blocks={module.num_embeddings}."
             )
     order = [name for name, _ in module.named_parameters(recurse=False)]
-    if parametrize.is_parametrized(module):  # That may have happened before the registry began to watch.
+    if parametrize.is_parametrized(module):  # It may have been parametrized before the registry's hooks existed.
         registry.note_layer(module, module.get_submodule("parametrizations"))
     # torch's check of the result's shape and dtype would compute the chart.
     parametrize.register_parametrization(module, tensor_name, manifold, unsafe=True)

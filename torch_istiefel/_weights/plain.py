@@ -1,4 +1,12 @@
-"""State dicts with ordinary keys, such as "0.weight": what the same model has with no constraints."""
+"""Save and load state dicts with *plain* keys, such as "0.weight", which the model would have with no constraints.
+
+`plain_state_dict` sets a flag and calls the model's own `state_dict`. The overrides in `registry.py` and
+`layer_class.py` see the flag, and call `save` and `put_in_order`. A constrained layer calls `load` whenever it loads a
+state dict.
+
+A `chain` is the list of one tensor's parametrizations, such as `layer.parametrizations.weight`, and the `prefix` that
+comes with it is that of its keys, such as "0.parametrizations.weight.".
+"""
 
 import threading
 from typing import Any
@@ -13,6 +21,8 @@ from .weight import DIRECT, Weight
 
 
 class _Saving(threading.local):
+    """This holds, for each thread, which kind of state dict is being saved."""
+
     is_plain = False  # Whether this thread is inside `plain_state_dict`.
 
 
@@ -23,7 +33,7 @@ def plain_state_dict(model: nn.Module) -> dict[str, Any]:
     """Return the state dict that the model would have with no constraints: ordinary keys, which hold the weights.
 
     Any program can load it, with no need of this library, and so can a constrained model. The model stays as it is.
-    Under FSDP every rank must call, and the weights are sharded as their parameters are.
+    Under FSDP every rank must call this function, and the weights are sharded as their parameters are.
 
     Example:
         >>> layer = ist.orthogonal(torch.nn.Linear(4, 8))
@@ -47,12 +57,15 @@ def plain_name(path: str) -> str:
 
 @torch.no_grad()
 def save(chain: Any, state: dict[str, Any], prefix: str) -> None:
-    """Put the weight of a layer's list of parametrizations into a state dict, in place of the list's own entries."""
+    """Put the chain's weight into a state dict under its plain key, in place of the chain's own entries."""
     state[plain_name(prefix[:-1])] = sharded_like(chain().detach(), chain.parameter)
 
 
 def put_in_order(state: Any, prefix: str, names: list[str]) -> None:
-    """Move a layer's parameters, which have these names, ahead of its other entries, as torch saves them."""
+    """Move a layer's parameters, which have these names, ahead of its other entries, as torch saves them.
+
+    `prefix` is the layer's, and its entries must be the last ones in `state`.
+    """
     layer_keys = []
     for key in reversed(state):
         if not key.startswith(prefix):
@@ -65,7 +78,10 @@ def put_in_order(state: Any, prefix: str, names: list[str]) -> None:
 
 @torch.no_grad()
 def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None:
-    """Turn a plain entry into those that a direct layer saves under `prefix`, or raise if it is not feasible."""
+    """Replace the chain's plain entry in `state`, if it has one, by the entries that a direct layer would have saved.
+
+    Raise if the entry is not feasible. For a charted layer, `checkpoint.adapt_state_dict` converts the result further.
+    """
     key = plain_name(prefix[:-1])
     if not isinstance(state.get(key), Tensor) or f"{prefix}original" in state:
         return
@@ -85,6 +101,6 @@ def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None
     state[f"{prefix}original"] = value if is_sharded(value) else sharded_like(value, chain.parameter)
     state[f"{prefix}0.format"] = record = weight.record.clone()
     record[1] = DIRECT
-    for index, later in list(enumerate(chain))[1:]:  # They keep what they have.
+    for index, later in list(enumerate(chain))[1:]:  # The later parametrizations keep their present state.
         for name, tensor in later.state_dict().items():
             state.setdefault(f"{prefix}{index}.{name}", tensor)

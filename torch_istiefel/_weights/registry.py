@@ -1,8 +1,15 @@
-"""Which `Weight` a parameter belongs to, and which models DDP keeps in step.
+"""Find out which `Weight` a parameter belongs to, and report to that `Weight` what torch and other tools do to it.
 
 A parametrization is never told its layer, and attributes of a parameter do not survive `deepcopy` or
-`load_state_dict(assign=True)`. So torch's global hooks watch modules being put together, and optimizers stepping.
-They are installed when they are first needed, and keep only weak references.
+`load_state_dict(assign=True)`. So this module uses torch's global hooks. They are installed when they are first needed,
+and keep only weak references.
+
+- The hooks on modules (`watch_modules`) see a constraint being registered, and turn torch's list of parametrizations
+  into a `Parametrizations`, which follows loads, moves and copies. They also see DDP wrap a model.
+- The hooks on optimizers (`_watch_optimizers`) see every step, and make a weight forget its last check if the optimizer
+  may have written to it.
+
+The optimizers in `_optim` call `weight_of` for each parameter, and may keep the answer until `generation` changes.
 """
 
 from __future__ import annotations
@@ -32,25 +39,38 @@ from .shards import full_tensor, is_sharded
 from .stamps import CheckSchedule, is_gathered, note_gathered
 from .weight import DIRECT, Weight
 
-# By the id of a parameter that it has or had.
+# Each `Weight`, by the id of a parameter that it has or had.
 _weights_by_parameter: WeakValueDictionary[int, Weight] = WeakValueDictionary()
 _layers: WeakKeyDictionary[nn.Module, ref[nn.Module]] = WeakKeyDictionary()  # By their `parametrizations`.
 _ddp_wrappers: WeakSet[DistributedDataParallel] = WeakSet()
-adopt: Any = None  # `_optim` sets it to a function, for each plain optimizer that holds a direct weight.
+# `_optim/riemannian.py` sets this to a function that gives a plain optimizer the step of `riemannian`.
+adopt: Any = None
 generation = 0  # Grows whenever a weight may have got another parameter or chart.
 
 
 class Parametrizations(ParametrizationList):
-    """torch's `layer.parametrizations.weight`, which holds P. This one tells the `Weight` what tools do to it."""
+    """This is torch's `layer.parametrizations.weight`, which holds P, extended to notice what tools do to P.
+
+    It is never constructed: `_on_registration` changes the class of the list that torch has built, and calls `attach`.
+    It is the `owner` of its `Weight`. A load goes like this:
+
+    1. `_load_from_state_dict` converts the saved entries, or `__setattr__` sees a loader put in another parameter.
+    2. Either calls `_expect_load`, and no more, because the buffers may not have arrived yet.
+    3. `validate_if_replaced` checks P and the buffers together, after `load_state_dict` or at the weight's next use.
+
+    `.to()` and `to_empty` come through `_apply`, a deep copy through `__setstate__`, and an assignment to the weight
+    through `right_inverse`.
+    """
 
     layer: Any = None  # A weak reference to `layer.parametrizations`.
     _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
-    # The id of P, once it has been read. torch cannot swap a tensor that has a weak reference.
+    # The id of P, once it has been validated. A weak reference would stop torch from swapping the tensor.
     _validated: int | None = None
-    _ranks_agree = False  # Whether that has been checked, for a sharded P.
-    _load: checkpoint.Load | None = None  # If a loader has supplied P, which has not been read yet.
+    _ranks_agree = False  # Whether `checkpoint.check_ranks` has passed, for a sharded P.
+    _load: checkpoint.Load | None = None  # Set from when a loader supplies P until P is validated.
 
     def attach(self, layer: nn.Module) -> None:
+        """Connect this list to its `Weight`, and to `layer`, which is the dict `parametrizations` that holds it."""
         _watch_optimizers()
         self.layer, self._weight.owner = ref(layer), ref(self)
         self._link()
@@ -78,22 +98,27 @@ class Parametrizations(ParametrizationList):
 
     @property
     def _original(self) -> Tensor | None:
+        """Return the tensor that is in torch's `original`. During a pass of FSDP it is the gathered P."""
         return self._parameters.get("original", self._buffers.get("original"))
 
     @property
     def is_registered(self) -> bool:
+        """Return False once the parametrization has been removed from its layer."""
         layer = self.layer()
         return layer is None or any(module is self for module in layer._modules.values())
 
     @property
     def parameter(self) -> Tensor | None:
-        """None once the parametrization has been removed, or if a wrapper has hidden P."""
+        """Return P as an optimizer holds it, or None if the parametrization is removed or a wrapper has hidden P."""
         if not self.is_registered:
             return None
         return self._original if self._shard is None else self._shard
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Loaders set P like this, and so does FSDP for any module that has this method."""
+        """Notice a new P. Loaders set it like this, and so does FSDP for any module that has this method.
+
+        FSDP only exchanges the shard and the gathered tensor, which is not a load.
+        """
         if name != "original" or not isinstance(value, nn.Parameter):
             return super().__setattr__(name, value)
         P = self.parameter
@@ -107,12 +132,16 @@ class Parametrizations(ParametrizationList):
         self._parameters[name] = value
 
     def _expect_load(self, is_state_dict: bool) -> None:
+        """Note that a loader is supplying P, which must be validated before its next use."""
         load = self._load or checkpoint.Load(checkpoint.stamp_of_base(self._weight))
         self._load, self._validated = load._replace(is_state_dict=load.is_state_dict or is_state_dict), None
         self._link()
 
     def validate_if_replaced(self) -> None:
-        """Read P if it is new."""
+        """Validate P and the buffers if P is new or newly loaded, as soon as they all have values.
+
+        After FSDP's first gather, also check that the ranks agree about the weight.
+        """
         weight, given = self._weight, self._original
         if given is None:
             return
@@ -140,14 +169,15 @@ class Parametrizations(ParametrizationList):
         super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """It refuses a checkpoint before any of the weight is overwritten."""
+        """Convert a checkpoint's entries and load them. A wrong one is refused before the weight is overwritten."""
         if (P := self._original) is not None and f"{prefix}original" in state:
             checkpoint.adapt_state_dict(state, prefix, self._weight, P)
-            self._expect_load(is_state_dict=bool(prefix))  # Some loaders pass each tensor so, even an empty one.
+            # Some loaders pass each tensor by itself, with no prefix, even one that is only empty memory.
+            self._expect_load(is_state_dict=bool(prefix))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()` and `to_empty`."""
+        """Follow `.to()` and `to_empty`: correct the weight's rounding after a cast, or mark its memory as empty."""
         weight, was_validated = self._weight, self._validated == id(self._original)
         was_filled = weight.manifold.format.is_meta or self._has_record()
         super()._apply(fn, recurse)
@@ -165,6 +195,7 @@ class Parametrizations(ParametrizationList):
         return self
 
     def _has_record(self) -> bool:
+        """Return whether the buffer `format` holds a record, which it does not after `to_empty`."""
         saved = self._weight.manifold.format
         return has_values(saved) and checkpoint.decode_record(saved) is not None
 
@@ -188,6 +219,7 @@ class Parametrizations(ParametrizationList):
 
 
 def changed() -> None:
+    """Advance `generation`, so that the optimizers look up the weights of their parameters again."""
     global generation
     generation += 1
 
@@ -199,17 +231,18 @@ def weight_of(parameter: Tensor) -> Weight | None:
 
 
 def note_layer(layer: nn.Module, parametrizations: nn.Module) -> None:
+    """Remember which layer holds this dict of parametrizations, since a module does not know its parent."""
     _layers[parametrizations] = ref(layer)
 
 
 def has_hidden_weights() -> bool:
-    """Whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
+    """Return whether a wrapper has taken a constrained layer's parameter away, as FSDP1 does."""
     owners = [weight.owner() for weight in list(_weights_by_parameter.values())]
     return any(owner is not None and owner.is_registered and owner._original is None for owner in owners)
 
 
 def wrapper_of(parameters: list[Tensor]) -> DistributedDataParallel | None:
-    """The DDP wrapper that holds any of these parameters."""
+    """Return the DDP wrapper that holds any of these parameters, or None."""
     for wrapper in list(_ddp_wrappers):
         if not {id(parameter) for parameter in wrapper.parameters()}.isdisjoint(map(id, parameters)):
             return wrapper
@@ -221,6 +254,11 @@ def _after_load(owner: Parametrizations, _: Any) -> None:
 
 
 def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
+    """React to a new submodule, if it is part of a constraint or a model that DDP wraps. torch calls this for all.
+
+    The four cases are: a manifold joins a list of parametrizations; that list joins a layer's dict of them; that dict
+    joins the layer; and a model joins DDP.
+    """
     if child is None or is_replica(child):
         return
     if isinstance(child, Manifold) and isinstance(parent, ParametrizationList):
@@ -248,6 +286,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
 
 
 def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
+    """Advance `generation` if a parameter that is or was constrained is registered on any module."""
     if id(parameter) in _weights_by_parameter:  # As `remove_parametrizations` gives it back to its layer.
         changed()
 
@@ -271,8 +310,9 @@ def _watch_optimizers() -> None:
 
 
 def _silently_written_weights(optimizer: Optimizer) -> Iterator[Weight]:
-    """Yield the weights that the optimizer may write to without telling them."""
-    reports = vars(optimizer).get("_riemannian_weights")  # "all", "direct" or "none", once that is known.
+    """Yield the weights to which the optimizer's step may write without calling their `note_step`."""
+    # The weights to which the optimizer reports its steps: "all", "direct" or "none", once that is known.
+    reports = vars(optimizer).get("_riemannian_weights")
     for group in getattr(optimizer, "param_groups", ()) if reports != "all" else ():
         for P in group["params"]:
             weight = _weights_by_parameter.get(id(P))
@@ -284,6 +324,7 @@ def _silently_written_weights(optimizer: Optimizer) -> Iterator[Weight]:
 
 @eagerly
 def _before_step(optimizer: Optimizer, *_: Any) -> None:
+    """Mark the weights that this step may write to silently. First `adopt` a plain optimizer of direct weights."""
     if "_riemannian_weights" not in vars(optimizer) and any(
         weight.chart == DIRECT for weight in _silently_written_weights(optimizer)
     ):
@@ -294,6 +335,7 @@ def _before_step(optimizer: Optimizer, *_: Any) -> None:
 
 @eagerly
 def _after_step(optimizer: Optimizer, *_: Any) -> None:
+    """Count the step, and make the weights that it may have written to silently forget their last checks."""
     CheckSchedule.steps += 1
     for weight in _silently_written_weights(optimizer):
         weight.is_being_stepped = False

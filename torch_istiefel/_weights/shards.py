@@ -1,4 +1,8 @@
-"""Reading and writing a tensor as a whole, even if it is sharded. Then every rank must call."""
+"""Read and write tensors that may be sharded over several ranks, as the DTensors of FSDP are.
+
+The functions that take a tensor accept an ordinary one too, so that callers need no second code path. Those that
+communicate, such as `full_tensor` and `sharded_like`, must be called by every rank.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,16 +15,21 @@ from .._torch import devices_of, with_shard
 
 
 def is_sharded(tensor: Tensor) -> bool:
-    """Whether it is a DTensor, without the slow import."""
+    """Return whether the tensor is a DTensor, without the slow import of that class."""
     return hasattr(tensor, "placements")
 
 
 def local(tensor: Any) -> Tensor:
+    """Return this rank's shard of a DTensor, and any other tensor as it is."""
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
 def full_tensor(tensor: Any) -> Tensor:
-    """FSDP may have offloaded a shard to the CPU, where its mesh cannot send it from."""
+    """Gather a DTensor from all ranks, and return any other tensor as it is.
+
+    FSDP may have offloaded a shard to the CPU, where its mesh cannot send it from. It then goes through the mesh's
+    device.
+    """
     if not is_sharded(tensor):
         return tensor
     if tensor.is_meta or tensor.device.type == tensor.device_mesh.device_type:
@@ -29,7 +38,7 @@ def full_tensor(tensor: Any) -> Tensor:
 
 
 def sharded_like(value: Tensor, like: Any) -> Tensor:
-    """`value` laid out as `like` is. Where that is sharded, the first rank's values count."""
+    """Return `value` sharded as `like` is. For a DTensor, every rank gets its part of the first rank's value."""
     if not is_sharded(like):
         return value
     from torch.distributed.tensor import distribute_tensor
@@ -38,7 +47,7 @@ def sharded_like(value: Tensor, like: Any) -> Tensor:
 
 
 def own_shard(value: Tensor, like: Any) -> Tensor:
-    """This rank's part of a value that every rank has, if it is laid out as `like` is."""
+    """Return this rank's part of a value that every rank has whole, cut as `like` is sharded."""
     if not groups_of(like):
         return value
     from torch.distributed.tensor import DTensor
@@ -47,13 +56,13 @@ def own_shard(value: Tensor, like: Any) -> Tensor:
 
 
 def placed_like(grad: Any, parameter: Any) -> Tensor:
-    """Tensor parallelism may leave a gradient as partial sums."""
+    """Return the gradient with its parameter's placements. Tensor parallelism may have left it as partial sums."""
     is_placed = not is_sharded(grad) or grad.placements == parameter.placements
     return grad if is_placed else grad.redistribute(placements=parameter.placements)
 
 
 def groups_of(tensor: Any) -> tuple[dist.ProcessGroup, ...]:
-    """For each axis of the mesh along which it is split, the ranks that each hold a share."""
+    """Return a process group for each axis of the mesh along which the tensor is not replicated."""
     if not is_sharded(tensor):
         return ()
     axes = [axis for axis, placement in enumerate(tensor.placements) if not placement.is_replicate()]
@@ -65,13 +74,13 @@ def ranks_of(group: Any) -> tuple[int, ...]:
 
 
 def shard_dim(tensor: Any) -> int | None:
-    """The tensor's dimension along which it is split, if that is as by `torch.chunk` along one axis of its mesh."""
+    """Return the dimension along which the tensor is split, as by `torch.chunk`, over one axis of its mesh, or None."""
     split = [placement for placement in getattr(tensor, "placements", ()) if not placement.is_replicate()]
     return split[0].dim if len(split) == 1 and type(split[0]).__name__ == "Shard" else None
 
 
 def zeros_beside(parameter: Any, shape: Sequence[int], dtype: torch.dtype, dim: int) -> Tensor:
-    """State for a parameter. If that is sharded, the state is too, along its dimension `dim`."""
+    """Return zeros on the parameter's device, as optimizer state. If it is sharded, so are they, along their `dim`."""
     if not is_sharded(parameter) or not shape:
         return torch.zeros(tuple(shape), dtype=dtype, device=parameter.device)
     from torch.distributed.tensor import DTensor, Shard
@@ -88,13 +97,13 @@ def zeros_beside(parameter: Any, shape: Sequence[int], dtype: torch.dtype, dim: 
 
 
 def chunk_size(size: int, count: int, rank: int) -> int:
-    """As from `torch.chunk`: the last ranks get fewer rows, or none."""
+    """Return how many of `size` rows `torch.chunk` gives to one of `count` ranks. The last get fewer rows, or none."""
     most = -(-size // count)
     return min(most, max(size - rank * most, 0))
 
 
 def sendable(tensor: Tensor, group: dist.ProcessGroup) -> Tensor:
-    """The tensor on a device that the group can send from."""
+    """Return the tensor on a device that the group can send from."""
     devices = devices_of(group)
     return (
         tensor if not devices or any(tensor.device.type == device.type for device in devices) else tensor.to(devices[0])
@@ -102,7 +111,7 @@ def sendable(tensor: Tensor, group: dist.ProcessGroup) -> Tensor:
 
 
 def all_reduce(tensor: Tensor, group: dist.ProcessGroup, op: Any = None) -> Tensor:
-    """In place."""
+    """Reduce the tensor over the group in place, by default to its sum, and return it. It may be on any device."""
     sent = sendable(tensor, group)
     dist.all_reduce(sent, dist.ReduceOp.SUM if op is None else op, group)
     return tensor if sent is tensor else tensor.copy_(sent)

@@ -1,9 +1,11 @@
-"""Telling whether something has written to a tensor.
+"""Detect whether something has written to a tensor.
 
-No way of doing that is both complete and free, so there are two. A *stamp* takes microseconds and no host sync. It
-holds the tensor's address, its version counter and, on the CPU, some of its entries. The entries catch what the counter
-misses: writes through `.data`, by NumPy and by collectives. A *checksum* reads every entry, and off the CPU the host
-must wait to compare two. A `CheckSchedule` says when such a wait is worth its price.
+No way of doing that is both complete and free, so there are two:
+
+- A *stamp* takes microseconds and no host sync. It holds the tensor's address, its version counter and, on the CPU,
+  some of its entries. The entries catch what the counter misses: writes through `.data`, by NumPy and by collectives.
+- A *checksum* reads every entry, and off the CPU the host must wait to compare two. A `CheckSchedule` says when such a
+  wait is worth its cost.
 """
 
 import ctypes
@@ -24,11 +26,14 @@ from .shards import is_sharded
 
 SMALL = 2**14  # A stamp holds all of a CPU tensor that has at most this many bytes.
 _SAMPLES = 64  # Of a larger one it holds this many words of eight bytes.
-_GATHERED = "_istiefel_gathered"
+_GATHERED = "_istiefel_gathered"  # The attribute in which `note_gathered` leaves a stamp and a version on a storage.
 
 
 def stamp(tensor: Tensor) -> Hashable:
-    """Return a value that is the same for the tensor and its aliases, until a write to it is noticed."""
+    """Return a value that is the same for the tensor and its aliases, until a write to it is noticed.
+
+    Where writes cannot be watched at all, the result is a new object, which equals no other stamp.
+    """
     if type(tensor) not in PLAIN_TYPES:  # Any subclass but a DTensor may keep its values anywhere.
         return (version(tensor), stamp(shard_of(tensor))) if is_sharded(tensor) else object()
     storage, count = tensor.untyped_storage(), version(tensor)
@@ -39,14 +44,19 @@ def stamp(tensor: Tensor) -> Hashable:
     if tensor.is_cpu:
         size, array_type, step = _sampling(tensor.shape, strides, tensor.itemsize)
         if 0 < size <= storage.nbytes():  # FSDP and offloaders free a storage under its tensor.
-            memory = array_type.from_address(address)  # `numpy()` would forbid them that, and an operator takes longer.
+            # `numpy()` would stop them from resizing the storage, and a torch operator takes longer.
+            memory = array_type.from_address(address)
             entries = memoryview(memory).cast("B").cast("Q")[::step].tobytes() if step else memory.raw
     return ref(storage), address, count, strides, entries
 
 
 @lru_cache(1024)
 def _sampling(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> tuple[int, Any, int]:
-    """Return the bytes that a tensor spans, a C array to read them, and the words between samples, or 0 for all."""
+    """Return how `stamp` reads the memory of a CPU tensor with this layout.
+
+    The results are the number of bytes that the tensor spans, a ctypes array type to read them with, and the distance
+    between samples in words of eight bytes, or 0 to read everything.
+    """
     last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
     size = (last + 1) * itemsize if all(shape) else 0
     if size <= SMALL:
@@ -77,43 +87,51 @@ def _factors(count: int) -> Constant:
 
 
 def note_gathered(gathered: Tensor, shard: Tensor) -> None:
-    """Give a tensor that FSDP has gathered the stamp of its shard: it is written anew for every pass."""
+    """Give a tensor that FSDP has gathered the stamp of its shard, since FSDP rewrites it for every pass."""
     has_rows = shard_of(shard).numel() > 0  # An empty shard shows no write.
     gathered.untyped_storage().__dict__[_GATHERED] = stamp(shard) if has_rows else None, version(gathered)
 
 
 def is_gathered(tensor: Tensor) -> bool:
+    """Return whether `note_gathered` has marked the tensor's storage."""
     return type(tensor) in PLAIN_TYPES and _GATHERED in tensor.untyped_storage().__dict__
 
 
 class CheckSchedule:
-    """Decides when a parameter off the CPU is checked, although its stamp is unchanged.
+    """A `CheckSchedule` decides when a tensor off the CPU is checked, although its stamp is unchanged.
 
     A check is due at first, after a change between training and evaluation, and after steps of optimizers that have not
     advanced this parameter, since a moving average may have followed them. While the checks find nothing, it takes 1,
-    1, 256, 512, … such steps.
+    1, 256, 512, … such steps to make the next one due.
+
+    Each `Weight` has one. It asks `is_due` before it trusts a stamp, calls `note_check` after a check, and calls
+    `note_step` when a Riemannian step has advanced it.
     """
 
-    steps = 0  # That all the optimizers of this process have finished.
+    steps = 0  # The number of steps that all the optimizers of this process have finished.
 
     def __init__(self) -> None:
+        # The value of `steps` at which a check is due, and the number of due checks in a row that found no write.
         self._due = self._clean_checks = 0
         self._was_training: bool | None = None
 
     def is_due(self, is_training: bool | None = None) -> bool:
+        """Return whether a check is due. With `is_training` None, a change of the layer's mode does not count."""
         has_switched = is_training is not None and is_training != self._was_training
         return CheckSchedule.steps >= self._due or has_switched or not COUNTS_WRITES
 
     def note_check(self, is_training: bool, has_found_write: bool) -> None:
+        """Note that a check was made, and schedule the next: soon if it found a write, and else ever later."""
         if has_found_write or CheckSchedule.steps >= self._due:
             self._clean_checks = 0 if has_found_write else self._clean_checks + 1
             self._due = CheckSchedule.steps + self._wait
         self._was_training = is_training
 
     def note_step(self) -> None:
-        """Note that the step which is running has advanced the parameter."""
+        """Postpone the next check, because the step that is running has advanced the parameter itself."""
         self._due = CheckSchedule.steps + 1 + self._wait
 
     @property
     def _wait(self) -> int:
+        """Return the number of optimizer steps from one check to the next."""
         return 1 if self._clean_checks < 3 else 32 << self._clean_checks

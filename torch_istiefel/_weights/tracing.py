@@ -1,7 +1,14 @@
-"""A weight in a pass that is being recorded: compiled, exported, transformed or captured.
+"""Provide a weight to a pass that is being recorded: compiled, exported, traced, transformed or captured.
 
-A compiled graph calls back into the `Weight` at every run, through an operator that the compiler does not look into.
-Any other recording cannot, so it gets the parameter itself if that is feasible now, and else the whole formula.
+Such a pass cannot branch on whether the parameter is feasible. There are two ways around that:
+
+- A graph of `torch.compile` calls back into the `Weight` at every run, through an operator that the compiler does not
+  look into. `can_call_back` says whether that is possible, and `looked_up` records the call.
+- Any other recording must decide once, by `is_feasible_now`. It gets the tensor itself if that is feasible, and else
+  the whole formula that normalizes it.
+
+The operators are `torch_istiefel::weight` and, for its backward pass, `torch_istiefel::pull_back_`. They cannot take a
+Python object, so each `Weight` has a number, and passes it in a tensor, its *handle*.
 """
 
 from __future__ import annotations
@@ -16,12 +23,12 @@ from torch import Tensor, nn
 from .._linalg.tensors import is_capturing, is_fake, one_time_work
 from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
 
-_weights: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_weights: WeakValueDictionary[int, Any] = WeakValueDictionary()  # By their numbers.
 _numbers = itertools.count()
 
 
 class TracedWeight(Protocol):
-    """What this module needs of a `Weight`, whose own module imports this one."""
+    """This describes a `Weight` for the type checker, since importing `weight.py` here would be circular."""
 
     number: int
     handle: Tensor
@@ -35,13 +42,17 @@ class TracedWeight(Protocol):
 
 
 def register(weight: TracedWeight) -> tuple[int, Tensor]:
-    """A number for the weight, and the same as a tensor, with which equal layers share one compiled graph."""
+    """Give the weight a number, and return it as an int and as a handle.
+
+    The handle is a tensor, so that equal layers can share one compiled graph.
+    """
     _weights[number := next(_numbers)] = weight
     with one_time_work():
         return number, torch.full((1,), number, device="cpu")
 
 
 def can_call_back(P: Tensor) -> bool:
+    """Return whether `torch.compile` is recording an unsharded parameter, outside `torch.export` and `torch.func`."""
     return (
         torch.compiler.is_dynamo_compiling()
         and isinstance(P, nn.Parameter)
@@ -52,7 +63,10 @@ def can_call_back(P: Tensor) -> bool:
 
 
 def is_feasible_now(weight: TracedWeight, point_tensor: Tensor) -> bool:
-    """Whether the tensor that `point_tensor` stands in for is the weight's own, and feasible."""
+    """Return whether the real tensor behind a recorded `point_tensor` is known to be feasible at this moment.
+
+    The answer is False wherever that cannot be found out, and the caller then records the normalization.
+    """
     if torch.compiler.is_dynamo_compiling():
         return is_exporting() and _has_feasible_point(weight.number)
     real = _unwrapped(point_tensor)
@@ -66,6 +80,7 @@ def is_feasible_now(weight: TracedWeight, point_tensor: Tensor) -> bool:
 
 @assume_constant_result
 def _has_feasible_point(number: int) -> bool:
+    """Return whether the weight with this number is feasible. The compiler takes the answer for a constant."""
     weight = _weights[number]
     return weight.parameter is not None and _is_feasible(weight, weight.point_tensor(weight.parameter))
 
@@ -76,19 +91,25 @@ def _is_feasible(weight: TracedWeight, tensor: Tensor) -> bool:
 
 
 def _unwrapped(tensor: Tensor) -> Tensor | None:
-    """The real tensor behind one of `torch.func.grad` or `torch.export`."""
+    """Return the real tensor behind one of `torch.func.grad` or `torch.export`, or None, as under `vmap` over it."""
     inner = unwrapped(tensor)
     return None if inner.ndim > tensor.ndim else behind_fake(inner) if is_fake(inner) else inner
 
 
 def looked_up(weight: TracedWeight, tensor: Tensor, base: Tensor | None = None) -> Tensor:
-    """The feasible point that an anchor stands for. With `base`, the chart's value for the parameter `tensor`."""
+    """Record a call of `Weight.look_up`, which the compiled graph makes at every run, and return its result.
+
+    With no `base`, that is `tensor`, normalized if it is not feasible. With `base`, it is the chart's value for the
+    parameter `tensor`, and has no gradient.
+    """
     if base is None and tensor.requires_grad and torch.is_grad_enabled():
         return _LookedUp.apply(tensor, weight.handle)
     return torch.ops.torch_istiefel.weight(tensor.detach(), base, weight.handle, False)
 
 
 class _LookedUp(torch.autograd.Function):
+    """This joins the two operators into one differentiable function of a direct weight's parameter."""
+
     @staticmethod
     def forward(ctx: Any, P: Tensor, handle: Tensor) -> Tensor:
         ctx.save_for_backward(P, handle)
@@ -102,12 +123,14 @@ class _LookedUp(torch.autograd.Function):
 
 
 def _weight_kernel(tensor: Tensor, base: Tensor | None, handle: Tensor, needs_gradient: bool) -> Tensor:
+    """Implement `torch_istiefel::weight`: return a copy of what `look_up` gives for the handle's weight."""
     weight = _weights[handle.tolist()[0]]
     value = weight.look_up(tensor, base, needs_gradient).detach()
     return torch.empty_like(tensor).copy_(value)  # A compiled graph may overwrite an operator's result.
 
 
 def _pull_back_kernel(G: Tensor, P: Tensor, handle: Tensor) -> None:
+    """Implement `torch_istiefel::pull_back_`: turn the weight's gradient G into that of P, in place."""
     weight = _weights[handle.tolist()[0]]
     if not weight.is_cached_feasible(P):
         G.copy_(weight.examine(P, P, True).pull_back(G))

@@ -1,4 +1,10 @@
-"""`Weight`: the one owner of a constrained weight. It knows whether its parameter has changed."""
+"""Compute a direct layer's weight from its parameter, and remember whether that parameter is feasible.
+
+A Riemannian step leaves the parameter P feasible, so a forward pass can use P itself. But other code may write to P, as
+a moving average does, and the weight is then P normalized. To check P at every pass would cost a matrix product and a
+host sync. So `Weight` keeps its last result in a `CachedCheck`, which holds for as long as P has the same stamp (see
+`stamps.py`).
+"""
 
 from __future__ import annotations
 
@@ -21,10 +27,12 @@ from .manifold import Manifold
 from .shards import full_tensor, is_sharded
 from .stamps import CheckSchedule, checksum, is_stamped_whole, stamp
 
-DIRECT = 2  # What a checkpoint has in place of a chart's number, if the parameter is the weight.
+DIRECT = 2  # A direct weight's `chart`, in place of an index into `chart.CHARTS`. Checkpoints store it.
 
 
 class _Running(threading.local):
+    """This holds, for each thread, which constrained layer is in its `forward`. `layer_class.py` sets it."""
+
     parametrizations: nn.Module | None = None  # Those of the innermost constrained layer that is in its `forward`.
 
 
@@ -33,17 +41,20 @@ running = _Running()
 
 @dataclass(slots=True)
 class CachedCheck:
-    """What is known about a tensor for as long as it has this `stamp`."""
+    """A `CachedCheck` says whether a tensor was feasible, and if not, what it was normalized to.
+
+    It holds for as long as the tensor has this `stamp`. The default one matches no tensor.
+    """
 
     stamp: Hashable = "nothing"
     dtype: torch.dtype | None = None
     point: Tensor | None = None  # The weight that it was normalized to. None if it is feasible as it is.
     source: Tensor | None = None  # The leaf of the autograd graph of `point`, if there is one.
-    master: Tensor | None = None  # An optimizer's copy in single precision, which was rounded to give it.
-    sums: Tensor | None = None  # Its checksum, once something has needed that.
+    master: Tensor | None = None  # An optimizer's copy in single precision, of which the tensor is the rounding.
+    sums: Tensor | None = None  # The tensor's checksum, once something has needed that.
 
     def pull_back(self, G: Tensor) -> Tensor:
-        """The tensor's gradient from the weight's."""
+        """Return the gradient of the checked tensor, given the gradient G of the weight that it was normalized to."""
         if self.point is None or self.source is None:
             return G
         (gradient,) = torch.autograd.grad(self.point, self.source, G.to_dense(), retain_graph=True)
@@ -51,9 +62,21 @@ class CachedCheck:
 
 
 class Weight:
-    """A direct weight: its parameter P is the weight, unless something other than a Riemannian step has written to it.
+    """A `Weight` computes a direct layer's weight: the parameter P itself if that is feasible, and else P normalized.
 
-    A bare parameter is a direct weight with no layer.
+    It is also the base class of `ChartedWeight`. Its checks apply to the `point_tensor`, which is P here and `base`
+    there. A constrained parameter that belongs to no layer gets a `Weight` from its optimizer.
+
+    In a training loop its methods are called like this:
+
+        layer(x)              # `value` finds that P `is_trusted`, and returns P.
+        optimizer.step()      # A Riemannian step asks `is_current`, moves P, and calls `note_step`.
+        layer(x)              # P has the stamp that `note_step` kept, so it needs no check.
+        P.detach().mul_(0.9)  # Other code writes to P, which changes its stamp.
+        layer(x)              # `value` calls `examine`, which normalizes P and caches the result.
+
+    A compiled graph calls `look_up` in place of `value`. The code in `registry.py` causes a `refresh` after a load, a
+    move or a copy, and calls `forget` after the step of an optimizer that does not report its writes.
     """
 
     chart = DIRECT
@@ -64,7 +87,7 @@ class Weight:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        """Set what a copy does not take over."""
+        """Reset the attributes that a copy or a pickle does not take over."""
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _dead_reference  # A weak reference to the layer's `Parametrizations`.
         self.is_being_stepped = False  # By an optimizer that does not report its writes.
@@ -80,29 +103,35 @@ class Weight:
 
     @property
     def parameter(self) -> Tensor | None:
-        """The layer's P, as an optimizer holds it. None if there is no layer, or it is constrained no more."""
+        """Return the layer's P as an optimizer holds it, or None if there is no layer or its constraint is gone."""
         owner = self.owner()
         return None if owner is None else owner.parameter
 
     @property
     def has_rows(self) -> bool:
-        """Whether it is a table, any of whose rows can take a step by themselves."""
+        """Return whether this is a direct table, any of whose rows can take a step without the others."""
         return self.chart == DIRECT and self.layout.is_table and not self.manifold.constraint.A.batch
 
     def point_tensor(self, P: Tensor) -> Tensor:
-        """The tensor that holds a point of the manifold."""
+        """Return the tensor that should be feasible: P for a direct weight, and `base` for a charted one."""
         return P
 
     def point(self, tensor: Tensor) -> Point:
+        """Return a tensor of the weight's shape as a `Point`: gathered, as n×k matrices, in the working dtype."""
         return Point(self.manifold.constraint, in_working_dtype(self.layout.to_matrix(full_tensor(tensor))))
 
     def is_feasible(self, tensor: Tensor) -> bool:
+        """Compute whether every matrix of the tensor is feasible, with a margin left for the next step's rounding."""
         return bool(feasible.is_feasible(self.point(tensor.detach()), feasible.MARGIN, tensor.dtype).all())
 
     # The forward pass.
 
     def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
-        """Return the weight. Outside the layer's own `forward` it is a copy."""
+        """Return the weight for the parameter P. Only a `ChartedWeight` uses `base`.
+
+        Inside the layer's own `forward` the result may be P itself, or a cached tensor. Any other eager reader gets a
+        copy, since it may keep the tensor or write to it.
+        """
         if is_recording(P):
             if tracing.can_call_back(P):
                 return tracing.looked_up(self, P)
@@ -112,7 +141,7 @@ class Weight:
             return P
         if self.is_real_parameter(P):
             self.validate_if_replaced()
-        elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter counts as that.
+        elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter shares its check.
             return self.normalized(full_tensor(P))
         weight, needs_gradient = full_tensor(P), P.requires_grad and torch.is_grad_enabled()
         check = self.examine(P, weight, needs_gradient, P.is_cpu and not in_forward)
@@ -122,7 +151,7 @@ class Weight:
         return weight if in_forward else weight.clone()
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
-        """Return the result of `tracing.looked_up`, each time that the compiled graph runs."""
+        """Return the weight to a compiled graph, which calls this at every run through `tracing.looked_up`."""
         if self.is_trusted(tensor):
             return tensor
         self.validate_if_replaced()
@@ -135,7 +164,7 @@ class Weight:
         return layer is not None and owner is not None and owner.layer() is layer
 
     def is_real_parameter(self, P: Tensor) -> bool:
-        """Whether it is a parameter with values, and not just any tensor that is passed through the layer."""
+        """Return whether P is a parameter with values, and not just any tensor that is passed through the layer."""
         return (isinstance(P, nn.Parameter) or P is self.parameter) and has_values(P)
 
     def is_cached_feasible(self, tensor: Tensor) -> bool:
@@ -148,10 +177,14 @@ class Weight:
         return self.is_cached_feasible(tensor) and not self._is_due(tensor)
 
     def _is_due(self, tensor: Tensor) -> bool:
+        """Return whether the tensor must be checked now, even if its stamp is unchanged."""
         return self.is_being_stepped or (not tensor.is_cpu and self._schedule.is_due(self.manifold.training))
 
     def normalized(self, tensor: Tensor) -> Tensor:
-        """The weight that any tensor stands for, with its derivatives."""
+        """Return a feasible weight for any tensor of its shape, differentiably and with no cache.
+
+        A matrix whose span holds no point becomes NaN.
+        """
         with full_precision(in_working_dtype(tensor)):
             X = feasible.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
@@ -159,9 +192,16 @@ class Weight:
     def examine(
         self, tensor: Tensor, weight: Tensor, needs_gradient: bool = False, verify: bool = False
     ) -> CachedCheck:
-        """Check the anchor, and normalize it, once for each write. `weight` is the whole of it, if it is sharded.
+        """Check whether the `point_tensor` is feasible, normalize it if not, and return the result.
 
-        With `verify`, an unchanged stamp is not enough. Off the CPU it is never enough for a normalized weight.
+        The work is done once for each write: while the stamp is unchanged, the same `CachedCheck` is returned.
+
+        Args:
+            tensor: the tensor whose stamp is watched. It may be sharded.
+            weight: its values: the gathered tensor if it is sharded, and else the tensor itself.
+            needs_gradient: whether a normalized result must keep its autograd graph, for `CachedCheck.pull_back`.
+            verify: whether to read all the entries even if the stamp is unchanged. Off the CPU that is always done
+                for a normalized weight.
         """
         check, now = self._check, stamp(tensor)
         if check.point is None:
@@ -183,43 +223,48 @@ class Weight:
         return check
 
     def _still_holds(self, check: CachedCheck, weight: Tensor) -> bool:
+        """Return whether an earlier check is still right, by its checksum or else by testing feasibility again."""
         if check.sums is not None:
             return check.dtype is weight.dtype and torch.equal(check.sums, checksum(weight))
         return bool(feasible.is_feasible(self.point(weight), stored=weight.dtype).all())
 
     def _new_check(self, tensor: Tensor, weight: Tensor, needs_gradient: bool) -> CachedCheck:
+        """Do the work of `examine`, with no regard to the cache."""
         now = stamp(tensor)
         if self.is_feasible(weight):
             return CachedCheck(now, tensor.dtype)
         source = weight.detach().clone().requires_grad_(needs_gradient)
-        # The graph outlives this pass, so it is none of a checkpoint's or an offloader's business.
+        # The graph outlives this pass, so the hooks of activation checkpointing and offloading must not see it.
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             point = self.normalized(source)
         leaf = source if needs_gradient else None
         return CachedCheck(_stamp_with(now, point), tensor.dtype, point, leaf, sums=checksum(source))
 
-    # What tools and optimizers tell it.
+    # Calls from loaders, hooks and optimizers.
 
     def validate_if_replaced(self) -> None:
-        """Read, once, a parameter that a tool has put in the layer."""
+        """Validate the layer's parameter, if a loader or another tool has replaced it since the last call."""
         if (owner := self.owner()) is not None:
             owner.validate_if_replaced()
 
     def refresh(self, P: Tensor) -> None:
-        """Check the anchor after a move, a load or a copy, when the host waits for the device anyway."""
+        """Check the `point_tensor` anew after a move, a load or a copy, when the host waits for the device anyway."""
         self._check, point_tensor = CachedCheck(), self.point_tensor(P)
         self.examine(point_tensor, point_tensor)
-        self._schedule = CheckSchedule()  # An initialiser may follow.
+        self._schedule = CheckSchedule()  # An initialiser may write to P next, so a check is due again.
 
     def forget(self) -> None:
         """Drop what is known about P, since something may have written to it."""
         self._check = CachedCheck()
 
     def rebase(self, weight: Tensor) -> None:
-        """P has been given this feasible weight, or is about to."""
+        """Make this feasible weight, which P has or is about to get, the chart's `base`. A direct weight has none."""
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
-        """Return whether the anchor is feasible, and the rounding of `master` if there is one, as far as is known."""
+        """Return whether a step may start from the `point_tensor` as it is.
+
+        That needs it to be feasible, and to be the rounding of `master` if there is one, as far as is known.
+        """
         check, point_tensor = self._check, self.point_tensor(P)
         if not self.is_cached_feasible(point_tensor) or (master is not None and check.master is not master):
             return False
@@ -228,10 +273,10 @@ class Weight:
         return self.examine(point_tensor, point_tensor) is check
 
     def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
-        """Note that a step or an assignment has left a feasible weight in P."""
+        """Note that a step or an assignment has left a feasible weight in P, so that the next pass needs no check."""
         point_tensor = self.point_tensor(P)
         wants_checksum, self._wants_checksum = self._wants_checksum, False
-        # It saves the reader a product.
+        # With a checksum, the next read from outside the layer needs no product to verify the weight.
         sums = checksum(point_tensor) if wants_checksum and not is_sharded(point_tensor) else None
         self._check = CachedCheck(stamp(point_tensor), point_tensor.dtype, master=master, sums=sums)
 
@@ -247,11 +292,12 @@ def _stamp_with(tensor_stamp: Hashable, point: Tensor | None) -> Hashable:
 
 
 def _dead_reference() -> None:
+    """Return None, as a weak reference does whose object is gone."""
     return None
 
 
 class _Normalized(torch.autograd.Function):
-    """A weight that was computed at an earlier pass, with the gradient of that computation."""
+    """This returns a normalized weight from the cache, and backpropagates through the cached graph that computed it."""
 
     @staticmethod
     def forward(ctx: Any, P: Tensor, weight: Weight, check: CachedCheck) -> Tensor:
