@@ -21,7 +21,7 @@ from .trust_region import TrustRegion, with_hessian
 # The default method: L-BFGS with a long memory, and the trust region where that is slow.
 
 _MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
-_SHORTEST, _LONGEST = 10, 100
+_MIN_HISTORY, _MAX_HISTORY = 10, 100
 # L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
 # Hessian product takes a quarter of an iteration's time, so it pays to turn earlier. A short window takes a passing
 # plateau for slowness, which does harm unless the cost is quadratic in X, and so suits the trust region's model.
@@ -40,14 +40,14 @@ class Auto(Method):
         self._window: tuple[int, int] | None = None
         self._misfit: Tensor | None = None  # Of the first step. It is read when it is first needed, to save a sync.
         self._iterations = 0  # Of this window.
-        self._norm: Array = None  # The gradient's, at its start.
+        self._first_norm: Array = None  # The gradient's, at its start.
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
         assert isinstance(objective, FunctionObjective)
         if self._trust_region and not objective.second_order and self._is_slow(current, active):
-            if (again := with_hessian(objective, current)) is None:
+            if (reevaluated := with_hessian(objective, current)) is None:
                 self._trust_region = None
-            current = again or current
+            current = reevaluated or current
         if not (self._trust_region and objective.second_order):
             step = self._lbfgs.step(objective, current, active)
             if self._window is None and self._misfit is None:
@@ -56,13 +56,13 @@ class Auto(Method):
         step = self._trust_region.step(objective, current, active)
         before, after = to_host([current.gradient_norm, step.iterate.gradient_norm])
         if ((step.step_size < 1) | step.in_noise & (after > before) | ~active).all():
-            objective.second_order, self._norm = False, after
+            objective.second_order, self._first_norm = False, after
         return step
 
     def _is_slow(self, current: Iterate, active: Array) -> bool:
         """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
         self._iterations += 1
-        window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _LONGEST else _WINDOW)
+        window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _MAX_HISTORY else _WINDOW)
         is_full = active & (self._lbfgs.step_size >= 1)
         if self._iterations <= window or not is_full.any():
             return False
@@ -71,8 +71,8 @@ class Auto(Method):
         if misfit and self._window == _QUADRATIC_WINDOW and (active & ~(misfit[0] <= 1)).any():
             self._window = _SMALL_WINDOW
             return False
-        self._iterations, before, self._norm = 1, self._norm, norm
-        return before is not None and bool((is_full & (factor * self._norm > before)).any())
+        self._iterations, before, self._first_norm = 1, self._first_norm, norm
+        return before is not None and bool((is_full & (factor * self._first_norm > before)).any())
 
 
 class SafeguardedLBFGS(Method):
@@ -111,13 +111,14 @@ class SafeguardedLBFGS(Method):
 def _misfit_of_quadratic(start: Iterate, step: Step) -> Tensor:
     """Return the error of the trapezoidal rule over a step, in units of rounding. For a quadratic cost it is exact."""
     end = step.iterate
-    twice = start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)
-    return (end.cost - start.cost - twice / 2).abs() / noise_in_cost(start, start.scale)
+    twice_change = start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)
+    return (end.cost - start.cost - twice_change / 2).abs() / noise_in_cost(start, start.scale)
 
 
 def _history_size(current: Iterate) -> int:
-    pair = 2 * sum(X.nbytes for X in current.position.X) + _LONGEST * current.cost.nbytes  # With its row of T.
-    return min(max(_MEMORY_BYTES // max(pair, 1), _SHORTEST), _LONGEST)
+    # A pair (s, y), with its row of `Memory.T`.
+    pair_bytes = 2 * sum(X.nbytes for X in current.position.X) + _MAX_HISTORY * current.cost.nbytes
+    return min(max(_MEMORY_BYTES // max(pair_bytes, 1), _MIN_HISTORY), _MAX_HISTORY)
 
 
 # The manifold seen from the space around it, for L-BFGS far out on a hyperboloid.
@@ -151,14 +152,14 @@ class AmbientPosition(Position):
 
 def is_far_out(step: Step) -> Array:
     """A metric or a preconditioner that the user has chosen is never set aside."""
-    growing = list(filter(_is_growing, step.iterate.position.factors))
-    if not growing or not (step.size > _FAR_OUT).any():
+    factors = list(filter(_wants_ambient_view, step.iterate.position.factors))
+    if not factors or not (step.size > _FAR_OUT).any():
         return np.False_
-    typical = [own.per_problem(column_sizes(own.point).square().mean((-2, -1)).sqrt(), torch.amax) for own in growing]
+    typical = [f.per_problem(column_sizes(f.point).square().mean((-2, -1)).sqrt(), torch.amax) for f in factors]
     return to_host(typical).max(0) > _FAR_OUT
 
 
-def _is_growing(position: Position) -> TypeGuard[ManifoldPosition]:
+def _wants_ambient_view(position: Position) -> TypeGuard[ManifoldPosition]:
     return (
         isinstance(position, ManifoldPosition)
         and position.geometry.is_canonical
@@ -167,11 +168,11 @@ def _is_growing(position: Position) -> TypeGuard[ManifoldPosition]:
 
 
 def ambient(current: Iterate) -> Iterate:
-    factors = [AmbientPosition(own) if _is_growing(own) else own for own in current.position.factors]
+    factors = [AmbientPosition(f) if _wants_ambient_view(f) else f for f in current.position.factors]
     return Iterate(current.position.of_factors(factors), current.cost, lambda: current.euclidean, current.eps)
 
 
 def in_parts(current: Iterate, view: Iterate, direction: Vector) -> Vector:
     """Return a direction at the `ambient` view of an iterate as one at the iterate itself."""
     pairs = zip(current.position.factors, view.position.by_factor(direction), strict=True)
-    return Vector(*[part for own, (seen, vector) in pairs for part in (vector if own is seen else own.split(vector))])
+    return Vector(*[part for f, (viewed, vector) in pairs for part in (vector if f is viewed else f.split(vector))])

@@ -12,7 +12,7 @@ from .._linalg.vector import Vector
 from .iterate import Iterate
 from .objective import Cost, FunctionObjective, Gradient
 from .positions import ManifoldPosition, Position
-from .unknowns import Unknowns, find_scales, starting_position, starts_of
+from .unknowns import Unknowns, measure_free_scales, starting_position, starts_of
 
 
 @torch.no_grad()
@@ -34,8 +34,8 @@ def check_gradient(cost: Cost, manifold: Unknowns, gradient: Gradient, x0: Any =
     """
     generator = torch.Generator().manual_seed(0)
     position, objective = starting_position(manifold, x0, generator), FunctionObjective(cost, gradient)
-    start = objective.first(position, default_start=any(own is None for own in starts_of(manifold, x0)))
-    find_scales(objective, start)
+    start = objective.first(position, default_start=any(given is None for given in starts_of(manifold, x0)))
+    measure_free_scales(objective, start)
     return all(_check_unknown(objective, start, index, generator) for index in range(len(position.X)))
 
 
@@ -61,9 +61,7 @@ def _check_unknown(objective: FunctionObjective, start: Iterate, index: int, gen
     lengths = [10 ** (-power / 2) for power in range(2, 15) if 10 ** (-power / 2) > start.eps**0.5]
 
     def cost_at(Y: Tensor) -> Tensor:
-        return objective(
-            position.with_values([Y if own == index else X for own, X in enumerate(position.X)])
-        ).cost.sum()
+        return objective(position.with_values([Y if i == index else X for i, X in enumerate(position.X)])).cost.sum()
 
     claimed, measured = [], []
     for _ in range(4):

@@ -20,7 +20,7 @@ from .objective import FunctionObjective
 from .result import Progress, Result
 from .stopping import Criterion, Stopping
 from .trust_region import TrustRegion
-from .unknowns import Unknowns, find_scales, starting_position, starts_of
+from .unknowns import Unknowns, measure_free_scales, starting_position, starts_of
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
@@ -32,14 +32,14 @@ METHODS: dict[str, Callable[..., Method]] = {
 
 
 def method_named(name: str, **options: Any) -> Method:
-    kind = choose(METHODS, name, "method")
-    if unknown := options.keys() - inspect.signature(kind).parameters.keys():
-        known = {own: ", ".join(inspect.signature(kind).parameters) for own, kind in METHODS.items()}
-        listing = "; ".join(f"{own!r} takes {names}" for own, names in known.items() if names)
+    constructor = choose(METHODS, name, "method")
+    if unknown := options.keys() - inspect.signature(constructor).parameters.keys():
+        known = {method: ", ".join(inspect.signature(cls).parameters) for method, cls in METHODS.items()}
+        listing = "; ".join(f"{method!r} takes {names}" for method, names in known.items() if names)
         raise TypeError(
             f"minimize has no option {', '.join(sorted(unknown))} for method={name!r}. Of the methods, {listing}."
         )
-    return kind(**options)
+    return constructor(**options)
 
 
 Callback = Callable[[Result], Any] | None
@@ -105,7 +105,7 @@ def descend(
     with progress:
         is_sampled = any(start is None for start in starts_of(manifold, x0))
         first = objective.first(starting_position(manifold, x0), default_start=is_sampled)
-        find_scales(objective, first)
+        measure_free_scales(objective, first)
         descent.start(first)
         descent.run(method)
         if finish is not None:

@@ -86,7 +86,7 @@ class Iterate:
         """|f| + Σ|G∘X|: rounding X changes the cost by about eps times this."""
         position = self.position
         products = [torch.mul(G, X, out=out_like(G, X)) for G, X in zip(self.euclidean, position.X, strict=True)]
-        terms = [position.per_problem(T.abs() if T.is_complex() else T.abs_(), torch.sum) for T in products]
+        terms = [position.per_problem(GX.abs() if GX.is_complex() else GX.abs_(), torch.sum) for GX in products]
         return position.sum_over_ranks(reduce(torch.add, terms)) + self.cost.abs()
 
 
@@ -161,11 +161,13 @@ def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0
     position, share = current.position, to_device(ulps * current.eps, current.cost)
     triples = zip(position.factors, position.X, _noise(position, seed), strict=True)
     return objective(
-        position.with_values([X + unsqueeze_like(share, X) * _typical(own) * noise for own, X, noise in triples])
+        position.with_values(
+            [X + unsqueeze_like(share, X) * _typical_entry(factor) * noise for factor, X, noise in triples]
+        )
     )
 
 
-def _typical(position: Position) -> Tensor:
+def _typical_entry(position: Position) -> Tensor:
     X = position.X.parts[0]
     if not isinstance(position, ManifoldPosition):
         return unsqueeze_like((position.sizes[0] / X.shape[position.batch_ndim :].numel()).sqrt(), X)

@@ -19,7 +19,7 @@ from .positions import INFEASIBLE, REPAIR_DUE
 
 _NOISE_EXPONENT = 2 / 3  # Cancellation inside a cost may take a third of its digits.
 _CLEAR_OF_NOISE = 100  # A decrease must be this many times the noise to be measured.
-_SURE_TRIALS = 8  # A search never gives up sooner.
+_MIN_TRIALS = 8  # A search never gives up sooner.
 _ROUNDING = 16  # A change of the cost below this many units in the last place means nothing.
 _WOLFE = 0.9  # The share of the slope that may be left at the end of a step.
 _REFINEMENTS = 3  # Of an accepted step, to flatten the slope.
@@ -83,24 +83,27 @@ class LineSearch:
             first = torch.where(to_device(active, first, torch.bool), first, 0.0)
         path, start_slope = start.position.path(direction), start.slope(direction)
         rounding = start.scale if start.rounding is None else start.rounding
-        known = [first, limit, start_slope, start.cost, start.scale, rounding]
-        t_sent, repair, refinable = first, start.drifted & active, active
+        read_once = [first, limit, start_slope, start.cost, start.scale, rounding]
+        device_t, repair, refinable = first, start.drifted & active, active
 
         for trials in count(1):
-            position, drift_sent, size_sent = path(
-                t_sent, to_device(repair, first, torch.bool) if repair.any() else None
+            position, device_drift, device_size = path(
+                device_t, to_device(repair, first, torch.bool) if repair.any() else None
             )
             trial = objective(position)
             end_slope = trial.slope(direction) if self.curvature or self.weak_wolfe else trial.cost
-            values = to_host([*known, trial.cost, end_slope, drift_sent, size_sent, *objective.extra_scalars(trial)])
+            values = to_host(
+                [*read_once, trial.cost, end_slope, device_drift, device_size, *objective.extra_scalars(trial)]
+            )
             if trials == 1:
-                t, largest, slope, start_cost, scale, rounding = values[:6]
-                values, known, first_t, promised = values[6:], [], t, -t * slope
+                t, max_t, slope, start_cost, scale, rounding = values[:6]
+                values, read_once = values[6:], []
+                first_t, promised = t, -t * slope
                 noise = noise_in_cost(start, scale) + (0 if start.rounding is None else rounding)
                 in_noise = promised <= _CLEAR_OF_NOISE * noise
                 ceiling = np.fmax(reference, start_cost) + in_noise * noise
                 active = active & (promised > 0) & (scale < np.inf)
-                bracket = _Bracket(largest)
+                bracket = _Bracket(max_t)
             cost, slope_there, drift, size = values[:4]
 
             feasible, steepness = drift <= INFEASIBLE, slope_there / slope
@@ -109,7 +112,7 @@ class LineSearch:
             if self.weak_wolfe:
                 overshoots = in_noise & (cost > start_cost - noise) & (steepness < -_WOLFE)
                 accepted &= ~overshoots | (trials > _REFINEMENTS)  # A kink must be crossed to be learnt.
-                refinable = accepted & (steepness > _WOLFE) & (t < largest) & (trials < _SURE_TRIALS)
+                refinable = accepted & (steepness > _WOLFE) & (t < max_t) & (trials < _MIN_TRIALS)
             else:
                 is_steep = abs(steepness) > (self.curvature or np.inf)
                 refinable = refinable & accepted & is_steep & (trials <= _REFINEMENTS)
@@ -118,27 +121,27 @@ class LineSearch:
                 break
 
             # A trial that only rounding has pushed off the manifold is taken again, with repair.
-            again = active & ~feasible & (drift < np.inf) & ~repair
-            repair = repair | again
-            if trials >= _SURE_TRIALS:
+            retry = active & ~feasible & (drift < np.inf) & ~repair
+            repair = repair | retry
+            if trials >= _MIN_TRIALS:
                 measurable = (-t * slope > _ROUNDING * start.eps * scale) & (t > first_t * start.eps**2)
                 active = active & (accepted | measurable)
                 if not active.any():
                     break
             shorter = t * self._shrinkage(cost - start_cost, t * slope, feasible)
             if self.weak_wolfe:
-                next_t = bracket.narrowed(t, refinable, ~accepted & ~again, shorter, is_last=trials >= _SURE_TRIALS)
+                next_t = bracket.narrowed(t, refinable, ~accepted & ~retry, shorter, is_last=trials >= _MIN_TRIALS)
             else:  # A secant step on the slope.
                 next_t = np.where(refinable, t / np.clip(1 - steepness, 0.1, 10), shorter)
-            t, repair = np.where(active, np.where(pending & ~again, next_t, t), 0.0), repair & active
-            t_sent = to_device(t, first)
+            t, repair = np.where(active, np.where(pending & ~retry, next_t, t), 0.0), repair & active
+            device_t = to_device(t, first)
 
         if accepted.any():
             trial.drifted = accepted & (drift > REPAIR_DUE)
         else:
-            trial, t_sent = start, torch.zeros_like(first)
+            trial, device_t = start, torch.zeros_like(first)
         t, cost = np.where(accepted, t, 0.0), np.where(accepted, cost, start_cost)
-        return Step(trial, t_sent, t, accepted, start_cost, cost, scale, noise, promised, in_noise, size, values[4:])
+        return Step(trial, device_t, t, accepted, start_cost, cost, scale, noise, promised, in_noise, size, values[4:])
 
     def _shrinkage(self, change: Array, linear: Array, feasible: Array) -> Array:
         """`delta`, or the minimiser of the interpolating parabola, safeguarded as usual to [0.1, 0.5]."""
@@ -150,8 +153,8 @@ class LineSearch:
 class _Bracket:
     """The step sizes between one that was too short and one that was too long."""
 
-    def __init__(self, largest: Array) -> None:
-        self._largest = largest
+    def __init__(self, max_t: Array) -> None:
+        self._max_t = max_t
         self._low: Array = 0.0
         self._high: Array = np.inf
 
@@ -160,7 +163,7 @@ class _Bracket:
         low: Array = np.where(too_short, t, self._low)
         self._high = np.where(too_long, t, self._high)
         self._low = low * (not is_last)
-        between = np.fmin((low + self._high) / 2, np.fmin(3 * low, self._largest))
+        between = np.fmin((low + self._high) / 2, np.fmin(3 * low, self._max_t))
         return np.where(low > 0, low if is_last else between, shorter)
 
 

@@ -82,8 +82,8 @@ def minimize(
     refuse_transforms("minimize")
     if not ((rtol is None or rtol >= 0) and atol >= 0):
         raise ValueError(f"rtol and atol must not be negative, not {rtol} and {atol}.")
-    given = [own for own in as_list(manifold) if isinstance(own, IndefiniteStiefel)]
-    if not differentiable and torch.is_grad_enabled() and any(own._a_requires_grad() for own in given):
+    manifolds = [item for item in as_list(manifold) if isinstance(item, IndefiniteStiefel)]
+    if not differentiable and torch.is_grad_enabled() and any(item._a_requires_grad() for item in manifolds):
         raise ValueError(A_IS_CONSTANT)
     objective = FunctionObjective(cost, gradient)
     solver = method_named("lbfgs" if method == "auto" and options else method, **options)

@@ -70,9 +70,10 @@ class FunctionObjective(Objective):
             return pull_back(traced_gradient(), Xs, Z)
 
         X = Xs[0]
-        for own in position, *position.factors:
-            own.batch_ndim = value.ndim
-        eps, cost = max(epsilon(X.dtype), epsilon(value.dtype)), value.detach().to(X.device, real_dtype(X.dtype))
+        for factor in position, *position.factors:
+            factor.batch_ndim = value.ndim
+        eps = max(epsilon(X.dtype), epsilon(value.dtype))
+        cost = value.detach().to(X.device, real_dtype(X.dtype))
         current = Iterate(position, cost, lambda: Vector(*[G.detach() for G in gradient()]), eps, hessian_product)
         if self.rounding is not None:
             current.rounding = self.rounding(X.detach())
@@ -81,7 +82,9 @@ class FunctionObjective(Objective):
     def learn_shapes(self, position: Position) -> None:
         self.is_several = position.factors[0] is not position
         pairs = zip(position.factors, position.X, strict=True)
-        self._batches = [(X.shape, X.shape if isinstance(own, FreePosition) else X.shape[:-2]) for own, X in pairs]
+        self._batches = [
+            (X.shape, X.shape if isinstance(factor, FreePosition) else X.shape[:-2]) for factor, X in pairs
+        ]
 
     def evaluate(self, Xs: Sequence[Tensor]) -> tuple[Tensor, Any]:
         """Return the cost, and the gradient if it comes with it."""
@@ -115,7 +118,7 @@ class FunctionObjective(Objective):
                 output = cost(*Xs)
             except RuntimeError as error:
                 if "device" in str(error) and len({device.type, *_DEVICE.findall(str(error))}) > 1:
-                    raise RuntimeError(_elsewhere(device, str(error), default_start)) from error
+                    raise RuntimeError(_device_advice(device, str(error), default_start)) from error
                 if not default_start:
                     raise
                 if "complex" in str(error).lower() and not dtype.is_complex:
@@ -136,9 +139,9 @@ class FunctionObjective(Objective):
             self.cost = cost
 
 
-def _elsewhere(device: torch.device, error: str, default_start: bool) -> str:
+def _device_advice(device: torch.device, error: str, default_start: bool) -> str:
     """Say what to move, given torch's complaint about a cost's operands."""
-    other = next(kind for kind in _DEVICE.findall(error) if kind != device.type)
+    other = next(name for name in _DEVICE.findall(error) if name != device.type)
     start = "the manifold, and so the start, is" if default_start else "x0 is"
     remedy = f'Call manifold.to("{other}")' if default_start else f'Pass x0.to("{other}")'
     return f"The cost uses tensors on {other}, but {start} on {device}. {remedy}, or move the cost's data to {device}."
@@ -156,7 +159,7 @@ def _checked_value(value: Any, batches: list[tuple[torch.Size, torch.Size]]) -> 
     if value.numel() == 1:
         return value.reshape(())
     raise ValueError(
-        f"The cost has shape {tuple(value.shape)} at X of shape {' and '.join(str(tuple(own)) for own, _ in batches)}; "
+        f"The cost has shape {tuple(value.shape)} at X of shape {' and '.join(str(tuple(s)) for s, _ in batches)}; "
         "it must be a scalar, or hold one value per item of X's batch."
     )
 

@@ -153,18 +153,18 @@ class Position:
 
 
 class FreePosition(Position):
-    """An unconstrained tensor. Its squared size counts as `least` more than it is, so that zeros can move.
+    """An unconstrained tensor. Its squared size counts as `extra_size` more than it is, so that zeros can move.
 
-    If `least` is a tensor, it was measured at the start of a solve, and shrinks once the steps are far shorter.
+    If `extra_size` is a tensor, it was measured at the start of a solve, and shrinks once the steps are far shorter.
     """
 
     part_count = 1
 
-    def __init__(self, X: Tensor, rate: Rate, least: Tensor | float, batch_ndim: int = 0) -> None:
-        self.X, self.rate, self.least, self.batch_ndim = Vector(X), rate, least, batch_ndim
+    def __init__(self, X: Tensor, rate: Rate, extra_size: Tensor | float, batch_ndim: int = 0) -> None:
+        self.X, self.rate, self.extra_size, self.batch_ndim = Vector(X), rate, extra_size, batch_ndim
 
     def with_values(self, values: Sequence[Tensor]) -> "FreePosition":
-        return FreePosition(values[0], self.rate, self.least, self.batch_ndim)
+        return FreePosition(values[0], self.rate, self.extra_size, self.batch_ndim)
 
     def derivative(self, G: Vector) -> Derivative:
         return Derivative(G, G, [None])
@@ -188,18 +188,20 @@ class FreePosition(Position):
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
             (X,), (Y,), zero = self.X, self.X.plus(t, direction), torch.zeros_like(t)
             end = self.with_values([torch.where(Y.abs() < torch.inf, Y, X)])
-            if isinstance(self.least, Tensor):
+            if isinstance(self.extra_size, Tensor):
                 reach = (_STEPS_AHEAD * t).square() * self.inner(direction, direction)
-                end.least = torch.where(t != 0, reach.clamp(self.least / 4, self.least), self.least)
+                end.extra_size = torch.where(t != 0, reach.clamp(self.extra_size / 4, self.extra_size), self.extra_size)
             return Trial(end, zero, zero)
 
         return trial
 
     def part_sizes(self) -> list[Tensor]:
-        return [dot(X, X, self.batch_ndim) + self.least for X in self.X]
+        return [dot(X, X, self.batch_ndim) + self.extra_size for X in self.X]
 
     def first_sizes(self) -> list[Tensor]:
-        return self.part_sizes() if isinstance(self.least, Tensor) else [dot(X, X, self.batch_ndim) for X in self.X]
+        return (
+            self.part_sizes() if isinstance(self.extra_size, Tensor) else [dot(X, X, self.batch_ndim) for X in self.X]
+        )
 
 
 class ManifoldPosition(Position):
@@ -339,29 +341,29 @@ class ProductPosition(Position):
         return self.of_factors([factor.with_values([X]) for factor, X in zip(self.factors, values, strict=True)])
 
     def lowered(self, direction: Vector) -> Vector:
-        return self._map(lambda factor, own: factor.lowered(own), direction)
+        return self._map(lambda factor, parts: factor.lowered(parts), direction)
 
     def derivative(self, G: Vector) -> Derivative:
-        each = [factor.derivative(Vector(own)) for factor, own in zip(self.factors, G.parts, strict=True)]
-        return Derivative(G, _chain(one.covector for one in each), [C for one in each for C in one.multipliers])
+        derivatives = [factor.derivative(Vector(part)) for factor, part in zip(self.factors, G.parts, strict=True)]
+        return Derivative(G, _chain(d.covector for d in derivatives), [C for d in derivatives for C in d.multipliers])
 
     def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
-        return self._map(lambda factor, own: factor.gradient(own, balanced), covector)
+        return self._map(lambda factor, parts: factor.gradient(parts, balanced), covector)
 
     def precondition(self, covector: Vector) -> Vector:
-        return self._map(lambda factor, own: factor.precondition(own), covector)
+        return self._map(lambda factor, parts: factor.precondition(parts), covector)
 
     def tangent(self, vector: Vector) -> Vector:
-        return self._map(lambda factor, own: factor.tangent(own), vector)
+        return self._map(lambda factor, parts: factor.tangent(parts), vector)
 
     def join(self, vector: Vector) -> Vector:
-        return self._map(lambda factor, own: factor.join(own), vector)
+        return self._map(lambda factor, parts: factor.join(parts), vector)
 
     def split(self, ambient: Vector) -> Vector:
-        return _chain(factor.split(Vector(own)) for factor, own in zip(self.factors, ambient.parts, strict=True))
+        return _chain(factor.split(Vector(part)) for factor, part in zip(self.factors, ambient.parts, strict=True))
 
     def path(self, direction: Vector) -> Path:
-        paths = [factor.path(own) for factor, own in self.by_factor(direction)]
+        paths = [factor.path(parts) for factor, parts in self.by_factor(direction)]
 
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
             positions, drifts, sizes = zip(*(path(t, repair) for path in paths), strict=True)
@@ -388,7 +390,7 @@ class ProductPosition(Position):
         return largest
 
     def _map(self, function: Callable[[Position, Vector], Vector], vector: Vector) -> Vector:
-        return _chain(function(factor, own) for factor, own in self.by_factor(vector))
+        return _chain(function(factor, parts) for factor, parts in self.by_factor(vector))
 
 
 def _chain(vectors: Iterable[Vector]) -> Vector:

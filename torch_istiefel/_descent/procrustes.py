@@ -77,14 +77,15 @@ def procrustes(
     if not (rtol is None or rtol >= 0):
         raise ValueError(f"rtol must not be negative, not {rtol}.")
     given = G, B, A
-    (G, G_dtype), (B, B_dtype), live = as_data(G, "G"), as_data(B, "B"), DifferentiableMatrix.of(A)
-    if live is not None and J is None and torch.is_grad_enabled():
+    (G, G_dtype), (B, B_dtype) = as_data(G, "G"), as_data(B, "B")
+    differentiable_a = DifferentiableMatrix.of(A)
+    if differentiable_a is not None and J is None and torch.is_grad_enabled():
         raise ValueError("A requires grad, and so would J, which defaults to A but is a constant. Give J too.")
     A = as_matrix(A.detach() if isinstance(A, Tensor) else A, "A")
     # With this preconditioner the steps do not depend on the units of the rows.
-    metric = "canonical" if A.batch else CanonicalMetric(preconditioner=partial(_over_rows, A))
+    metric = "canonical" if A.batch else CanonicalMetric(preconditioner=partial(_divide_by_row_sizes, A))
     with torch.no_grad():
-        manifold = IndefiniteStiefel(A if live is None else given[2], A if J is None else J, metric=metric)
+        manifold = IndefiniteStiefel(A if differentiable_a is None else given[2], A if J is None else J, metric=metric)
     if min(G.ndim, B.ndim) < 2 or (G.shape[-1], *B.shape[-2:]) != (manifold.n, G.shape[-2], manifold.k):
         raise ValueError(
             f"G and B need shapes (..., m, {manifold.n}) and (..., m, {manifold.k}), "
@@ -96,7 +97,7 @@ def procrustes(
     solver = method_named(method)
     with torch.no_grad():
         result = _solve(manifold, G.detach(), B.detach(), proper, solver, rtol, Progress(max_iter, progress))
-    if is_differentiated(G, B) or (live is not None and torch.is_grad_enabled()):
+    if is_differentiated(G, B) or (differentiable_a is not None and torch.is_grad_enabled()):
 
         def cost(X: Tensor) -> Tensor:
             E = times(G, X) - B
@@ -107,7 +108,7 @@ def procrustes(
     return result if dtype == working or all(map(is_integer, given)) else _rounded(result, manifold, dtype)
 
 
-def _over_rows(A: Matrix, R: Tensor) -> Tensor:
+def _divide_by_row_sizes(A: Matrix, R: Tensor) -> Tensor:
     return R / A.magnitude.real_like(R)
 
 
@@ -122,7 +123,7 @@ def _solve(
 ) -> Result:
     constraint = manifold.constraint
     batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
-    G, B, floor = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
+    G, B, fixed_cost = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
     eps, root = max(epsilon(G.dtype), constraint.A.rounding), constraint.magnitude.real_like(G).sqrt()
     G_square, B_square = dot(G / root.mT, G / root.mT), dot(B, B)
 
@@ -145,9 +146,9 @@ def _solve(
     if rtol is None:
         criterion = ToRoundingLevel(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
     starts = _starts(manifold, G, B)
-    starts = _proper(manifold, starts) if proper and not G.is_complex() else starts
+    starts = _proper_start(manifold, starts) if proper and not G.is_complex() else starts
     ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)
-    return _best(manifold, ends, progress, floor)
+    return _best_result(manifold, ends, progress, fixed_cost)
 
 
 def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) -> Result:
@@ -178,16 +179,17 @@ def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
     """Starts along a new first dimension: one point, turned into every component."""
     constraint = manifold.constraint
     generator = torch.Generator().manual_seed(0)
-    plain = manifold.sample(generator=generator, dtype=G.dtype, device=G.device).expand(*G.shape[:-2], -1, -1)
-    plain = _turns(constraint, G, B, plain)[0]
+    sample = manifold.sample(generator=generator, dtype=G.dtype, device=G.device).expand(*G.shape[:-2], -1, -1)
+    sample = _in_each_component(constraint, G, B, sample)[0]
     # The least-squares solution nearest to that point, since G may lack full rank.
     root = constraint.magnitude.real_like(G).sqrt()
-    fit, exists = try_normalize(constraint, plain + times(portable.pinv(G / root.mT), B - times(G, plain)) / root)
-    errors = [torch.linalg.matrix_norm(times(G, X) - B) for X in (fit, plain)]
-    return _turns(constraint, G, B, torch.where((exists & (errors[0] < errors[1]))[..., None, None], fit, plain))
+    fit, exists = try_normalize(constraint, sample + times(portable.pinv(G / root.mT), B - times(G, sample)) / root)
+    errors = [torch.linalg.matrix_norm(times(G, X) - B) for X in (fit, sample)]
+    better = torch.where((exists & (errors[0] < errors[1]))[..., None, None], fit, sample)
+    return _in_each_component(constraint, G, B, better)
 
 
-def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
+def _in_each_component(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
     """X·diag(U, V) for the best orthogonal U and V of each determinant; the best of all comes first.
 
     These keep ‖GX‖, so they solve the classical Procrustes problem. Their determinants tell the
@@ -198,19 +200,19 @@ def _turns(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
         X, B = times(X, axes), times(B, axes)
     pieces, columns = [], []
     for sign in (1, -1):
-        own = (constraint.signs == sign).nonzero().squeeze(-1).to(X.device)
-        if len(own):
-            U, _, Vh = portable.svd(gram(times(G, X[..., own]), B[..., own]))
+        indices = (constraint.signs == sign).nonzero().squeeze(-1).to(X.device)
+        if len(indices):
+            U, _, Vh = portable.svd(gram(times(G, X[..., indices]), B[..., indices]))
             reflected = torch.cat([U[..., :-1], -U[..., -1:]], -1)
-            pieces.append([times(X[..., own], times(left, Vh)) for left in (U, reflected)])
-            columns.append(own)
+            pieces.append([times(X[..., indices], times(left, Vh)) for left in (U, reflected)])
+            columns.append(indices)
     order = torch.cat(columns).argsort()
     return with_axes(
         constraint, torch.stack([torch.cat(choice, -1)[..., order] for choice in itertools.product(*pieces)])
     )
 
 
-def _proper(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
+def _proper_start(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
     """Keep the first start of each problem that lies in the identity's component.
 
     Where J takes up all of A's directions of one sign, the determinant of the columns of that sign, against those of a
@@ -234,25 +236,25 @@ def _proper(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
         overlaps = gram(constraint.axes.to(like), times(overlaps, constraint.axes.to(like)))
     is_proper = torch.ones(starts.shape[:-2], dtype=torch.bool, device=like.device)
     for sign, is_filled in zip((1, -1), fills, strict=True):
-        own = (constraint.signs == sign).to(like.device)
-        if is_filled and own.any():
-            is_proper &= torch.linalg.det(overlaps[..., own, :][..., own]) > 0
+        has_sign = (constraint.signs == sign).to(like.device)
+        if is_filled and has_sign.any():
+            is_proper &= torch.linalg.det(overlaps[..., has_sign, :][..., has_sign]) > 0
     return starts.take_along_dim(is_proper.int().argmax(0, keepdim=True)[..., None, None], 0)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def _best(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, floor: Tensor) -> Result:
+def _best_result(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, fixed_cost: Tensor) -> Result:
     """Keep the start that ended lowest. Among ties, prefer one that converged."""
     handicap = 1 + (progress.status != "converged") * ends.eps**0.5
     best = np.nan_to_num(progress.rows[-1][0] * handicap, nan=np.inf).argmin(0, keepdims=True)
-    (constant,) = to_host([floor])
+    (constant,) = to_host([fixed_cost])
 
     def pick(values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, best, 0)[0]
 
     progress.status = pick(progress.status)
     progress.rows = [(pick(cost) + constant, pick(norm), pick(size)) for cost, norm, size in progress.rows]
-    index = torch.as_tensor(best, device=floor.device)
+    index = torch.as_tensor(best, device=fixed_cost.device)
     X = point_of(ends).X.take_along_dim(index[..., None, None], 0)[0]
-    return progress.result(X, ends.cost.take_along_dim(index, 0)[0] + floor, manifold.feasibility(X))
+    return progress.result(X, ends.cost.take_along_dim(index, 0)[0] + fixed_cost, manifold.feasibility(X))

@@ -37,10 +37,8 @@ def leave_saddles(descent: Descent, rule: RelativeCriterion) -> None:
             stopping.status = np.where(doubtful, "max_iter", stopping.status)
             descent.report()
             return
-        is_lower, pairs = (
-            to_device(doubtful, end.cost, torch.bool),
-            zip(end.position.X, descent.current.position.X, strict=True),
-        )
+        is_lower = to_device(doubtful, end.cost, torch.bool)
+        pairs = zip(end.position.X, descent.current.position.X, strict=True)
         lower = descent.objective(
             end.position.with_values([torch.where(unsqueeze_like(is_lower, X), X, Y) for X, Y in pairs])
         )

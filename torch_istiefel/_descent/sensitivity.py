@@ -48,14 +48,14 @@ def with_derivative(
     is_minimum: Tensor,
 ) -> Result:
     """Return the result at `position`, with `point` and `cost` attached to the graph of one more call of the cost."""
-    live = [None if manifold is None else manifold._differentiable_a() for manifold in as_list(manifolds)]
+    differentiable_as = [None if manifold is None else manifold._differentiable_a() for manifold in as_list(manifolds)]
 
     def followed(Xs: Sequence[Tensor]) -> list[Tensor]:
-        triples = zip(live, as_list(manifolds), Xs, strict=True)
+        triples = zip(differentiable_as, as_list(manifolds), Xs, strict=True)
         return [X if A is None else A.follow(manifold.constraint.J, X) for A, manifold, X in triples]
 
-    given, evaluations = objective.cost, objective.evaluations
-    objective.cost = lambda *Xs: given(*followed(Xs))
+    user_cost, evaluations = objective.cost, objective.evaluations
+    objective.cost = lambda *Xs: user_cost(*followed(Xs))
     objective.learn_shapes(position)
     Xs = [X.detach().clone().requires_grad_() for X in position.X]
     with torch.enable_grad():
@@ -81,15 +81,15 @@ def with_derivative(
             )
 
     def pullback(*incoming: Tensor | None) -> Sequence[Tensor | None]:
-        if all(own is None for own in incoming):
+        if all(X_grad is None for X_grad in incoming):
             return incoming
-        grads = Vector(*[torch.zeros_like(X) if own is None else own for X, own in zip(Xs, incoming, strict=True)])
+        grads = Vector(*[torch.zeros_like(X) if g is None else g for X, g in zip(Xs, incoming, strict=True)])
         for grad in grads:
             require_minimum(grad)
         if not is_traced:
             raise RuntimeError(_UNTRACED)
         with full_precision(Xs[0]):
-            return _adjoint(current, grads).negated().parts
+            return _solve_adjoint(current, grads).negated().parts
 
     points = attach(solver, pullback, position.X.parts, Gs)
     minimum = _Minimum.apply(solver, require_minimum, is_traced, result.cost, value, *Gs, *points)
@@ -132,7 +132,7 @@ class _Minimum(torch.autograd.Function):
 
 
 @np.errstate(all="ignore")
-def _adjoint(current: Iterate, X_grad: Vector) -> Vector:
+def _solve_adjoint(current: Iterate, X_grad: Vector) -> Vector:
     """Return the tangent Z with Hess f[Z] = X̄, or raise.
 
     Many costs have a whole family of minimisers, as a trace has in every XQ. Along it the Hessian is only noise,
@@ -149,8 +149,8 @@ def _adjoint(current: Iterate, X_grad: Vector) -> Vector:
     b = position.derivative(X_grad).covector
     size = length(b)
     pairs = zip(position.factors, X_grad, strict=True)
-    forces = [(own, Vector(own.point.multiplier(G))) for own, G in pairs if isinstance(own, ManifoldPosition)]
-    noise = _ROUNDING * eps * sum((own.sizes[0] * own.inner(C, C) for own, C in forces), torch.zeros_like(size)).sqrt()
+    forces = [(f, Vector(f.point.multiplier(G))) for f, G in pairs if isinstance(f, ManifoldPosition)]
+    noise = _ROUNDING * eps * sum((f.sizes[0] * f.inner(C, C) for f, C in forces), torch.zeros_like(size)).sqrt()
     share = (noise / size).square().nan_to_num(1.0).clamp(min=eps**1.25)
     radius, shares = to_host([size / (_RESOLVED * mu), share])
     active: Array = shares < 1

@@ -134,9 +134,8 @@ class DefaultCriterion(RelativeCriterion):
         if not (is_close := wanted & (np.fmin(by_force, by_cost) <= 1)).any():
             return np.fmin(by_peak, np.fmin(by_force, by_cost))
         if (is_new := is_close & np.isnan(self._changes).any(0 if np.ndim(self._changes) else None)).any():
-            change = _norms(current, nudged(stopping.objective, current).covector - current.covector) * (
-                _SIZEABLE / NUDGE
-            )
+            difference = nudged(stopping.objective, current).covector - current.covector
+            change = _norms(current, difference) * (_SIZEABLE / NUDGE)
             self._changes = np.where(is_new, np.nan_to_num(change, posinf=0.0), self._changes)
         by_change = np.nan_to_num(_norms(current, current.covector) / (TOLERANCE * self._changes), posinf=np.inf).max(0)
         return np.fmin(by_peak, np.fmin(np.fmax(by_force, by_change), np.fmax(by_cost, by_change / _WITHOUT_FORCE)))
@@ -144,7 +143,8 @@ class DefaultCriterion(RelativeCriterion):
 
 def _norms(current: Iterate, covector: Vector) -> Array:
     """Return its norm in the metric, for each unknown."""
-    return to_host([own.inner(part, own.gradient(part)).sqrt() for own, part in current.position.by_factor(covector)])
+    pairs = current.position.by_factor(covector)
+    return to_host([factor.inner(parts, factor.gradient(parts)).sqrt() for factor, parts in pairs])
 
 
 class ToRoundingLevel:
@@ -194,14 +194,14 @@ def _shares(current: Iterate) -> tuple[Array, Array]:
     if current.shares is not None:
         return current.shares
     slopes, forces = [], [torch.zeros_like(current.cost)]
-    for (own, covector), G in zip(current.position.by_factor(current.covector), current.euclidean, strict=True):
-        if not isinstance(own, ManifoldPosition):
-            slopes.append(own.dual_length(covector).square())
+    for (factor, covector), G in zip(current.position.by_factor(current.covector), current.euclidean, strict=True):
+        if not isinstance(factor, ManifoldPosition):
+            slopes.append(factor.dual_length(covector).square())
             continue
-        point, whiten = own.point, own.point.constraint.whiten
+        point, whiten = factor.point, factor.point.constraint.whiten
         terms = whiten(point.join_covector(covector)), whiten(point.AX), point.multiplier(G)
-        tangential, size, force = (dot(term, term, own.batch_ndim) for term in terms)
-        slopes.append(tangential * size / (G.shape[own.batch_ndim : -2].numel() * G.shape[-1]))
+        tangential, size, force = (dot(term, term, factor.batch_ndim) for term in terms)
+        slopes.append(tangential * size / (G.shape[factor.batch_ndim : -2].numel() * G.shape[-1]))
         forces.append(force)
     slope, force, cost = to_host([reduce(torch.add, slopes), reduce(torch.add, forces), current.cost])
     current.shares = np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
@@ -211,11 +211,11 @@ def _shares(current: Iterate) -> tuple[Array, Array]:
 def _vanishes(objective: Objective, current: Iterate) -> Array:
     """Whether ∇f is within what X's last digits change in it: row by row, so that no stiff row hides the others."""
     probes, outside = [perturbed(objective, current, LAST_DIGITS, seed).euclidean for seed in range(3)], []
-    for own, G, *others in zip(current.position.factors, current.euclidean, *probes, strict=True):
-        rows = G.ndim - 1 if isinstance(own, ManifoldPosition) else own.batch_ndim
+    for factor, G, *others in zip(current.position.factors, current.euclidean, *probes, strict=True):
+        rows = G.ndim - 1 if isinstance(factor, ManifoldPosition) else factor.batch_ndim
         change = sum(dot(other - G, other - G, rows).sqrt() for other in others)
         within = (dot(G, G, rows).sqrt() <= change) & (change < torch.inf)
-        outside.append(own.per_problem((~within).to(current.cost.dtype), torch.amax))
+        outside.append(factor.per_problem((~within).to(current.cost.dtype), torch.amax))
     return to_host(outside).max(0) == 0
 
 
@@ -245,7 +245,7 @@ class Stopping:
         self.first_norm = self.peak_norm = self.norm
         self.iterations, self.at_floor = 0, np.False_
         self.steps: Array = 0
-        self._floor, self._growth = _Floor(self), _Growth(objective, start, size)
+        self._floor, self._growth = _FloorDetector(self), _UnboundedDetector(objective, start, size)
         self.status = np.broadcast_to(status, start.cost.shape)
         self.stop(self._verdict(start, scale, "running"))
 
@@ -264,7 +264,7 @@ class Stopping:
         self.peak_norm = np.fmax(self.peak_norm, self.norm)
         self.at_floor = self._floor.is_reached(self, step, active)
         is_stuck = self.at_floor | ~step.accepted | ~np.isfinite(self.norm)
-        if (is_unbounded := self._growth.is_endless(step, active & np.isfinite(scale), is_stuck)).any():
+        if (is_unbounded := self._growth.is_unbounded(step, active & np.isfinite(scale), is_stuck)).any():
             self.stop(np.where(is_unbounded, "unbounded", "running"))
         status: Array = "running"
         if is_stuck.any():
@@ -276,7 +276,7 @@ class Stopping:
         return np.where(scale + self.norm < np.inf, status, "not_finite")
 
 
-class _Floor:
+class _FloorDetector:
     """Once the cost's changes are noise, only the gradient shows progress, until that is rounding error too.
 
     Its rounding error is measured, by changing X's last digits. Each further spell with no progress doubles that
@@ -287,20 +287,21 @@ class _Floor:
         self._best_cost, self._best_norm = stopping.cost, stopping.norm
         self._promised: Array = np.inf
         self._due: Array = stopping.objective.hessian_products + _PATIENCE
-        self._spells: Array = 0
+        self._stalls: Array = 0
 
     def is_reached(self, stopping: Stopping, step: Step, active: Array) -> Array:
         current, norm, objective = step.iterate, stopping.norm, stopping.objective
-        work, has_progressed = stopping.iterations + objective.hessian_products, self._has_progressed(step, norm)
+        work = stopping.iterations + objective.hessian_products
+        has_progressed = self._has_progressed(step, norm)
         self._due = np.where(has_progressed | ~step.in_noise, work + _PATIENCE, self._due)
-        self._spells = self._spells * ~has_progressed
+        self._stalls = self._stalls * ~has_progressed
         # A small gradient promises a decrease that a cost with cancellation in it cannot show.
         is_reached = active & ~step.accepted & (step.in_noise | (norm <= current.eps**0.25 * stopping.peak_norm))
         suspect = active & ~is_reached & ((work >= self._due) | ~step.accepted)
         if not suspect.any():
             return is_reached
-        self._due, self._spells = np.where(suspect, work + _PATIENCE, self._due), self._spells + suspect
-        probe = perturbed(objective, current, np.where(step.accepted, 2 * 2.0**self._spells, LAST_DIGITS))
+        self._due, self._stalls = np.where(suspect, work + _PATIENCE, self._due), self._stalls + suspect
+        probe = perturbed(objective, current, np.where(step.accepted, 2 * 2.0**self._stalls, LAST_DIGITS))
         change = probe.covector - current.covector
         (error,) = to_host([current.position.inner(change, current.position.gradient(change)).sqrt()])
         return is_reached | suspect & (norm <= error)
@@ -316,25 +317,26 @@ class _Floor:
         return has_progressed
 
 
-class _Growth:
+class _UnboundedDetector:
     """Tells a cost that falls for ever from one whose minimum is only far away."""
 
     def __init__(self, objective: FunctionObjective, start: Iterate, size: Array) -> None:
         is_compact = all(point.constraint.compact for point in points_of(start))
-        self._objective, self._start, self._eps = objective, start.position.X, epsilon(start.position.X.small.dtype)
+        self._objective, self._start = objective, start.position.X
+        self._eps = epsilon(start.position.X.small.dtype)
         self._size, self._tenfold = size, size * (np.inf if is_compact else 10)
         factors = enumerate(start.position.factors)
-        self._free_sizes = {index: own.sizes[0] for index, own in factors if isinstance(own, FreePosition)}
+        self._free_sizes = {index: factor.sizes[0] for index, factor in factors if isinstance(factor, FreePosition)}
 
-    def is_endless(self, step: Step, active: Array, is_stuck: Array) -> Array:
+    def is_unbounded(self, step: Step, active: Array, is_stuck: Array) -> Array:
         """It looks once X is stuck far out, or XᵀAX has lost half its digits. With none left, nothing can be seen."""
         self._size = np.where(step.accepted, step.size, self._size)
         error = self._eps * self._size**2
         suspect = active & (self._size > self._tenfold) & (is_stuck | (error > 10 * self._eps**0.5))
-        is_endless = suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
+        unbounded = suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
         if self._free_sizes and (active & is_stuck).any():
-            is_endless = is_endless | active & is_stuck & self._has_run_off(step.iterate)
-        return is_endless
+            unbounded = unbounded | active & is_stuck & self._has_run_off(step.iterate)
+        return unbounded
 
     def _has_run_off(self, current: Iterate) -> Array:
         """Return where a free tensor has outgrown all digits of its first size, and doubling it lowers the cost."""

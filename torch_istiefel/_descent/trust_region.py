@@ -34,7 +34,8 @@ def hessian_at(current: Iterate) -> Hessian:
     assert product is not None
     pairs = zip(position.factors, current.euclidean, strict=True)
     forces = [
-        (own.point, sym(own.point.multiplier(G))) if isinstance(own, ManifoldPosition) else None for own, G in pairs
+        (factor.point, sym(factor.point.multiplier(G))) if isinstance(factor, ManifoldPosition) else None
+        for factor, G in pairs
     ]
 
     def hessian(direction: Vector) -> Vector:
@@ -120,15 +121,15 @@ def with_hessian(objective: FunctionObjective, current: Iterate) -> Iterate | No
     """Evaluate again, now and from now on with second derivatives; None if autograd cannot supply them."""
     objective.second_order = True
     try:
-        again = objective(current.position)
-        assert again.hessian_product is not None
-        Z = _tangent(current)
+        reevaluated = objective(current.position)
+        assert reevaluated.hessian_product is not None
+        Z = _short_tangent(current)
         # Items of a batch that have failed are left out.
         is_finite = (current.cost + current.gradient_norm).isfinite()
-        objective.second_order = _hessian_is_right(objective, again, Z, is_finite)
+        objective.second_order = _hessian_is_right(objective, reevaluated, Z, is_finite)
     except Exception:  # A cost outside autograd can fail in any way.
         objective.second_order = False
-    return again if objective.second_order else None
+    return reevaluated if objective.second_order else None
 
 
 @torch.no_grad()
@@ -141,7 +142,7 @@ def is_fully_traced(
     items: Tensor,
 ) -> bool:
     """Whether autograd has the derivatives of G = ∇f(X) for these items, both in X and in what f closes over."""
-    Z = _tangent(current).where(items)
+    Z = _short_tangent(current).where(items)
     try:
         if not _hessian_is_right(objective, current, Z, items):
             return False
@@ -150,7 +151,7 @@ def is_fully_traced(
         return False
 
 
-def _tangent(current: Iterate) -> Vector:
+def _short_tangent(current: Iterate) -> Vector:
     """So short that a step along it stays on the manifold, and long enough to leave a difference half its digits."""
     return current.position.join(random_direction(current)).scaled(current.eps**0.5)
 
@@ -160,13 +161,13 @@ def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Vector,
     assert current.hessian_product is not None
     ahead, behind = (objective(position.with_values(position.X.plus(sign, Z).parts)).euclidean for sign in (1.0, -1.0))
     terms = zip(current.hessian_product(Z), ahead, current.euclidean, behind, strict=True)
-    return all(bool((_matches(*own, current.eps, position.batch_ndim) | ~items).all()) for own in terms)
+    return all(bool((_matches(*term, current.eps, position.batch_ndim) | ~items).all()) for term in terms)
 
 
 def _mixed_is_right(
     objective: FunctionObjective, value: Tensor, X: Sequence[Tensor], G: Sequence[Tensor], Z: Vector, leaf: Tensor
 ) -> bool:
-    here = Vector(*[own.detach() for own in X])
+    here = Vector(*[unknown.detach() for unknown in X])
     with torch.enable_grad():
         ahead, behind = (objective.evaluate(here.plus(sign, Z).parts)[0] for sign in (1.0, -1.0))
     slopes = [pull_back([cost], [leaf], Vector(torch.ones_like(cost))).small for cost in (ahead, value, behind)]
@@ -178,8 +179,8 @@ def _mixed_is_right(
 def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: float, batch_ndim: int) -> Tensor:
     """Whether a change agrees with the central difference, within the spread of the one-sided ones and rounding."""
 
-    def norm(T: Tensor) -> Tensor:
-        return dot(T, T, batch_ndim).sqrt()
+    def norm(values: Tensor) -> Tensor:
+        return dot(values, values, batch_ndim).sqrt()
 
     uncertainty = norm(ahead - 2 * here + behind) + eps * norm(here) + eps**0.5 * norm(claimed)
     return norm(claimed - (ahead - behind) / 2) <= _MARGIN * uncertainty

@@ -44,7 +44,11 @@ def starting_position(manifolds: Unknowns, x0: Any, generator: torch.Generator |
     if not is_several(manifolds):
         return starting_point(manifolds, x0, "x0", generator)
     pairs = list(enumerate(zip(as_list(manifolds), starts_of(manifolds, x0), strict=True)))
-    points = {i: starting_point(own, start, f"x0[{i}]", generator) for i, (own, start) in pairs if own is not None}
+    points = {
+        i: starting_point(manifold, start, f"x0[{i}]", generator)
+        for i, (manifold, start) in pairs
+        if manifold is not None
+    }
     like = next((position.point.X for position in points.values()), None)
     position = ProductPosition([points.get(i) or _free_start(start, f"x0[{i}]", like) for i, (_, start) in pairs])
     if len({(real_dtype(X.dtype), X.device) for X in position.X}) > 1:
@@ -79,7 +83,7 @@ def _free_start(start: Any, name: str, like: Tensor | None) -> FreePosition:
     return FreePosition(X, None, 0.0)
 
 
-def find_scales(objective: Objective, start: Iterate) -> None:
+def measure_free_scales(objective: Objective, start: Iterate) -> None:
     """Give each free tensor of the start its scale: about how far the minimum along its own gradient is.
 
     Its own size says nothing if it starts at zero, or in other units than the data.
@@ -89,17 +93,17 @@ def find_scales(objective: Objective, start: Iterate) -> None:
         if not isinstance(factor, FreePosition):
             continue
         X = factor.X.parts[0]
-        size, slope = (dot(T, T, factor.batch_ndim).sqrt() for T in (X, G))
+        size, slope = (dot(part, part, factor.batch_ndim).sqrt() for part in (X, G))
         scale = positive_or(torch.fmax(size, positive_or(start.cost.abs() / slope, 0.0)), 1.0)
-        is_found = ~(slope > 0)
+        is_measured = ~(slope > 0)
         for _ in range(4):
-            if to_host([is_found.all().to(size.dtype)])[0]:
+            if to_host([is_measured.all().to(size.dtype)])[0]:
                 break
-            moved = X - unsqueeze_like(torch.where(is_found, 0.0, _PROBE * scale / slope), X) * G
-            values = [moved if own == index else Y for own, Y in enumerate(position.X)]
+            moved = X - unsqueeze_like(torch.where(is_measured, 0.0, _PROBE * scale / slope), X) * G
+            values = [moved if i == index else Y for i, Y in enumerate(position.X)]
             change = objective(position.with_values(values)).euclidean.parts[index] - G
             # The probe was too long if the gradient has changed by more than its size, or is not finite.
             share = (dot(change, change, factor.batch_ndim).sqrt() / slope).nan_to_num(1e3, 1e3)
-            scale = torch.where(is_found, scale, positive_or(_PROBE * scale / share, scale))
-            is_found = is_found | (share < 1)
-        factor.least, factor.rate = scale.square(), size.square() + scale.square()
+            scale = torch.where(is_measured, scale, positive_or(_PROBE * scale / share, scale))
+            is_measured = is_measured | (share < 1)
+        factor.extra_size, factor.rate = scale.square(), size.square() + scale.square()
