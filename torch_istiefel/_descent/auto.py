@@ -1,4 +1,10 @@
-"""The default method of `minimize`."""
+"""This module is the default method of `minimize`: L-BFGS with a long history, and the trust region where that is slow.
+
+`Auto` chooses between the two. Its L-BFGS is `SafeguardedLBFGS`, which switches to the *ambient view* once X is far out
+on a hyperboloid. There the parts Ω and L are far from orthogonal, and the same parts mean quite another direction one
+step further, so remembered steps mislead. As plain n×k matrices they keep their meaning, at the price of two Lyapunov
+equations per step.
+"""
 
 from typing import TypeGuard
 
@@ -18,29 +24,32 @@ from .positions import Derivative, ManifoldPosition, Position
 from .scales import Secant
 from .trust_region import TrustRegion, with_hessian
 
-# The default method: L-BFGS with a long memory, and the trust region where that is slow.
-
-_MEMORY_BYTES = 2**25  # A memory that outgrows the cache costs more time than it saves.
-_MIN_HISTORY, _MAX_HISTORY = 10, 100
-# L-BFGS is slow if a window of this many iterations does not cut the gradient by this factor. Where X is small, a
-# Hessian product takes a quarter of an iteration's time, so it pays to turn earlier. A short window takes a passing
-# plateau for slowness, which does harm unless the cost is quadratic in X, and so suits the trust region's model.
+_MEMORY_BYTES = 2**25  # A history that outgrows the CPU's cache costs more time than it saves.
+_MIN_HISTORY, _MAX_HISTORY = 10, 100  # In secant pairs.
+# Each pair is (iterations, factor): L-BFGS is slow if a window of that many iterations does not cut the gradient by
+# that factor. Where X is small, a Hessian product takes a quarter of an iteration's time, so it pays to switch earlier.
+# A short window mistakes a passing plateau for slowness, which does harm unless the cost is quadratic in X, and so
+# suits the trust region's model.
 _WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (7, 2)
+_FAR_OUT = 2  # The size of X's columns, in the units of A, from which the ambient view pays.
 
 
 class Auto(Method):
-    """The trust region pays only where the cost is nearly quadratic, so it hands back once a step belies its model.
+    """This method runs L-BFGS, and switches to the trust region while L-BFGS is slow.
 
-    `objective.second_order` says whose turn it is.
+    It switches only if autograd supplies a correct Hessian. The trust region pays only where the cost is nearly
+    quadratic, so L-BFGS takes over again once a step has to be shortened, or raises the gradient where the cost's
+    change is lost in rounding. `objective.second_order` is true while the trust region runs. All problems of a batch
+    switch together.
     """
 
     def __init__(self) -> None:
         self._lbfgs = SafeguardedLBFGS()
         self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
         self._window: tuple[int, int] | None = None
-        self._misfit: Tensor | None = None  # Of the first step. It is read when it is first needed, to save a sync.
-        self._iterations = 0  # Of this window.
-        self._first_norm: Array = None  # The gradient's, at its start.
+        self._misfit: Tensor | None = None  # That of the first step. It is read only when needed, to save a sync.
+        self._iterations = 0  # Counted from the start of the current window.
+        self._first_norm: Array = None  # The gradient's norm at the start of the current window.
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
         assert isinstance(objective, FunctionObjective)
@@ -60,7 +69,11 @@ class Auto(Method):
         return step
 
     def _is_slow(self, current: Iterate, active: Array) -> bool:
-        """A window ends only after a full step. The first does not count, since a bad start makes it look fast."""
+        """Count an iteration, and return whether it ends a window in which some problem's gradient fell too little.
+
+        A window ends only after a step that the line search did not shorten. The first window does not count, since a
+        bad start makes it look fast. Its end also fixes the length of the later ones.
+        """
         self._iterations += 1
         window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _MAX_HISTORY else _WINDOW)
         is_full = active & (self._lbfgs.step_size >= 1)
@@ -76,7 +89,11 @@ class Auto(Method):
 
 
 class SafeguardedLBFGS(Method):
-    """L-BFGS for costs that are far from quadratic, with steps no longer than X."""
+    """This is L-BFGS for costs that are far from quadratic, or have kinks. No step is longer than X.
+
+    Unlike `LBFGS`, it adds a random part to its first step, searches by the weak Wolfe condition, limits how fast its
+    scales shrink, and starts afresh in the ambient view once X is far out.
+    """
 
     def __init__(self) -> None:
         self.memory: Memory | None = None
@@ -88,7 +105,7 @@ class SafeguardedLBFGS(Method):
         memory = self.memory = self.memory or Memory.empty(start, _history_size(start))
         proposal = memory.direction(start)
         if not (memory.pairs or self._is_ambient):
-            # Gradients keep any symmetry that the start shares with the cost, and would lead to a saddle.
+            # Add a random part: gradients keep any symmetry of the start and the cost, and may lead to a saddle.
             nudge = random_direction(current)
             proposal = proposal.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
         direction = in_parts(current, start, proposal) if self._is_ambient else proposal
@@ -105,32 +122,32 @@ class SafeguardedLBFGS(Method):
         return step
 
     def _view(self, at: Iterate) -> Iterate:
+        """Return the iterate in the representation that the memory uses."""
         return ambient(at) if self._is_ambient else at
 
 
 def _misfit_of_quadratic(start: Iterate, step: Step) -> Tensor:
-    """Return the error of the trapezoidal rule over a step, in units of rounding. For a quadratic cost it is exact."""
+    """Return the trapezoidal rule's error over a step, in units of rounding. It is exact for a quadratic cost."""
     end = step.iterate
     twice_change = start.position.inner(start.euclidean.plus(1.0, end.euclidean), end.position.X - start.position.X)
     return (end.cost - start.cost - twice_change / 2).abs() / noise_in_cost(start, start.scale)
 
 
 def _history_size(current: Iterate) -> int:
+    """Return how many secant pairs fit in `_MEMORY_BYTES`, clamped to the allowed range."""
     # A pair (s, y), with its row of `Memory.T`.
     pair_bytes = 2 * sum(X.nbytes for X in current.position.X) + _MAX_HISTORY * current.cost.nbytes
     return min(max(_MEMORY_BYTES // max(pair_bytes, 1), _MIN_HISTORY), _MAX_HISTORY)
 
 
-# The manifold seen from the space around it, for L-BFGS far out on a hyperboloid.
-#
-# There the parts Ω and L are far from orthogonal, and the same parts mean quite another direction one step further. So
-# remembered steps mislead. As plain n×k matrices they keep their meaning, for two Lyapunov equations per step.
-
-_FAR_OUT = 2  # The size of X's columns, in the units of A, from which this pays.
+# The ambient view, for L-BFGS far out on a hyperboloid.
 
 
 class AmbientPosition(Position):
-    """Directions and covectors have one part, shaped like X, and the metric is the Euclidean one."""
+    """This is a point of the manifold whose directions and covectors are n×k matrices, in the Euclidean metric.
+
+    It has only what L-BFGS needs to propose a direction. The line search runs on the original position: see `in_parts`.
+    """
 
     part_count = 1
 
@@ -151,7 +168,7 @@ class AmbientPosition(Position):
 
 
 def is_far_out(step: Step) -> Array:
-    """A metric or a preconditioner that the user has chosen is never set aside."""
+    """Return for each problem whether a step has ended where X is large enough for the ambient view to pay."""
     factors = list(filter(_wants_ambient_view, step.iterate.position.factors))
     if not factors or not (step.size > _FAR_OUT).any():
         return np.False_
@@ -160,6 +177,10 @@ def is_far_out(step: Step) -> Array:
 
 
 def _wants_ambient_view(position: Position) -> TypeGuard[ManifoldPosition]:
+    """Return whether a position is a point that can grow without limit, in the plain canonical metric.
+
+    Another metric, or a preconditioner, is the user's choice and is never set aside.
+    """
     return (
         isinstance(position, ManifoldPosition)
         and position.geometry.is_canonical
@@ -168,11 +189,12 @@ def _wants_ambient_view(position: Position) -> TypeGuard[ManifoldPosition]:
 
 
 def ambient(current: Iterate) -> Iterate:
+    """Return the ambient view of an iterate: the same cost and gradient, at an `AmbientPosition` where one applies."""
     factors = [AmbientPosition(f) if _wants_ambient_view(f) else f for f in current.position.factors]
     return Iterate(current.position.of_factors(factors), current.cost, lambda: current.euclidean, current.eps)
 
 
 def in_parts(current: Iterate, view: Iterate, direction: Vector) -> Vector:
-    """Return a direction at the `ambient` view of an iterate as one at the iterate itself."""
+    """Convert a direction at the `ambient` view of an iterate into one at the iterate itself."""
     pairs = zip(current.position.factors, view.position.by_factor(direction), strict=True)
     return Vector(*[part for f, (viewed, vector) in pairs for part in (vector if f is viewed else f.split(vector))])

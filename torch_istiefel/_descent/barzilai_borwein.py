@@ -1,4 +1,7 @@
-"""Algorithm 1 of the paper: steepest descent with alternating Barzilai–Borwein step sizes."""
+"""This module is Algorithm 1 of the paper: steepest descent with alternating Barzilai–Borwein step sizes.
+
+The names are the paper's symbols, and the numbers in the comments of `BarzilaiBorwein.step` are its line numbers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +18,15 @@ from .positions import Position
 
 
 class Previous(NamedTuple):
-    """What iteration j − 1 leaves for iteration j. X and grad are ambient vectors."""
+    """This is what iteration j − 1 leaves for iteration j.
+
+    Attributes:
+        j: the number of the coming iteration.
+        X, grad: the previous point and its Riemannian gradient, as ambient vectors.
+        gamma: the previous trial step size γ, before the line search shrank it.
+        c, q: the reference cost of the nonmonotone search, which is a weighted mean of the costs so far, and the sum of
+            its weights.
+    """
 
     j: int
     X: Vector
@@ -27,10 +38,10 @@ class Previous(NamedTuple):
 
 @dataclass
 class BarzilaiBorwein(Method):
-    """The fields are the paper's constants, with `lr` for γ₀.
+    """This method is the paper's Algorithm 1. Its fields are the paper's constants, with `lr` for γ₀.
 
-    `scale_invariant` frees the iterates from the units of A and of the cost: the metric's second
-    block is scaled by ‖X‖²/k, `lr` is the first step's length relative to X, and γ has no limits.
+    `scale_invariant` frees the iterates from the units of A and of the cost: the metric's second block, ΠPΠᵀ, is scaled
+    by ‖X‖²/k, `lr` is the first step's length relative to X, and γ has no limits.
     """
 
     lr: float = 1e-3
@@ -53,7 +64,7 @@ class BarzilaiBorwein(Method):
             raise ValueError(f"Need 0 < gamma_min ≤ gamma_max, not {self.gamma_min} and {self.gamma_max}.")
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
-        """One pass of the paper's loop; the numbers are its lines."""
+        """Run one pass of the paper's loop. The numbers in the comments are its lines."""
         position, last = current.position, self.memory
         Z, grad = steepest_descent(position, self.gradient(current))  # 2
         if last is None:
@@ -71,28 +82,33 @@ class BarzilaiBorwein(Method):
         return step
 
     def gradient(self, at: Iterate) -> Vector:
-        """In the paper's metric this is the iterate's own, which the stopping test needs too."""
+        """Return the Riemannian gradient, before `Position.tangent`.
+
+        In the paper's metric this is the one that the iterate caches, which the stopping test needs too.
+        """
         return at.position.gradient(at.covector, balanced=True) if self.scale_invariant else at.gradient
 
     def first_step(self, position: Position, direction: Vector, lr: Tensor | float) -> Tensor:
+        """Return γ₀ for each problem: `lr`, or if `scale_invariant` the step size that has the relative length `lr`."""
         gamma = torch.ones_like(position.sizes[0]) * lr
         return positive_or(position.step_of_length(direction, gamma), gamma) if self.scale_invariant else gamma
 
     def clamped(self, gamma: Tensor) -> Tensor:
+        """Return γ clamped to [γ_min, γ_max], or unchanged if `scale_invariant`."""
         return gamma if self.scale_invariant else gamma.clamp(self.gamma_min, self.gamma_max)
 
 
 def steepest_descent(position: Position, gradient: Vector) -> tuple[Vector, Vector]:
-    """The direction −grad f, and grad f as an ambient vector."""
+    """Return the direction −grad f, and grad f as an ambient vector."""
     gradient = position.tangent(gradient)
     return gradient.negated(), position.join(gradient)
 
 
 def long_quotient(position: Position, W: Vector, Y: Vector) -> Tensor:
-    """⟨W, W⟩/|⟨W, Y⟩|, for the changes W of X and Y of the gradient."""
+    """Return the step size ⟨W, W⟩/|⟨W, Y⟩|, for the changes W of X and Y of the gradient."""
     return position.inner(W, W) / position.inner(W, Y).abs()
 
 
 def short_quotient(position: Position, W: Vector, Y: Vector) -> Tensor:
-    """|⟨W, Y⟩|/⟨Y, Y⟩."""
+    """Return the step size |⟨W, Y⟩|/⟨Y, Y⟩, which is never the longer of the two."""
     return position.inner(W, Y).abs() / position.inner(Y, Y)

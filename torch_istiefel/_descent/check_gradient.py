@@ -1,4 +1,4 @@
-"""A Taylor test of a hand-written gradient."""
+"""This module holds `check_gradient`, which compares a hand-written gradient with finite differences of the cost."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,15 +17,20 @@ from .unknowns import Unknowns, measure_free_scales, starting_position, starts_o
 
 @torch.no_grad()
 def check_gradient(cost: Cost, manifold: Unknowns, gradient: Gradient, x0: Any = None) -> bool:
-    """Return True if `gradient` is the Euclidean gradient of `cost` along the manifold, or raise.
+    """Return True if `gradient` is the Euclidean gradient of `cost` along the manifold, and raise otherwise.
 
-    It compares ⟨∇f, Z⟩ with the central differences (f(R(hZ)) − f(R(−hZ)))/2h along the retraction R, for
-    several tangents Z and lengths h. Use float64 where you can: float32 shows only errors above 1%.
-    Like `gradcheck`, it raises a `RuntimeError`.
+    It compares ⟨∇f, Z⟩ with the central differences (f(R(hZ)) − f(R(−hZ)))/2h along the retraction R, for several
+    tangents Z and lengths h. Use float64 where you can: float32 shows only errors above 1%.
 
     Args:
-        cost, manifold, gradient: as in `minimize`.
+        cost: the function, as in `minimize`.
+        manifold: its manifold, or a list for several unknowns, as in `minimize`.
+        gradient: a function X ↦ ∇f(X), or True if `cost` returns the pair (value, gradient).
         x0: where to check; by default at a seeded sample.
+
+    Raises:
+        RuntimeError: if the gradient does not match, as in `torch.autograd.gradcheck`. The message shows both sets of
+            slopes.
 
     Example:
         >>> lorentz = ist.IndefiniteStiefel(ist.signature(3, 1), ist.signature(3, 1)).double()
@@ -42,21 +47,28 @@ def check_gradient(cost: Cost, manifold: Unknowns, gradient: Gradient, x0: Any =
 def _random_curve(
     position: Position, generator: torch.Generator, eps: float
 ) -> tuple[Tensor, Callable[[float], Tensor]]:
-    """Return the velocity of a curve along which X changes by about its own size per unit of time, and the curve."""
+    """Return the velocity of a random curve through X, and the curve itself as a function of time.
+
+    Along it X changes by about its own size per unit of time. The position has a single unknown.
+    """
     X = position.X.small
     noise = torch.randn(X.shape, dtype=X.dtype, generator=generator, device="cpu").to(X.device)
     if not isinstance(position, ManifoldPosition):
         Z = Vector(noise).scaled(position.step_of_length(Vector(noise), 1.0)).small
         return Z, lambda t: X + t * Z
     point = position.point
-    parts = point.split(noise / point.constraint.magnitude.real_like(X).sqrt())  # That gives every row its say.
+    # In the units of A, so that every row takes part whatever its scale.
+    parts = point.split(noise / point.constraint.magnitude.real_like(X).sqrt())
     curve = position.geometry.curve(point, parts)
     unit = 1 / curve.speed().max().clamp(min=eps)
     return point.join(parts) * unit, lambda t: curve(t * unit)
 
 
 def _check_unknown(objective: FunctionObjective, start: Iterate, index: int, generator: torch.Generator) -> bool:
-    """Each is checked by itself, so that a large gradient of one hides no error in another's."""
+    """Return True if the gradient in the unknown `index` matches the best of the differences, and raise otherwise.
+
+    Each unknown is checked by itself, so that a large gradient of one hides no error in another's.
+    """
     position, tolerance = start.position, 1e-6 if start.eps < 1e-10 else 1e-2
     lengths = [10 ** (-power / 2) for power in range(2, 15) if 10 ** (-power / 2) > start.eps**0.5]
 

@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradients."""
+"""This module holds nonlinear conjugate gradients, which is `method="cg"`."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,12 @@ _SEARCH = LineSearch(curvature=0.2)  # Conjugacy needs a nearly exact search.
 
 
 class ConjugateGradients(Method):
-    """Hestenes and Stiefel's rule, which stays conjugate while the scales change, with restarts."""
+    """This method steps along −H₀g + βs, with Hestenes and Stiefel's β = ⟨H₀g, y⟩/⟨s, y⟩.
+
+    Here g is the covector, H₀ is given by `Scales`, and (s, y) is the last `Secant`. This β keeps the directions
+    conjugate while the scales change. The method restarts, with β = 0, where β or the curvature ⟨s, y⟩ is not positive,
+    or the direction would hardly descend.
+    """
 
     _scales: Scales | None = None
     _secant: Secant | None = None

@@ -1,4 +1,8 @@
-"""The loop around a method."""
+"""This module runs the loop of a solve: a method takes steps until every problem has stopped.
+
+`descend` is the whole solve, which `minimize`, `procrustes` and the descent methods of `eigenpairs` share. `Descent` is
+its loop, which can be restarted from another point. `METHODS` lists the methods by name.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -32,6 +36,7 @@ METHODS: dict[str, Callable[..., Method]] = {
 
 
 def method_named(name: str, **options: Any) -> Method:
+    """Return a new method of this name, built with these options. Raise if it does not take one of them."""
     constructor = choose(METHODS, name, "method")
     if unknown := options.keys() - inspect.signature(constructor).parameters.keys():
         known = {method: ", ".join(inspect.signature(cls).parameters) for method, cls in METHODS.items()}
@@ -42,18 +47,32 @@ def method_named(name: str, **options: Any) -> Method:
     return constructor(**options)
 
 
+# The user's function, which sees the result so far and returns true to stop.
 Callback = Callable[[Result], Any] | None
 
 
 @contextmanager
 def solver_modes() -> Iterator[None]:
-    """No graph is recorded, the cost may use autograd, and the host computes with NaN and inf in silence."""
+    """Set the modes that a solver runs in.
+
+    No graph is recorded, the cost may still use autograd, and NumPy does not warn about NaN and inf.
+    """
     with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         yield
 
 
 class Descent:
-    """The state of a solve: its `current` iterate, and `stopping`. It writes its course to `progress`."""
+    """This is a solve in progress. It holds the `current` iterate and its `stopping`, and writes to `progress`.
+
+    It is used like this::
+
+        descent = Descent(objective, criterion, progress)
+        descent.start(objective(position))
+        descent.run(method)
+
+    Afterwards `descent.current` is the last iterate, and `progress.status` says why each problem stopped. To go on from
+    another point, call `start` and `run` again, as `leave_saddles` does.
+    """
 
     def __init__(
         self, objective: FunctionObjective, criterion: Criterion, progress: Progress, callback: Callback = None
@@ -61,12 +80,15 @@ class Descent:
         self.objective, self.criterion, self.progress, self._callback = objective, criterion, progress, callback
 
     def start(self, current: Iterate, status: Array = "running", step_size: Array = 0.0) -> None:
-        """Begin at `current`, or begin again after a jump to it."""
+        """Begin at `current`, or begin again after a jump to it, and record it as a row of the history.
+
+        Only the problems whose `status` is "running" will move. `step_size` is recorded as that of the jump.
+        """
         self.current, self.stopping = current, Stopping(self.objective, current, self.criterion, status)
         self._record(np.broadcast_to(step_size, current.cost.shape))
 
     def run(self, method: Method) -> None:
-        """Step until every problem has stopped."""
+        """Take steps until every problem has stopped, or the iterations have run out."""
         stopping, progress = self.stopping, self.progress
         while stopping.active.any() and progress.iterations < progress.max_iter:
             step = method.step(self.objective, self.current, stopping.active)
@@ -79,9 +101,11 @@ class Descent:
         self.report()
 
     def report(self) -> None:
+        """Copy each problem's status, and the count of evaluations, to `progress`."""
         self.progress.status, self.progress.evaluations = self.stopping.status, self.objective.evaluations
 
     def _record(self, step_size: Array) -> None:
+        """Add the current iterate to the history. After an iteration, call the callback, which may stop the solve."""
         self.progress.record(self.stopping.cost, self.stopping.norm, step_size)
         self.report()
         if self._callback and self.progress.iterations and self._callback(result_at(self.current, self.progress)):
@@ -99,7 +123,11 @@ def descend(
     callback: Callback = None,
     finish: Callable[[Descent], None] | None = None,
 ) -> Iterate:
-    """Step until every problem has stopped. It returns the last iterate, and writes the rest to `progress`."""
+    """Solve from `x0` until every problem has stopped. Return the last iterate, and write the rest to `progress`.
+
+    `finish` is called with the `Descent` once it has stopped, and may continue it. Raise if all problems end at NaN or
+    inf.
+    """
     objective.second_order = method.needs_hessian
     descent = Descent(objective, criterion, progress, callback)
     with progress:
@@ -117,12 +145,14 @@ def descend(
 
 @solver_modes()
 def result_at(current: Iterate, progress: Progress) -> Result:
+    """Return the `Result` for an iterate, with copies of its point and cost, and the history in `progress`."""
     position, points = current.position, tuple(X.clone() for X in current.position.X)
     feasibility = largest(current, lambda point: torch.linalg.matrix_norm(feasible.residual(point)))
     return progress.result(points[0] if position.factors[0] is position else points, current.cost.clone(), feasibility)
 
 
 def _why_not_finite(current: Iterate, iteration: int) -> str:
+    """Return the error message that says whether the cost, the gradient or its norm is NaN or inf."""
     where = f"after {iteration} iterations" if iteration else "at the start"
     if not current.cost.isfinite().all():
         return f"The cost is NaN or inf {where}."

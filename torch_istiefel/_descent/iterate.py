@@ -1,4 +1,12 @@
-"""A problem evaluated at a position, and the ways in which the host learns about it."""
+"""This module defines `Iterate`, a position with its cost and gradient, and `Objective`, which makes iterates.
+
+Decisions are taken on the host, in NumPy, with one entry per problem of a batch. `to_host` and `to_device` carry the
+numbers back and forth.
+
+`nudged` and `perturbed` take random steps from an iterate, to measure what its cost and gradient alone do not show,
+such as the gradient's rounding error. They are seeded, so a solve can be repeated and leaves the global generator
+alone. All problems of a batch get the same random numbers, so each behaves as it does alone.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -15,31 +23,50 @@ from .._linalg.tensors import out_like
 from .._linalg.vector import Vector
 from .positions import Derivative, ManifoldPosition, Position
 
-# Decisions are taken on the host, in NumPy, with one entry per problem of a batch.
-
 Array = Any  # A NumPy array with the cost's shape, or a NumPy scalar for a single problem.
+
+NEGLIGIBLE = 0.75  # A relative size of eps**NEGLIGIBLE shows only in the last quarter of the digits.
+NUDGE = 0.03  # The length of a small random step, relative to X.
+LAST_DIGITS = 100  # A change of X's last two digits, in units in the last place.
 
 
 def to_host(values: Sequence[Tensor]) -> np.ndarray:
-    """Tensors of one shape as the rows of a float64 array, at the price of one host sync."""
+    """Return tensors of one shape as the rows of a float64 NumPy array, at the price of one sync."""
     rows = torch.stack(list(values))
     return np.array(rows.tolist() if rows.ndim == 1 else rows.cpu().numpy(), dtype=np.float64)
 
 
 def to_device(values: Array, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """The way back. A single number travels with the kernel's launch, and needs no sync."""
+    """Return host values as a tensor on the device of `like`, and by default in its dtype.
+
+    A single number is passed as the argument of a kernel, which needs no sync.
+    """
     if np.ndim(values) == 0:
         return like.new_full((), np.asarray(values).item(), dtype=dtype)
     return like.new_tensor(values, dtype=dtype)
 
 
-# A problem evaluated at a position: its cost and, on demand, its gradient.
-
-NEGLIGIBLE = 0.75  # A share of eps to this power lies in the last quarter of the digits.
-
-
 class Iterate:
-    """`cost` has one value per independent problem, and `eps` is its precision."""
+    """An iterate is a position together with the cost there, and with derivatives that are computed on first use.
+
+    An objective makes it, and a method reads what it needs::
+
+        current = objective(position)   # Evaluates the cost.
+        current.euclidean               # G = ∇f(X). Calls `differentiate`, once.
+        current.covector                # G in the parts [S, R].
+        current.gradient                # The metric applied to those.
+        current.slope(direction)        # The cost's derivative along a direction.
+
+    So a trial of which the line search reads only the cost never calls `differentiate`.
+
+    Attributes:
+        cost: one value per problem.
+        eps: the machine epsilon of the coarsest dtype that went into the cost.
+        hessian_product: the Euclidean Hessian Z ↦ ∇²f[Z] on ambient vectors, if the objective offers it.
+        rounding: a bound on any error in the cost that its size and gradient do not show.
+        drifted: for each problem, whether the next step should repair X. The line search sets it.
+        shares: where `_shares` in `stopping.py` caches its result.
+    """
 
     def __init__(
         self,
@@ -51,13 +78,14 @@ class Iterate:
     ) -> None:
         self.position, self.cost, self.eps = position, cost, eps
         self.hessian_product = hessian_product
-        self.rounding: Tensor | None = None  # Error in the cost that its size and gradient do not show.
-        self.drifted: Array = np.False_  # Whether the next step should repair X.
-        self.shares: tuple[Array, Array] | None = None  # Once the test of convergence has read them.
+        self.rounding: Tensor | None = None
+        self.drifted: Array = np.False_
+        self.shares: tuple[Array, Array] | None = None
         self._differentiate = differentiate
 
     @lazy
     def euclidean(self) -> Vector:
+        """Return the Euclidean gradient G = ∇f(X), as an ambient vector."""
         return self._differentiate()
 
     @lazy
@@ -70,20 +98,24 @@ class Iterate:
 
     @lazy
     def gradient(self) -> Vector:
-        """The Riemannian gradient, before `tangent`."""
+        """Return a vector whose `Position.tangent` is the Riemannian gradient."""
         return self.position.gradient(self.covector)
 
     @lazy
     def gradient_norm(self) -> Tensor:
+        """Return the norm of the Riemannian gradient, in the metric."""
         return self.slope(self.gradient).sqrt()
 
     def slope(self, direction: Vector) -> Tensor:
-        """The cost's derivative along a direction."""
+        """Return the cost's derivative along a direction."""
         return self.position.inner(self.covector, direction)
 
     @lazy
     def scale(self) -> Tensor:
-        """|f| + Σ|G∘X|: rounding X changes the cost by about eps times this."""
+        """Return |f| + Σ|G∘X|, where ∘ multiplies entrywise. Rounding X changes the cost by about eps times this.
+
+        It is the size of the cost's terms, and has nothing to do with the step sizes in `Scales`.
+        """
         position = self.position
         products = [torch.mul(G, X, out=out_like(G, X)) for G, X in zip(self.euclidean, position.X, strict=True)]
         terms = [position.per_problem(GX.abs() if GX.is_complex() else GX.abs_(), torch.sum) for GX in products]
@@ -91,46 +123,57 @@ class Iterate:
 
 
 class Objective:
+    """An objective is the function to minimize, as a method sees it: it maps a `Position` to an `Iterate`.
+
+    The line search calls it once for each trial, and then calls `extra_scalars` on the result. `FunctionObjective`
+    wraps the cost of a solver, and `ClosureObjective` in `_optim` wraps the closure of a training script.
+    """
+
     def __call__(self, position: Position) -> Iterate:
+        """Evaluate the cost at a position."""
         raise NotImplementedError
 
     def extra_scalars(self, trial: Iterate) -> list[Tensor]:
-        """Numbers that the host should read together with a trial's cost, to save a sync."""
+        """Return further numbers that the host should read together with a trial's cost, to save a sync.
+
+        Each has the cost's shape. Those of the last trial come back as `Step.extra_scalars`.
+        """
         return []
 
 
 def positive_or(values: Tensor, fallback: Tensor | float) -> Tensor:
-    """`values` where they are positive and finite."""
+    """Return `values` where they are positive and finite, and `fallback` elsewhere."""
     return torch.where(values.log().abs() < torch.inf, values, fallback)
 
 
-# Random steps from an iterate, which show what its cost and gradient alone do not.
-#
-# They are seeded, so a solve can be repeated and leaves the global generator alone. All problems of a batch get the
-# same numbers, so each behaves as it does alone.
-
-NUDGE = 0.03  # The length of a small step, relative to X.
-LAST_DIGITS = 100  # The last two digits of X, in units in the last place.
-
-
 def position_of(current: Iterate) -> ManifoldPosition:
+    """Return the position of an iterate whose only unknown is a point of a manifold."""
     assert isinstance(current.position, ManifoldPosition)
     return current.position
 
 
 def points_of(current: Iterate) -> list[Point]:
-    """Return those unknowns that lie on a manifold."""
+    """Return the `Point` of each unknown that lies on a manifold."""
     return [factor.point for factor in current.position.factors if isinstance(factor, ManifoldPosition)]
 
 
 def largest(current: Iterate, measure: Callable[[Point], Tensor]) -> Tensor:
-    """Return for each problem the largest value that a function, which is never negative, has at those unknowns."""
+    """Return for each problem the largest value of `measure` over its constrained unknowns, or zero if it has none.
+
+    `measure` must not be negative.
+    """
     values = [current.position.per_problem(measure(point), torch.amax) for point in points_of(current)]
     return reduce(torch.maximum, values) if values else torch.zeros_like(current.cost)
 
 
+# Seeded random steps.
+
+
 def _noise(position: Position, seed: int) -> Vector:
-    """Return Gaussian entries like X's. A real X with an imaginary A is real symplectic, and must stay real."""
+    """Return an ambient vector of seeded Gaussian entries, the same for each problem.
+
+    They are real where X is real and AX imaginary: such an X is real symplectic, and must stay real.
+    """
     generator, parts = torch.Generator().manual_seed(seed), []
     for factor, X in zip(position.factors, position.X, strict=True):
         noise = torch.randn(X.shape[position.batch_ndim :], dtype=X.dtype, generator=generator, device="cpu").to(
@@ -144,20 +187,29 @@ def _noise(position: Position, seed: int) -> Vector:
 
 
 def random_direction(current: Iterate) -> Vector:
-    """Return a tangent in the manner of the methods' own steps, each of whose parts is as large as X."""
+    """Return a seeded random direction, each of whose parts is as large as X.
+
+    It is made from noise as the methods make their steps from a gradient, through the preconditioner.
+    """
     position = current.position
     direction = position.tangent(position.precondition(position.derivative(_noise(position, 0)).covector))
     return direction.each_scaled(positive_or((position.sizes / position.dots(direction, direction)).sqrt(), 0.0))
 
 
 def nudged(objective: Objective, current: Iterate, signs: Array = 1.0) -> Iterate:
-    """The iterate after a small random step along the manifold: forwards, backwards or none, by `signs`."""
+    """Return the iterate after a small random step along the manifold.
+
+    `signs` is 1, −1 or 0 for each problem, to step forwards, backwards or not at all.
+    """
     length = to_device(signs * NUDGE, current.cost).expand_as(current.cost)
     return objective(current.position.path(random_direction(current))(length, None).position)
 
 
 def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0) -> Iterate:
-    """The iterate after each entry of X has changed by about `ulps` units in the last place of a typical entry."""
+    """Return the iterate after a random change of each entry of X, by about `ulps` units in the last place.
+
+    The unit is that of a typical entry, not of each entry itself.
+    """
     position, share = current.position, to_device(ulps * current.eps, current.cost)
     triples = zip(position.factors, position.X, _noise(position, seed), strict=True)
     return objective(
@@ -168,6 +220,10 @@ def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0
 
 
 def _typical_entry(position: Position) -> Tensor:
+    """Return the root-mean-square size of a single unknown's entries, in a shape that broadcasts against it.
+
+    On a manifold each column has its own, and the rows are scaled by the units of A.
+    """
     X = position.X.parts[0]
     if not isinstance(position, ManifoldPosition):
         return unsqueeze_like((position.sizes[0] / X.shape[position.batch_ndim :].numel()).sqrt(), X)

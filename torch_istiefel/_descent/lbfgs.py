@@ -1,4 +1,8 @@
-"""Limited-memory BFGS, with the history of each part as one matrix."""
+"""This module holds limited-memory BFGS, which is `method="lbfgs"` and the method of `RiemannianLBFGS`.
+
+`Memory` turns past steps into a direction, and `LBFGS` searches along it. The history of each part of a vector is one
+matrix, so a direction takes a few matrix products, and no loop over the steps.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -17,11 +21,17 @@ from .scales import Scales, Secant
 
 @dataclass
 class Memory:
-    """The last secant pairs, in a ring, for the compact form of Byrd, Nocedal and Schnabel (1994).
+    """This holds the last secant pairs (s, y), in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-    Each part of S and Y is a real matrix with one flattened s or y per row. T is the inverse of the
-    triangular matrix of ⟨sᵢ, yⱼ⟩ for i not newer than j, and the row D holds ⟨sᵢ, yᵢ⟩. Dropping the oldest
-    pair deletes its row and column of T, so T is never solved for.
+    Start from `empty`. In each iteration, call `direction` before the line search and `learn` after it.
+
+    Attributes:
+        scales: the initial guess H₀ at the inverse Hessian.
+        S, Y: the histories, as ring buffers. Each part is a real matrix with one flattened s or y per row.
+        T: the inverse of the triangular matrix of ⟨sᵢ, yⱼ⟩ for i not newer than j. Dropping the oldest pair deletes its
+            row and column of T, so T is never solved for.
+        D: a row that holds the curvatures ⟨sᵢ, yᵢ⟩.
+        pairs: how many pairs have been learnt, including those that were dropped since.
     """
 
     scales: Scales
@@ -29,10 +39,11 @@ class Memory:
     Y: Vector
     T: Tensor
     D: Tensor
-    pairs: int = 0  # How many there have ever been.
+    pairs: int = 0
 
     @staticmethod
     def empty(current: Iterate, size: int) -> "Memory":
+        """Return a memory with room for `size` pairs of vectors at this iterate."""
         batch, rows = current.cost.shape, _rows(current.position, current.covector)
         S, Y = (Vector(*[row.new_zeros(*batch, size, row.shape[-1]) for row in rows]) for _ in range(2))
         T, D = current.cost.new_zeros(*batch, size, size), current.cost.new_zeros(*batch, 1, size)
@@ -43,10 +54,14 @@ class Memory:
         return self.T.shape[-1]
 
     def direction(self, current: Iterate) -> Vector:
+        """Return the quasi-Newton direction −Hg, for the covector g and the estimate H of the inverse Hessian."""
         return current.position.tangent(self._inverse_hessian(current, current.covector).negated())
 
     def _inverse_hessian(self, current: Iterate, g: Vector) -> Vector:
-        """The two-loop recursion: a = TSg, r = H₀(g − Yᵀa), and Hg = r + SᵀTᵀ(Da − Yr). Here a is a row."""
+        """Return Hg by the two-loop recursion, in matrix form.
+
+        That is a = TSg, r = H₀(g − Yᵀa), and Hg = r + SᵀTᵀ(Da − Yr). In the code a is a row.
+        """
         if not self.pairs:
             return self.scales.apply(current, g)
         position, used = current.position, min(self.pairs, self.size)
@@ -57,7 +72,10 @@ class Memory:
         return _add_rows(position, r, times(D * a - _overlaps(position, Y, r), T), S, 1)
 
     def learn(self, current: Iterate, secant: Secant) -> None:
-        """Take a pair in. One with no positive curvature gets a zero row and column of T, and so does nothing."""
+        """Add the pair of a step that ended at `current`, in place of the oldest if the memory is full.
+
+        A pair with no positive curvature gets a zero row and column of T, and so has no effect on the direction.
+        """
         position, size = current.position, self.size
         self.scales = self.scales.updated(current, secant)
         reciprocal = positive_or(secant.curvature.reciprocal(), 0.0)[..., None]
@@ -75,7 +93,10 @@ class Memory:
 
 
 class LBFGS(Method):
-    """`curvature` is that of `LineSearch`."""
+    """This method searches along the direction of its `memory`, starting from the step size `lr`.
+
+    `history_size` is the number of secant pairs that it keeps, and `curvature` is passed to `LineSearch`.
+    """
 
     def __init__(self, lr: float = 1.0, *, history_size: int = 10, curvature: float | None = None) -> None:
         if history_size < 1:
@@ -95,23 +116,24 @@ class LBFGS(Method):
 
 
 def _rows(position: Position, vector: Vector) -> list[Tensor]:
-    """Each part as one real row per problem."""
+    """Return each part of a vector flattened to one real row per problem."""
     split = position.batch_ndim
     return [part.reshape(*part.shape[:split], 1, part.shape[split:].numel()) for part in map(as_real, vector)]
 
 
 def _first_rows(history: Vector, used: int) -> Vector:
+    """Return a view of the first `used` rows of a history."""
     return history if used == history.small.shape[-2] else Vector(*[H[..., :used, :] for H in history])
 
 
 def _overlaps(position: Position, history: Vector, vector: Vector) -> Tensor:
-    """The inner products of a vector with the rows of a history, as a row."""
+    """Return the inner products of a vector with the rows of a history, as a row."""
     pairs = zip(_rows(position, vector), history, strict=True)
     return position.sum_over_ranks(reduce(torch.add, [times(row, H.mT) for row, H in pairs]))
 
 
 def _add_rows(position: Position, vector: Vector, weights: Tensor, history: Vector, sign: float) -> Vector:
-    """The vector plus or minus a combination of the rows of a history."""
+    """Return the vector plus `sign` times the combination of a history's rows with these weights."""
     parts = []
     for part, row, H in zip(vector, _rows(position, vector), history, strict=True):
         parts.append(from_row(add_times(row, weights.to(H.dtype), H, sign), part))

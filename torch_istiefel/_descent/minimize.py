@@ -1,4 +1,8 @@
-"""`minimize`."""
+"""This module holds `minimize`, which chooses a method and a test of convergence, and runs `descend` with them.
+
+After the descent, `saddles.py` checks the default method's answer, and `sensitivity.py` attaches derivatives if they
+are wanted.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -47,30 +51,33 @@ def minimize(
     differentiable: bool = False,
     **options: Any,
 ) -> Result:
-    """Minimize `cost(X)` subject to XᵀAX = J.
+    """Minimize `cost(X)` subject to XᵀAX = J, and return the local minimum that is found.
 
     Args:
-        cost: returns a real scalar. With a batched `x0` it may return one value per item; then each item
-            is its own problem, with its own step size and stop.
-        manifold: holds A, J, the metric and the retraction. For several unknowns give a list, with None for a free
-            tensor. The cost then takes one argument for each, and `gradient` and the result's `point` are sequences.
-        x0: the start, or a list of them; by default `manifold.sample()`. A free tensor needs one.
-        method: "auto", "lbfgs", "bb" (the paper's Algorithm 1), "cg" or "trust_region". "auto" is L-BFGS
-            with a long history. It turns to the trust region if progress is slow, and it alone leaves saddles.
-        gradient: None for autograd, a function X ↦ ∇f(X), or True if `cost` returns the pair.
-        rtol, atol: converged once ‖grad‖ ≤ max(rtol·‖grad at x0‖, atol). With no `rtol`, the test does
-            not depend on the start, so that a good start saves work.
-        max_iter: the most iterations.
-        callback: sees the `Result` so far after each iteration, and returns true to stop.
-        progress: show a progress bar.
-        differentiable: let the result's `point` and `cost` carry gradients to the tensors that `cost` closes
-            over, and to A. The `cost` has second derivatives too. With no `rtol`, it then solves to rounding level.
-            The solution is differentiated, not the steps.
-        options: the method's own. "bb": `lr` and the other constants of `RiemannianBBGD`;
-            "lbfgs": `history_size`; "trust_region": `radius` and `max_inner`.
+        cost: a function that returns a real scalar. With a batched `x0` it may return one value per item; then each
+            item is its own problem, with its own step size and its own reason to stop.
+        manifold: the `IndefiniteStiefel` that holds A, J, the metric and the retraction. For several unknowns give a
+            list, with None for an unconstrained tensor. The cost then takes one argument for each, `gradient` returns a
+            sequence, and the result's `point` is a tuple.
+        x0: the start, or a list of them; by default `manifold.sample()`. An unconstrained tensor needs one.
+        method: "auto", "lbfgs", "bb" (the paper's Algorithm 1), "cg" or "trust_region". "auto" is L-BFGS with a long
+            history. It switches to the trust region if progress is slow, and it alone tries to leave saddle points.
+        gradient: None for autograd, a function X ↦ ∇f(X), or True if `cost` returns the pair (value, gradient).
+        rtol: if given, a problem has converged once ‖grad‖ ≤ rtol·‖grad at x0‖. The default test does not depend on the
+            start, so that a good start saves work.
+        atol: a problem has also converged once ‖grad‖ ≤ atol.
+        max_iter: the largest number of iterations.
+        callback: a function that receives the `Result` so far after each iteration, and returns true to stop.
+        progress: whether to show a progress bar.
+        differentiable: whether the result's `point` and `cost` carry gradients to the tensors that `cost` closes over,
+            and to A. The result's `cost` has second derivatives too. The solution is differentiated, not the steps, so
+            without `rtol` and `atol` the solve goes on until only rounding error is left.
+        options: settings of the method. "bb" takes `lr` and the other constants of Algorithm 1, as in `RiemannianBBGD`;
+            "lbfgs" takes `history_size`; "trust_region" takes `radius` and `max_inner`. With any option, "auto" means
+            "lbfgs".
 
     Returns:
-        A `Result`. Stopping is not converging: read its `converged` and `reason`.
+        A `Result`, even if the solve has not converged: read its `converged` and `reason`.
 
     Example:
         >>> M = torch.tensor([[2.0, 1.0], [1.0, 2.0]], dtype=torch.float64)
@@ -103,7 +110,10 @@ def minimize(
 
 @solver_modes()
 def _warn_if_random(objective: FunctionObjective, end: Iterate, record: Progress) -> None:
-    """A cost that changes from call to call ends a descent just as rounding does."""
+    """Evaluate the cost twice more at the last iterate, and warn if it differs by more than rounding.
+
+    A cost that changes from call to call ends a descent just as rounding does, so the status does not reveal it.
+    """
     first, scale, *others = to_host([end.cost, end.scale, *[objective(end.position).cost for _ in range(2)]])
     record.evaluations = objective.evaluations
     if (abs(others - first) > noise_in_cost(end, scale)).any():
@@ -116,7 +126,10 @@ def _warn_if_random(objective: FunctionObjective, end: Iterate, record: Progress
 
 @solver_modes()
 def _is_minimum(objective: FunctionObjective, end: Iterate, status: Array) -> Tensor:
-    """A solve that was asked for more digits than there are has not converged, and may yet be close enough."""
+    """Return a mask of the problems whose answer is close enough to a minimum to be differentiated.
+
+    A solve that was asked for more digits than the dtype has ends at "rounding_floor", and may yet be close enough.
+    """
     is_minimum = status == "converged"
     if (at_floor := status == "rounding_floor").any():
         is_minimum |= at_floor & is_stationary_to_rounding(objective, end, at_floor, RESOLUTION)

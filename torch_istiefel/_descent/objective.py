@@ -1,4 +1,4 @@
-"""A user's cost function and gradient, as an objective for the methods."""
+"""This module wraps a user's cost function and gradient as an `Objective`, and checks what they return."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -28,12 +28,19 @@ _COMPLEX_START = "The cost is complex, but the default start is real. Pass x0=ma
 
 
 class FunctionObjective(Objective):
-    """Counts evaluations, and runs the backward pass only for points whose gradient is asked for.
+    """This objective calls a cost function, and runs the backward pass only where the gradient is asked for.
 
-    `rounding(X)` bounds the error of a cost that is a small difference of large terms.
+    `descend` calls `first` at the start, which explains the usual mistakes of dtype and device. Every later point goes
+    through `__call__`.
+
+    Attributes:
+        cost, gradient: as in `minimize`.
+        rounding: an optional function of X that bounds the error of a cost that is a small difference of large terms.
+        second_order: whether new iterates keep the graph of their gradient, which their `hessian_product` needs.
+        evaluations, hessian_products: how many of each there have been.
     """
 
-    is_several = False  # Whether a hand-written gradient is a sequence.
+    is_several = False  # Whether the unknowns came as a list, so that a hand-written gradient is a sequence.
 
     def __init__(self, cost: Cost, gradient: Gradient, rounding: Callable[[Tensor], Tensor] | None = None) -> None:
         if not (gradient is None or isinstance(gradient, bool) or callable(gradient)):
@@ -41,7 +48,7 @@ class FunctionObjective(Objective):
         self.cost, self.gradient, self.rounding = cost, gradient or None, rounding
         self.second_order = False
         self.evaluations = self.hessian_products = 0
-        self._batches: list[tuple[torch.Size, torch.Size]] = []  # Each unknown's shape, and what of it may be a batch.
+        self._batches: list[tuple[torch.Size, torch.Size]] = []  # For each unknown: its shape, and its batch shape.
 
     def __call__(self, position: Position) -> Iterate:
         track = self.gradient is None or self.second_order
@@ -60,6 +67,7 @@ class FunctionObjective(Objective):
 
         @cache
         def traced_gradient() -> list[Tensor]:
+            """Return the gradient with its graph. If a hand-written one has none, differentiate the cost instead."""
             if self.gradient is None or any(G.requires_grad for G in gradient()):
                 return gradient()
             with torch.inference_mode(False):
@@ -70,6 +78,7 @@ class FunctionObjective(Objective):
             return pull_back(traced_gradient(), Xs, Z)
 
         X = Xs[0]
+        # The cost's shape decides how many of X's leading dimensions index independent problems.
         for factor in position, *position.factors:
             factor.batch_ndim = value.ndim
         eps = max(epsilon(X.dtype), epsilon(value.dtype))
@@ -80,6 +89,10 @@ class FunctionObjective(Objective):
         return current
 
     def learn_shapes(self, position: Position) -> None:
+        """Record the number and shapes of the unknowns, against which the cost and the gradient are checked.
+
+        Any leading dimensions of a free tensor may be a batch, and all but the last two of a point.
+        """
         self.is_several = position.factors[0] is not position
         pairs = zip(position.factors, position.X, strict=True)
         self._batches = [
@@ -87,7 +100,7 @@ class FunctionObjective(Objective):
         ]
 
     def evaluate(self, Xs: Sequence[Tensor]) -> tuple[Tensor, Any]:
-        """Return the cost, and the gradient if it comes with it."""
+        """Call the cost, and return its checked value, with the gradient if `gradient` is True and otherwise None."""
         self.evaluations += 1
         value, given = self.cost(*Xs), None
         if self.gradient is True:
@@ -97,6 +110,7 @@ class FunctionObjective(Objective):
         return _checked_value(value, self._batches), given
 
     def _checked_gradients(self, given: Any, Xs: Sequence[Tensor]) -> list[Tensor]:
+        """Return a hand-written gradient as one tensor for each unknown, or raise if it does not fit them."""
         if not self.is_several:
             return [_checked_gradient(given, Xs[0], "The gradient")]
         if not (isinstance(given, tuple | list) and len(given) == len(Xs)):
@@ -104,7 +118,10 @@ class FunctionObjective(Objective):
         return [_checked_gradient(given[index], X, f"Entry {index} of the gradient") for index, X in enumerate(Xs)]
 
     def first(self, position: Position, default_start: bool) -> Iterate:
-        """The first evaluation, where a start on the wrong device, or a default one of the wrong dtype, shows."""
+        """Evaluate the start, and raise with advice if its device or dtype does not suit the cost.
+
+        `default_start` says that a start was sampled, not given by the user. Only then is the dtype questioned.
+        """
         dtype, device = position.X.parts[0].dtype, position.X.parts[0].device
         other = _OTHER_PRECISION[dtype]
         advice = (
@@ -140,7 +157,7 @@ class FunctionObjective(Objective):
 
 
 def _device_advice(device: torch.device, error: str, default_start: bool) -> str:
-    """Say what to move, given torch's complaint about a cost's operands."""
+    """Return a message that says what to move, given torch's error about operands on different devices."""
     other = next(name for name in _DEVICE.findall(error) if name != device.type)
     start = "the manifold, and so the start, is" if default_start else "x0 is"
     remedy = f'Call manifold.to("{other}")' if default_start else f'Pass x0.to("{other}")'
@@ -148,6 +165,10 @@ def _device_advice(device: torch.device, error: str, default_start: bool) -> str
 
 
 def _checked_value(value: Any, batches: list[tuple[torch.Size, torch.Size]]) -> Tensor:
+    """Return the cost's value as a real tensor, or raise unless it is a scalar or has one entry per problem.
+
+    `batches` has for each unknown its shape, and the leading part of that shape which may be a batch.
+    """
     if not isinstance(value, Tensor) or not value.is_floating_point():
         if isinstance(value, tuple | list) or value is None:
             raise TypeError(f"The cost returned {type(value).__name__}. If it returns a pair, pass gradient=True.")
@@ -165,6 +186,7 @@ def _checked_value(value: Any, batches: list[tuple[torch.Size, torch.Size]]) -> 
 
 
 def _checked_gradient(G: Any, X: Tensor, name: str) -> Tensor:
+    """Return G as a tensor with X's dtype and device. Raise if it has another shape, or is complex for a real X."""
     G, _ = as_tensor(G, name)
     if G.shape != X.shape:
         raise ValueError(f"{name} has shape {tuple(G.shape)}, but X has shape {tuple(X.shape)}.")
@@ -174,7 +196,10 @@ def _checked_gradient(G: Any, X: Tensor, name: str) -> Tensor:
 
 
 def pull_back(outputs: Sequence[Tensor], variables: Sequence[Tensor], Z: Vector) -> Vector:
-    """Return the gradient of ⟨outputs, Z⟩ in variables that it may not depend on."""
+    """Return the gradient of ⟨outputs, Z⟩ in the variables, with zeros for those that it does not depend on.
+
+    The graph is retained. If the outputs are the cost's gradient in these variables, this is a Hessian product.
+    """
     pairs = [pair for pair in zip(outputs, Z, strict=True) if pair[0].requires_grad]
     if not pairs:
         return Vector(*map(torch.zeros_like, variables))
@@ -183,7 +208,7 @@ def pull_back(outputs: Sequence[Tensor], variables: Sequence[Tensor], Z: Vector)
 
 
 def differentiate(value: Tensor, Xs: Sequence[Tensor], create_graph: bool) -> list[Tensor]:
-    """Return the gradient in each unknown. An unknown that the cost seems not to use is taken for a mistake."""
+    """Return the gradient in each unknown. Raise if autograd cannot reach one of them, which is taken for a mistake."""
     Gs: Sequence[Any] = [None]
     if value.requires_grad:
         Gs = torch.autograd.grad(value, Xs, torch.ones_like(value), create_graph=create_graph, allow_unused=True)

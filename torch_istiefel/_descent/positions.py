@@ -1,4 +1,9 @@
-"""Where a method stands: at a free tensor, at a point of the manifold, or at several of these at once."""
+"""This module defines `Position`: the current X of a descent, with the linear algebra of the space that it moves in.
+
+A method sees only this interface, so the same code moves a free tensor (`FreePosition`), a point of the manifold
+(`ManifoldPosition`, `TrainingPosition`), or several of these at once (`ProductPosition`). The package's docstring
+explains the words for vectors.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,48 +26,67 @@ from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 from .._weights.shards import all_reduce
 
-# Where a method stands: at a free tensor, at a point of the manifold, or at several of these at once.
-#
-# A position offers the linear algebra of its space. `X` and Euclidean gradients are *ambient* vectors,
-# with one part per tensor. Directions and covectors have the parts of `_geometry.constraint`. Numbers have
-# one value per problem: the first `batch_ndim` dimensions of every tensor index independent problems.
-
-REPAIR_DUE, INFEASIBLE = 1.0, 6.0  # Levels of `Trial.drift`.
+# Levels of `Trial.drift`: above the first the next step repairs X, and above the second a trial is rejected.
+REPAIR_DUE, INFEASIBLE = 1.0, 6.0
 _STEPS_AHEAD = 100  # A free tensor is not expected to move further than this many times its last step.
 
 
 class Derivative(NamedTuple):
-    euclidean: Vector
-    covector: Vector
-    multipliers: Sequence[Tensor | None]  # For each part: C if it is the small part of a tall X.
+    """This is the cost's first derivative at a position, in the forms that the methods use."""
+
+    euclidean: Vector  # G = ∇f(X), as an ambient vector.
+    covector: Vector  # G in the parts of a direction.
+    multipliers: Sequence[Tensor | None]  # For each part: C = JXᵀG if it is the k×k part of a tall X, or else None.
 
 
 class Trial(NamedTuple):
-    """A point on a curve. Wherever it is not feasible, the start stands in, so that no cost ever sees it."""
+    """This is the point that a `Path` reaches at one step size.
+
+    Wherever that is not feasible, `position` holds the start instead, so that no cost ever sees an infeasible X.
+    `drift` and `size` still describe the point that was reached. Both are zero for a free tensor.
+    """
 
     position: "Position"
-    drift: Tensor  # From the manifold, in units of what rounding explains. Not finite beyond a pole.
-    size: Tensor  # The largest column of any constrained X, in the units of A.
+    drift: Tensor  # The error in XᵀAX = J, in units of what rounding explains. Not finite beyond a pole of the curve.
+    size: Tensor  # The length of the longest column of any constrained X, in the units of A.
 
 
-# From a step size, and a mask of the problems to repair, if there are any.
+# A curve from a position. It takes a step size, and a mask of the problems to repair, or None if there are none.
 Path = Callable[[Tensor, Tensor | None], Trial]
-# A factor's step size relative to the others of a product, if they differ.
+# The multiplier of one factor's steps relative to the others of a product, like a learning rate. None means 1.
 Rate = Tensor | float | None
 
 
 class Position:
+    """A position is a value of X, together with the operations on vectors at that X.
+
+    One step of gradient descent, from the Euclidean gradient G, goes like this::
+
+        covector = position.derivative(G).covector
+        direction = position.tangent(position.gradient(covector)).negated()
+        slope = position.inner(covector, direction)
+        t = position.step_of_length(direction, 0.1)       # A tenth as large as X.
+        trial = position.path(direction)(t, None)         # `trial.position` is the new position.
+
+    A method that learns its own scales calls `precondition` in place of `gradient`. The line search calls `path` once,
+    and its result once per trial. `join` and `split` convert between directions and ambient vectors.
+
+    `X` and Euclidean gradients are ambient vectors, with one part per tensor. Directions and covectors have
+    `part_count` parts, which on the manifold are [Ω, L] and [S, R]. Numbers have one value per problem: the first
+    `batch_ndim` dimensions of every tensor index independent problems.
+    """
+
     X: Vector
-    part_count: int  # Of a direction.
+    part_count: int  # The number of parts of a direction or a covector.
     batch_ndim = 0
 
     @property
     def factors(self) -> "Sequence[Position]":
-        """One position for each tensor of X."""
+        """Return one position for each tensor of X. Only a product has any other than itself."""
         return [self]
 
     def of_factors(self, factors: "Sequence[Position]") -> "Position":
-        """Undo `factors`."""
+        """Return a position that is put together like this one, from other factors. It undoes `factors`."""
         return factors[0]
 
     def by_factor(self, vector: Vector) -> "Iterator[tuple[Position, Vector]]":
@@ -73,89 +97,107 @@ class Position:
             start += factor.part_count
 
     def with_values(self, values: Sequence[Tensor]) -> "Position":
-        """Return the same kind of position at other tensors."""
+        """Return the same kind of position at other tensors, one for each factor. They are not checked."""
         raise NotImplementedError
 
     def lowered(self, direction: Vector) -> Vector:
-        """Return the covector whose slopes are the inner products of the parts with those of this direction."""
+        """Return the covector whose slope along any direction V is `inner(direction, V)`."""
         return direction
 
     def derivative(self, G: Vector) -> Derivative:
+        """Convert the Euclidean gradient G, an ambient vector, into a covector and its Lagrange multipliers."""
         raise NotImplementedError
 
     def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
-        """A vector whose `tangent` is the gradient. If `balanced`, its parts scale alike with the units of A."""
+        """Apply the inverse of the metric to a covector. The `tangent` of the result is the Riemannian gradient.
+
+        With `balanced`, the result's parts scale alike with the units of A.
+        """
         raise NotImplementedError
 
     def precondition(self, covector: Vector) -> Vector:
-        """A positive map of each part on its own, for methods that learn the parts' scales themselves."""
+        """Apply a positive-definite map to each part of a covector on its own. The result still needs `tangent`.
+
+        It replaces `gradient` for methods that learn the parts' scales themselves.
+        """
         raise NotImplementedError
 
     def tangent(self, vector: Vector) -> Vector:
+        """Project a vector that has the parts of a direction onto the tangent space here.
+
+        This also carries a direction over from another position.
+        """
         raise NotImplementedError
 
     def join(self, vector: Vector) -> Vector:
-        """A tangent vector as an ambient one."""
+        """Return a direction as an ambient vector: on the manifold, XJΩ + L."""
         raise NotImplementedError
 
     def split(self, ambient: Vector) -> Vector:
-        """The tangent projection of an ambient vector."""
+        """Return the tangent projection of an ambient vector, as a direction."""
         raise NotImplementedError
 
     def path(self, direction: Vector) -> Path:
+        """Return the retraction along a direction, as a function from a step size and a repair mask to a `Trial`."""
         raise NotImplementedError
 
     def part_sizes(self) -> list[Tensor]:
-        """For each part, the squared length of a step as large as X, before `sum_over_ranks`."""
+        """Return for each part the squared length of a step as large as X, before `sum_over_ranks`."""
         raise NotImplementedError
 
     def first_sizes(self) -> list[Tensor]:
-        """Return the same for a first step, which must not overshoot in any units. It may be zero."""
+        """Return the `part_sizes` for a first step, which must not overshoot in any units. They may be zero."""
         return self.part_sizes()
 
     def sum_over_ranks(self, values: Tensor) -> Tensor:
-        """Complete sums of which other processes hold a share."""
+        """Sum values in place over the processes that each hold a shard of X, and return them."""
         return values
 
     @lazy
     def sizes(self) -> Tensor:
-        """`part_sizes`, stacked."""
+        """Return `part_sizes`, stacked along a new first dimension and summed over the processes."""
         return self.sum_over_ranks(torch.stack(self.part_sizes()))
 
     def dots(self, U: Vector, V: Vector) -> Tensor:
-        """The Euclidean inner product of each pair of parts, stacked."""
+        """Return the Euclidean inner product of each pair of parts, stacked along a new first dimension."""
         return self.sum_over_ranks(
             torch.stack([dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)])
         )
 
     def inner(self, U: Vector, V: Vector) -> Tensor:
+        """Return the sum of the parts' Euclidean inner products. For a covector and a direction, that is the slope."""
         return self.sum_over_ranks(
             reduce(torch.add, [dot(u, v, self.batch_ndim) for u, v in zip(U.parts, V.parts, strict=True)])
         )
 
     def relative_inner(self, U: Vector, V: Vector) -> Tensor:
-        """The inner product in which a step as large as X has length one."""
+        """Return the inner product of two directions in which a step as large as X has length one."""
         return (self.dots(U, V) / self.sizes).sum(0)
 
     def dual_length(self, covector: Vector) -> Tensor:
-        """The largest slope along a step as large as X."""
+        """Return a covector's norm in the dual of `relative_inner`: its largest slope along a step as large as X."""
         return (self.dots(covector, covector) * self.sizes).sum(0).sqrt()
 
     def step_of_length(self, direction: Vector, length: Tensor | float) -> Tensor:
-        """The step size at which `direction` has this length, relative to X."""
+        """Return the step size at which `direction` has this length, relative to X."""
         return self.relative_inner(direction, direction).rsqrt() * length
 
     def per_problem(self, values: Tensor, reduction: Callable[[Tensor, int], Tensor]) -> Tensor:
-        """Reduce values that are not negative to one per problem."""
+        """Reduce values to one per problem, by `torch.sum` or `torch.amax`.
+
+        The values must not be negative, since an empty tensor gives zero.
+        """
         if values.ndim == self.batch_ndim:
             return values
         return (reduction if values.numel() else torch.sum)(values.flatten(self.batch_ndim), -1)
 
 
 class FreePosition(Position):
-    """An unconstrained tensor. Its squared size counts as `extra_size` more than it is, so that zeros can move.
+    """This is an unconstrained tensor, which moves along straight lines.
 
-    If `extra_size` is a tensor, it was measured at the start of a solve, and shrinks once the steps are far shorter.
+    Its squared size counts as `extra_size` more than it is, so that a tensor of zeros can move. If `extra_size` is a
+    tensor, `measure_free_scales` set it at the start of a solve, and it shrinks once the steps are far shorter. An
+    entry that a step would make NaN or inf keeps its value.
     """
 
     part_count = 1
@@ -205,7 +247,10 @@ class FreePosition(Position):
 
 
 class ManifoldPosition(Position):
-    """A point, or a stack of them, in the paper's geometry."""
+    """This is a point of the manifold, or a stack of them, with the metric and the retraction of its `geometry`.
+
+    Directions have the parts [Ω, L], and covectors [S, R]. A square X has only the first of each.
+    """
 
     def __init__(self, geometry: Geometry, point: Point, batch_ndim: int = 0, rate: Rate = None) -> None:
         self.geometry, self.point, self.X = geometry, point, Vector(point.X)
@@ -216,6 +261,7 @@ class ManifoldPosition(Position):
         return 1 if self.point.constraint.square else 2
 
     def at(self, point: Point) -> "ManifoldPosition":
+        """Return the same kind of position at another point."""
         return type(self)(self.geometry, point, self.batch_ndim, self.rate)
 
     def with_values(self, values: Sequence[Tensor]) -> "ManifoldPosition":
@@ -240,6 +286,7 @@ class ManifoldPosition(Position):
         return self._rated(covector.with_tall(lambda R: self.geometry.metric.precondition(self.point, R)))
 
     def _rated(self, vector: Vector) -> Vector:
+        """Return the vector multiplied by this factor's `rate`."""
         return vector if self.rate is None else vector.scaled(self.rate)
 
     def tangent(self, vector: Vector) -> Vector:
@@ -256,7 +303,8 @@ class ManifoldPosition(Position):
 
     def path(self, direction: Vector) -> Path:
         start, constraint, curve = self.point, self.point.constraint, self._curve(direction)
-        # A step leaves about eps in each of the residual's k² entries. Where a repair is dear, several may add up.
+        # A step leaves about eps in each of the residual's k² entries. For a large k a repair is expensive, so the
+        # errors of several steps may add up first.
         per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE_K else 3)
         unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * per_entry
 
@@ -269,6 +317,7 @@ class ManifoldPosition(Position):
             drift = feasible.drift(end, sizes) / unit
             if same_component is not None:
                 drift = drift / same_component
+            # An infeasible trial is overwritten by the start, so that the cost never sees it.
             keep = unsqueeze_like(drift <= INFEASIBLE, Y)
             if end.AX is not end.X:
                 torch.where(keep, end.AX, start.AX, out=end.AX)
@@ -285,7 +334,11 @@ class ManifoldPosition(Position):
 
 
 class TrainingPosition(ManifoldPosition):
-    """The same in the geometry of `TangentSpace`. Directions and covectors have one part, shaped like X."""
+    """This is a point of the manifold in the geometry of training, which `TangentSpace` defines.
+
+    Directions and covectors have one part, shaped like X, and the gradient is the projection of the Euclidean one. The
+    optimizers with a closure use it for an indefinite A, where the paper's metric stretches some directions as X grows.
+    """
 
     def _count_parts(self) -> int:
         return 1
@@ -319,11 +372,11 @@ class TrainingPosition(ManifoldPosition):
         return [dot(X, X, self.batch_ndim) for X in self.X]
 
 
-# Several positions as one: a model's blocks of parameters, or the unknowns of `minimize`.
-
-
 class ProductPosition(Position):
-    """A vector lists the parts of all factors in turn. With a `group`, each process holds a share of each factor."""
+    """This joins several positions, its *factors*, into one: an optimizer's buckets, or the unknowns of `minimize`.
+
+    A vector lists the parts of all factors in turn. With a process `group`, each process holds a shard of each factor.
+    """
 
     def __init__(self, factors: Sequence[Position], group: dist.ProcessGroup | None = None) -> None:
         self._factors, self.group, self.batch_ndim = factors, group, factors[0].batch_ndim
@@ -383,15 +436,17 @@ class ProductPosition(Position):
         return values
 
     def largest(self, values: Sequence[Tensor]) -> Tensor:
-        """Return that of each problem, over all processes. NaN counts as infinite."""
+        """Return for each problem the largest of the values, over all processes. NaN counts as infinite."""
         largest = torch.stack(list(values)).amax(0).nan_to_num(torch.inf, torch.inf)
         if self.group is not None:
             all_reduce(largest, self.group, dist.ReduceOp.MAX)
         return largest
 
     def _map(self, function: Callable[[Position, Vector], Vector], vector: Vector) -> Vector:
+        """Apply a function to each factor and its parts of a direction or a covector, and chain the results."""
         return _chain(function(factor, parts) for factor, parts in self.by_factor(vector))
 
 
 def _chain(vectors: Iterable[Vector]) -> Vector:
+    """Return one vector with the parts of all these vectors in turn."""
     return Vector(*[part for vector in vectors for part in vector.parts])

@@ -1,4 +1,8 @@
-"""The Procrustes problem, solved in every connected component."""
+"""This module holds `procrustes`, which solves the Procrustes problem in every connected component of the manifold.
+
+A descent cannot leave its component. So `_starts` makes a start in each, `descend` solves them all as one batch along a
+new first dimension, and `_best_result` keeps the lowest.
+"""
 
 import itertools
 import operator
@@ -29,7 +33,8 @@ from .result import Progress, Result
 from .sensitivity import with_derivative
 from .stopping import ToRoundingLevel, on_device, point_of
 
-_ENOUGH, _EXACT = 0.6, 0.85  # The default tolerance is eps to the first power, and it goes on to the second if it can.
+# By default a solve has converged at the tolerance eps**_ENOUGH, and goes on to eps**_EXACT if it can.
+_ENOUGH, _EXACT = 0.6, 0.85
 
 
 def procrustes(
@@ -44,24 +49,28 @@ def procrustes(
     max_iter: int = 5000,
     progress: bool = False,
 ) -> Result:
-    """Minimize ‖GX − B‖² subject to XᵀAX = J: the transformation that best maps the rows of G onto those of B.
+    """Minimize ‖GX − B‖² subject to XᵀAX = J, to find the X that best maps the rows of G onto those of B.
 
-    The manifold has up to four connected components. This starts in each, near the least-squares solution, and
-    returns the best; within a component the minimum is a local one. The result's `point` and `cost` are
-    differentiable in G, B and A.
+    The manifold has up to four connected components. The solver starts in each, near the least-squares solution, and
+    returns the best; within a component the minimum is a local one. The result's `point` and `cost` are differentiable
+    in G, B and A.
 
     Args:
-        G, B: real or complex, of shapes (..., m, n) and (..., m, k). Leading dimensions are a batch of problems.
-        A, J: as for `IndefiniteStiefel`. `J` defaults to `A`.
-        proper: search only the identity's component: the rotations, or the proper orthochronous Lorentz matrices. The
-            complex manifolds have no other.
-        method: one of `minimize`'s.
-        rtol: it converges once the gradient is this share of the size of its terms. By default it solves to
-            rounding level.
-        max_iter, progress: as in `minimize`.
+        G: the rows to map, real or complex, of shape (..., m, n). Leading dimensions are a batch of problems.
+        B: their targets, of shape (..., m, k).
+        A: as for `IndefiniteStiefel`.
+        J: as for `IndefiniteStiefel`. It defaults to `A`, unless that requires grad.
+        proper: whether to search only the identity's component: the rotations, or the proper orthochronous Lorentz
+            matrices. The complex manifolds have no other component.
+        method: one of the methods of `minimize`.
+        rtol: a problem has converged once the gradient is this share of the size of its terms. By default the solve
+            goes on until only rounding error is left.
+        max_iter: the largest number of iterations.
+        progress: whether to show a progress bar.
 
     Returns:
-        A `Result`, computed in double precision and returned in the dtype of the data. Integers give float64.
+        A `Result`, computed in double precision (except on MPS) and returned in the dtype of the data. Integers give
+        float64.
 
     Example:
         >>> boost = torch.tensor([[1.25, 0.75], [0.75, 1.25]])
@@ -121,6 +130,7 @@ def _solve(
     rtol: float | None,
     progress: Progress,
 ) -> Result:
+    """Descend from the starts in all components at once, and return each problem's best result, with no derivatives."""
     constraint = manifold.constraint
     batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
     G, B, fixed_cost = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
@@ -132,7 +142,10 @@ def _solve(
         return dot(E, E), 2 * gram(G, E)
 
     def is_within(tolerance: float, current: Iterate) -> Tensor:
-        """The rows of X are measured in the units of A."""
+        """Return a mask of the starts that may stop: their gradient meets the tolerance, or an exact fit beats them.
+
+        The rows of X are measured in the units of A.
+        """
         X, (S, *R) = root * point_of(current).X, current.covector
         length = (dot(X, X) / constraint.n).sqrt()
         size = (G_square * (B_square + current.cost) / constraint.k).sqrt()
@@ -152,6 +165,7 @@ def _solve(
 
 
 def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) -> Result:
+    """Return the result cast to `dtype`, with the feasibility of the rounded point."""
     point, real = result.point.to(dtype), real_dtype(dtype)
     with torch.no_grad():
         feasibility = manifold.feasibility(point.to(result.point.dtype)).to(real)
@@ -166,7 +180,7 @@ def _rounded(result: Result, manifold: IndefiniteStiefel, dtype: torch.dtype) ->
 
 
 def _compress(G: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """An equivalent problem with at most n rows, and the part of the cost that no X can change."""
+    """Return G and B of an equivalent problem with at most n rows, and the part of the cost that no X changes."""
     if G.shape[-2] <= G.shape[-1]:
         return G, B, G.real.new_zeros(G.shape[:-2])
     Q, R = torch.linalg.qr(G)
@@ -176,7 +190,10 @@ def _compress(G: Tensor, B: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
-    """Starts along a new first dimension: one point, turned into every component."""
+    """Return a start in every component, along a new first dimension.
+
+    All come from one point: the normalized least-squares solution, or a seeded sample if that fits better.
+    """
     constraint = manifold.constraint
     generator = torch.Generator().manual_seed(0)
     sample = manifold.sample(generator=generator, dtype=G.dtype, device=G.device).expand(*G.shape[:-2], -1, -1)
@@ -190,10 +207,11 @@ def _starts(manifold: IndefiniteStiefel, G: Tensor, B: Tensor) -> Tensor:
 
 
 def _in_each_component(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) -> Tensor:
-    """X·diag(U, V) for the best orthogonal U and V of each determinant; the best of all comes first.
+    """Return X·diag(U, V) for the best orthogonal U and V of each determinant, along a new first dimension.
 
-    These keep ‖GX‖, so they solve the classical Procrustes problem. Their determinants tell the
-    components apart wherever J takes up all of A's positive or negative directions.
+    U acts on the columns of J's positive sign, and V on the others. The best of all comes first. Such factors keep
+    ‖GX‖, so each solves a classical Procrustes problem. Their determinants distinguish the components wherever J takes
+    up all of A's positive or negative directions.
     """
     axes = None if constraint.axes is None else constraint.axes.to(X)
     if axes is not None:
@@ -213,10 +231,11 @@ def _in_each_component(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) 
 
 
 def _proper_start(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
-    """Keep the first start of each problem that lies in the identity's component.
+    """Return each problem's first start that lies in the identity's component, with a first dimension of size 1.
 
     Where J takes up all of A's directions of one sign, the determinant of the columns of that sign, against those of a
-    fixed point, never passes through zero. For a tall X that point is a sample: on a hyperboloid, of the upper sheet.
+    fixed point, never passes through zero. For a square X that point is near the identity. For a tall X it is a sample:
+    on a hyperboloid, a point of the upper sheet.
     """
     constraint, like = manifold.constraint, starts[0]
     if constraint.square:
@@ -245,7 +264,10 @@ def _proper_start(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
 @torch.inference_mode(False)
 @torch.no_grad()
 def _best_result(manifold: IndefiniteStiefel, ends: Iterate, progress: Progress, fixed_cost: Tensor) -> Result:
-    """Keep the start that ended lowest. Among ties, prefer one that converged."""
+    """Return the result of each problem's start that ended lowest. Among ties, prefer one that converged.
+
+    `progress` is cut down to those starts, and `fixed_cost`, which `_compress` took out, is added back to the costs.
+    """
     handicap = 1 + (progress.status != "converged") * ends.eps**0.5
     best = np.nan_to_num(progress.rows[-1][0] * handicap, nan=np.inf).argmin(0, keepdims=True)
     (constant,) = to_host([fixed_cost])

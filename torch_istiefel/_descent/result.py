@@ -1,4 +1,4 @@
-"""What a solver returns, the record from which that is made, and a plot of it."""
+"""This module holds the `Result` that a solver returns, the `Progress` that it is made from, and `plot_history`."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,10 @@ from tqdm.auto import tqdm
 
 from .iterate import Array, to_device
 
-# What a solver returns.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-# In a batch, `reason` is the last of these that any problem has.
+# The statuses of a problem, from best to worst. In a batch, `reason` is the worst that any problem has.
 REASONS = (
     "converged",
     "running",
@@ -25,21 +26,32 @@ REASONS = (
     "unbounded",
     "not_finite",
 )
+# The entries of `Result.history` that `plot_history` draws, with the labels of their axes.
+_PANELS = {"cost": "cost", "gradient_norm": "gradient norm", "seconds": "time (s)"}
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """What a solver returns. The tensors hold one value per problem of a batch.
+    """A result holds a solver's answer, the reason why it stopped, and the history of its iterations.
+
+    A solver also returns one when it has failed, so check `converged`. The tensors hold one value per problem of a
+    batch.
 
     Attributes:
         point: the last accepted X, or a tuple if there are several unknowns.
-        cost, gradient_norm, feasibility: f, ‖grad f‖ in the metric, and ‖XᵀAX − J‖_F there.
-        converged: whether the gradient met the tolerance. Stopping is not converging.
-        iterations, evaluations: steps taken, and calls of the cost. Hessian products are not counted.
-        reason: why it stopped: "converged", "callback", "max_iter", "rounding_floor" (the dtype allows no more),
-            "line_search_failed", "unbounded" or "not_finite". For a batch, the worst.
-        reasons: the same for each problem, in row-major order.
-        history: `cost`, `gradient_norm`, `step_size` and `seconds`, at the start and after each iteration.
+        cost: the cost f at `point`.
+        gradient_norm: the norm of the Riemannian gradient there, in the manifold's metric.
+        feasibility: the residual ‖XᵀAX − J‖ there, in the Frobenius norm. For several unknowns, the largest.
+        converged: whether the gradient met the tolerance.
+        iterations: the number of steps taken.
+        evaluations: the number of calls of the cost. Hessian products are not counted.
+        seconds: the time that the solve took.
+        reason: why it stopped: "converged", "callback", "max_iter", "rounding_floor" (the dtype allows no more
+            progress), "line_search_failed", "unbounded" or "not_finite". For a batch, the worst. While the solve goes
+            on, a callback sees "running".
+        reasons: the reason of each problem, in row-major order.
+        history: a dict of tensors with the keys `cost`, `gradient_norm`, `step_size` and `seconds`. Row 0 is the start,
+            and each iteration adds a row.
 
     Example:
         >>> result = ist.minimize(torch.sum, ist.IndefiniteStiefel([1, 2, 3], [1]), max_iter=1)
@@ -72,17 +84,22 @@ class Result:
         )
 
 
-# The one record of a solve. Every engine writes to it, and it makes the progress bar and the `Result`.
-
-
 class Progress:
-    """Its numbers are on the host, with one entry per problem of a batch. Inside `with`, it shows the bar if asked to.
+    """This is the record that every solver writes to. It draws the progress bar, and makes the `Result`.
+
+    Its numbers are on the host, with one entry per problem of a batch. It is used like this::
+
+        with Progress(max_iter, show=True) as progress:        # The bar is shown inside.
+            progress.record(cost, gradient_norm, 0.0)          # The start.
+            progress.record(cost, gradient_norm, step_size)    # Each iteration.
+        progress.status = "converged"
+        result = progress.result(X, final_cost, feasibility)
 
     Attributes:
         rows: the cost, the gradient's norm and the step size, at the start and after each iteration.
-        seconds: the time from its creation to each row.
-        status: one of `REASONS` for each problem, or one for all.
-        evaluations: the calls of the cost.
+        seconds: the time from the record's creation to each row.
+        status: one of `REASONS` for each problem, or one for all. The solver sets it.
+        evaluations: the number of calls of the cost. The solver sets it.
     """
 
     def __init__(self, max_iter: int = 0, show: bool = False) -> None:
@@ -111,11 +128,11 @@ class Progress:
 
     @property
     def reason(self) -> str:
-        """The worst status."""
+        """Return the worst status of any problem."""
         return max(np.unique(self.status).tolist(), key=REASONS.index, default="converged")
 
     def record(self, cost: Array, gradient_norm: Array, step_size: Array) -> None:
-        """The start, and after that an iteration."""
+        """Add a row, and advance the bar. The first row is the start, and each later one an iteration."""
         self.rows.append((cost, gradient_norm, step_size))
         self.seconds.append(time.perf_counter() - self._began)
         if self._bar is not None and self.iterations:
@@ -123,9 +140,10 @@ class Progress:
             self._bar.update()
 
     def stack(self, items: Sequence["Progress"], batch: tuple[int, ...]) -> None:
-        """Become the record of a batch whose problems were solved one after another.
+        """Fill this record from `items`, the records of problems that were solved one after another.
 
-        A problem that stopped early keeps its last cost and gradient, and takes steps of size zero.
+        `batch` is the shape that they form. A problem that stopped early keeps its last cost and gradient, and takes
+        steps of size zero.
         """
         length = max(len(item.rows) for item in items)
         padded = [item.rows + [(*item.rows[-1][:2], 0.0)] * (length - len(item.rows)) for item in items]
@@ -135,7 +153,10 @@ class Progress:
         self.evaluations = max(item.evaluations for item in items)
 
     def result(self, point: Any, cost: Tensor, feasibility: Tensor) -> Result:
-        """The record so far, in the dtype and on the device of `cost`."""
+        """Return the record so far as a `Result`, in the dtype and on the device of `cost`.
+
+        The history's `seconds` stay in float64 on the CPU.
+        """
         status = np.broadcast_to(self.status, cost.shape)
         costs, norms, step_sizes = to_device(np.array(self.rows).swapaxes(0, 1).copy(), cost)
         seconds = torch.tensor(self.seconds, dtype=torch.float64, device="cpu")
@@ -154,19 +175,16 @@ class Progress:
         )
 
 
-# Convergence plots.
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PANELS = {"cost": "cost", "gradient_norm": "gradient norm", "seconds": "time (s)"}
-
-
 def plot_history(results: Mapping[str, Result]) -> "Figure":
-    """A matplotlib figure of cost, gradient norm and time against iterations.
+    """Plot the cost, the gradient's norm and the time of several solves against their iterations.
+
+    It needs matplotlib, which the extra `plot` installs.
 
     Args:
         results: a `Result` for each label of the legend. A batch gives one line per problem.
+
+    Returns:
+        A matplotlib figure with three panels.
 
     Example:
         >>> result = ist.minimize(torch.sum, ist.IndefiniteStiefel([1, 2, 3], [1]))

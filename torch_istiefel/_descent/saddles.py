@@ -1,4 +1,9 @@
-"""A second look at a point that seems stationary, but that no descent has led to."""
+"""This module checks whether a converged answer of the default method is a saddle point, and leaves it if so.
+
+After a random step, a descent cannot bring the gradient down by the tolerance at a saddle, unless the cost curves
+downwards by as little as that. So only a problem whose gradient never fell that far is *doubtful*: its point seems
+stationary, but no descent has led to it.
+"""
 
 import numpy as np
 import torch
@@ -12,17 +17,15 @@ from .result import Progress
 from .stopping import TOLERANCE, RelativeCriterion, Stopping
 
 _EXACT = 0.03  # A start whose gradient is under this share of the tolerance counts as exactly stationary.
-_BRIEF = 7  # The fewest iterations, of the descent and the trial together, after any other start.
+_BRIEF = 7  # After any other start, the trial descent tops the solve's own iterations up to this many.
 
 
 def leave_saddles(descent: Descent, rule: RelativeCriterion) -> None:
-    """Descend once more from beside such a point, and go on from there if that gets lower.
+    """Run a trial descent from beside each doubtful point, and continue `descent` from its end if that is lower.
 
-    After a random step, a descent cannot bring the gradient down by the tolerance at a saddle, unless the cost curves
-    downwards by as little as that. So only a problem whose gradient never fell that far is in doubt.
-
-    A start that is stationary far beyond the tolerance comes from a formula or a symmetry, and gets a whole descent.
-    Any other is taken for a warm start, and gets only a few iterations, which find a marked saddle.
+    A start that is stationary far beyond the tolerance comes from a formula or a symmetry, and gets a whole trial
+    descent. Any other is taken for a warm start, and gets only a few iterations, which find a pronounced saddle. `rule`
+    is the test by which the problems converged.
     """
     doubtful: Array = np.True_
     while True:
@@ -47,7 +50,11 @@ def leave_saddles(descent: Descent, rule: RelativeCriterion) -> None:
 
 
 def _lower_point(descent: Descent, doubtful: Array, budget: Array) -> tuple[Iterate, Array]:
-    """The end of a trial descent, and where it is lower by more than rounding. Its iterations are not recorded."""
+    """Run the trial descent, and return its last iterate and a mask of where that is lower by more than rounding.
+
+    It starts a small random step away, and a problem ends once it is lower, has converged again, or has used its
+    `budget` of iterations. These iterations are not recorded in the solve's history.
+    """
     current, objective = descent.current, descent.objective
     cost, scale = to_host([current.cost, current.scale])
     level, is_back = cost - noise_in_cost(current, scale), RelativeCriterion(TOLERANCE, 0.0)

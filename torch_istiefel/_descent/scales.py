@@ -1,7 +1,8 @@
-"""One step size for each part of a vector, learnt from secant pairs.
+"""This module learns one step size, or *scale*, for each part of a vector, from secant pairs.
 
-The parts of a tangent vector have different units, and their balance decides convergence. With a
-scale for each, a method is indifferent to the units of A, of the cost and of the preconditioner.
+The parts of a tangent vector have different units, and their balance decides convergence. With a scale for each, a
+method is indifferent to the units of A, of the cost and of the preconditioner. L-BFGS, conjugate gradients and the
+trust region all use `Scales`.
 """
 
 import operator
@@ -14,13 +15,13 @@ from .._linalg.vector import Vector
 from .iterate import NEGLIGIBLE, Iterate, positive_or
 from .line_search import Step
 
-_FIRST_LENGTH = 0.1  # Of each part of the first step, relative to X.
-_DECAY = 0.8  # Of the running sums that balance the parts.
-_SHIFTED = 30  # A force this many times the curvature is mostly a shift of the cost.
+_FIRST_LENGTH = 0.1  # The length of each part of the first step, relative to X.
+_DECAY = 0.8  # The factor by which the running sums that balance the parts decay at each step.
+_SHIFTED = 30  # A force this many times the curvature is mostly due to a multiple of tr(XᵀAX) in the cost.
 
 
 class Secant(NamedTuple):
-    """A step s and the change y of the covector along it.
+    """A secant pair is a step s and the change y of the covector along it, which together measure the curvature.
 
     The covectors are compared part by part as they stand at the two points, which is a vector transport.
     """
@@ -32,23 +33,29 @@ class Secant(NamedTuple):
 
     @staticmethod
     def between(s: Vector, covector: Vector, end: Iterate) -> "Secant":
+        """Return the pair of the step s, from a point that has this covector to the iterate `end`."""
         y = end.covector - covector
         curvatures = end.position.dots(s, y)
         return Secant(s, y, curvatures, curvatures.sum(0))
 
     @staticmethod
     def of(start: Iterate, direction: Vector, step: Step) -> "Secant":
+        """Return the pair of the step that a line search took from `start` along `direction`."""
         return Secant.between(direction.scaled(step.t), start.covector, step.iterate)
 
 
 class Scales(NamedTuple):
-    """The guess H₀ at the inverse Hessian is the position's preconditioner P times one of `values` per part."""
+    """These are a guess H₀ at the inverse Hessian: the position's preconditioner P, times one scale for each part.
 
-    values: Tensor
+    A method calls `first` at its start, `apply` to turn a covector into a direction, and `updated` after each step.
+    """
+
+    values: Tensor  # The scales: one row for each part, with one entry per problem.
     sums: Tensor  # Running sums of each part's share of |⟨s, y⟩| and of ⟨y, Py⟩.
 
     @staticmethod
     def first(current: Iterate) -> "Scales":
+        """Return the scales that give each part of the first step the length `_FIRST_LENGTH`, at most."""
         position = current.position
         steps = position.precondition(current.covector)
         sizes = positive_or(position.sum_over_ranks(torch.stack(position.first_sizes())), position.sizes)
@@ -58,11 +65,15 @@ class Scales(NamedTuple):
         return Scales(_bounded(values, current, current.covector, steps), values.new_zeros(2, *values.shape))
 
     def apply(self, current: Iterate, covector: Vector) -> Vector:
-        """H₀ times a covector; the result still needs `tangent`."""
+        """Return H₀ times a covector. The result still needs `Position.tangent`."""
         return current.position.precondition(covector).each_scaled(self.values)
 
     def updated(self, current: Iterate, secant: Secant) -> "Scales":
-        """Each part's ⟨s, y⟩/⟨y, Py⟩ is noisy, so averages set the balance, and this pair only the level."""
+        """Return the scales after a step with this secant pair, which ended at `current`.
+
+        A part's own estimate ⟨s, y⟩/⟨y, Py⟩ is noisy. So running averages set the balance between the parts, and the
+        latest pair sets only their common level.
+        """
         position, y, curvature = current.position, secant.y, secant.curvature
         Py = position.precondition(y)
         squares, convex = position.dots(y, Py), curvature > 0
@@ -74,20 +85,24 @@ class Scales(NamedTuple):
 
 
 def _bounded(values: Tensor, current: Iterate, y: Vector, Py: Vector) -> Tensor:
-    """Many costs are flat along XJΩ, where a secant measures noise. So the force bounds that scale, by √k/‖C‖.
+    """Cap the scale of Ω for each tall X, in place, and return the scales. `Py` is the preconditioned covector `y`.
 
-    The force is no guide if it is out of all proportion to the curvature along L, and then L's scale is the bound. A
-    cost of the span alone has no force, and adding a multiple of tr(XᵀAX) to a cost makes it as large as one likes.
+    Many costs are flat along XJΩ, where a secant measures only noise. So the force C bounds that scale, by √k/‖C‖.
+
+    The force is no guide if it is out of all proportion to the curvature along L, and then L's scale is the bound. That
+    happens in two ways: a cost of the span alone has no force, and adding a multiple of tr(XᵀAX) to a cost makes the
+    force as large as one likes.
     """
     position, sizes, multipliers = current.position, current.position.sizes, current.derivative.multipliers
     if all(C is None for C in multipliers):
         return values
-    # What P multiplies each part by, in its stiff directions and in its soft ones.
+    # `gains` is what P multiplies each part by, in its stiff directions and in its soft ones. It is None if P = I.
     yPy = None if all(map(operator.is_, y, Py)) else position.dots(y, Py)
     gains = None if yPy is None else torch.stack([yPy / position.dots(y, y), position.dots(Py, Py) / yPy])
     for index, C in enumerate(multipliers):
         if C is not None:
             by_force = (sizes[index] / position.inner(Vector(C), Vector(C))).sqrt()
+            # The scale of L, which is the next part, converted to the units of Ω.
             low = high = values[index + 1] * sizes[index] / sizes[index + 1]
             if gains is not None:
                 low, high = low * gains[:, index + 1] / gains[:, index].nan_to_num(1.0)

@@ -1,9 +1,13 @@
-"""The derivatives of a minimum in whatever its cost f closes over, and in A, by the implicit function theorem.
+"""This module differentiates a solver's answer in A and in the tensors that its cost f closes over.
 
-The minimum's gradient is that of f at the fixed X. The minimiser keeps its Riemannian gradient at zero. So for an
-incoming gradient X̄, one solve Hess f[Z] = X̄ gives −Z as the gradient of G = ∇f(X), and autograd carries that on.
-The minimum's second derivative is that of its gradient at this moving minimiser. A enters as a part of the cost: see
-`DifferentiableMatrix.follow`.
+It uses the implicit function theorem, not the iterations. The *minimum* is the lowest cost, and the *minimiser* is the
+X that has it.
+
+- The minimum's gradient is that of f at the fixed X.
+- The minimiser keeps its Riemannian gradient at zero. So for an incoming gradient X̄, one solve Hess f[Z] = X̄ gives −Z
+  as the gradient of G = ∇f(X), and autograd carries that on.
+- The minimum's second derivative is that of its gradient at this moving minimiser.
+- A enters as a part of the cost: see `DifferentiableMatrix.follow`.
 """
 
 from collections.abc import Sequence
@@ -29,9 +33,9 @@ from .trust_region import hessian_at, is_fully_traced, truncated_cg
 from .unknowns import Unknowns, as_list, is_several
 
 _UNCERTAINTY = 4  # The Hessian is known to about this many times the gradient that is left, and its rounding error.
-_RESOLVED = 100  # A curvature must be this many times as large as that.
+_RESOLVED = 100  # A curvature counts only if it is this many times that uncertainty.
 _ROUNDING = 100  # Units in the last place of an incoming gradient that mean nothing.
-_MAX_ITER = 20_000
+_MAX_ITER = 20_000  # For the conjugate gradients of the backward pass.
 _UNTRACED = (
     "The gradient of the point, and second derivatives of the minimum, need the cost's second derivatives, and "
     "autograd's do not match finite differences. A term of the cost is computed outside torch, is detached, or has a "
@@ -47,10 +51,15 @@ def with_derivative(
     result: Result,
     is_minimum: Tensor,
 ) -> Result:
-    """Return the result at `position`, with `point` and `cost` attached to the graph of one more call of the cost."""
+    """Return `result` with its `point` and `cost` attached to the graph of one more call of the cost, at `position`.
+
+    `solver` is the name that error messages use. The backward pass raises if a gradient reaches a problem outside the
+    mask `is_minimum`. As a side effect, `objective.cost` is replaced by one that also depends on A.
+    """
     differentiable_as = [None if manifold is None else manifold._differentiable_a() for manifold in as_list(manifolds)]
 
     def followed(Xs: Sequence[Tensor]) -> list[Tensor]:
+        """Return the unknowns, unchanged in value, as functions of each A that requires grad."""
         triples = zip(differentiable_as, as_list(manifolds), Xs, strict=True)
         return [X if A is None else A.follow(manifold.constraint.J, X) for A, manifold, X in triples]
 
@@ -70,10 +79,11 @@ def with_derivative(
     position = position.with_values([X.detach() for X in Xs])
     euclidean = Vector(*[G.detach() for G in Gs])
     current = Iterate(position, value.detach(), lambda: euclidean, epsilon(Xs[0].dtype), partial(pull_back, Gs, Xs))
-    # The check calls the cost, whose tensors may have changed by the time of the backward pass.
+    # Check in the forward pass: it calls the cost, whose tensors may have changed by the time of the backward pass.
     is_traced = is_fully_traced(objective, current, value, Xs, Gs, is_minimum)
 
     def require_minimum(incoming: Tensor) -> None:
+        """Raise if an incoming gradient is not zero for a problem that has not reached a minimum."""
         if (~is_minimum & (position.per_problem(incoming.abs(), torch.amax) != 0)).any():
             raise RuntimeError(
                 f"The gradient does not exist: {solver} has not converged ({result.reason}), and only a minimum "
@@ -81,6 +91,7 @@ def with_derivative(
             )
 
     def pullback(*incoming: Tensor | None) -> Sequence[Tensor | None]:
+        """Map the incoming gradients X̄ of the points to those of the cost's gradients G, which are −Z."""
         if all(X_grad is None for X_grad in incoming):
             return incoming
         grads = Vector(*[torch.zeros_like(X) if g is None else g for X, g in zip(Xs, incoming, strict=True)])
@@ -102,7 +113,12 @@ def with_derivative(
 
 
 class _Minimum(torch.autograd.Function):
-    """The minimum, as the cost's `value` at the fixed X plus ½⟨ΔG, ΔX⟩, which is zero up to the second order."""
+    """This function returns the minimum, and gives it its first and second derivatives.
+
+    They are those of the cost's `value` at the fixed X plus ½⟨ΔG, ΔX⟩, a term that is zero up to the second order. The
+    inputs after `minimum` are that value, then G for each unknown, and then each differentiable minimiser. `check`
+    raises for a problem that has no minimum, and `is_traced` says whether second derivatives can be trusted.
+    """
 
     @staticmethod
     def forward(solver: str, check: Any, is_traced: bool, minimum: Tensor, *_: Tensor) -> Tensor:
@@ -133,10 +149,10 @@ class _Minimum(torch.autograd.Function):
 
 @np.errstate(all="ignore")
 def _solve_adjoint(current: Iterate, X_grad: Vector) -> Vector:
-    """Return the tangent Z with Hess f[Z] = X̄, or raise.
+    """Return the tangent Z with Hess f[Z] = X̄ as an ambient vector, where X̄ is `X_grad`. Raise if there is none.
 
-    Many costs have a whole family of minimisers, as a trace has in every XQ. Along it the Hessian is only noise,
-    so it is raised by its own uncertainty μ. Z then has a curvature near μ if, and only if, the loss varies there.
+    Many costs have a whole family of minimisers, as a trace has in every XQ. Along it the Hessian is only noise, so it
+    is raised by its own uncertainty μ. Z then has a curvature near μ if, and only if, the loss varies there.
     """
     position, eps = current.position, current.eps
     exact, length = hessian_at(current), position.dual_length
@@ -149,6 +165,7 @@ def _solve_adjoint(current: Iterate, X_grad: Vector) -> Vector:
     b = position.derivative(X_grad).covector
     size = length(b)
     pairs = zip(position.factors, X_grad, strict=True)
+    # The normal part of X̄ leaves rounding error in b, and the solve need not go below that.
     forces = [(f, Vector(f.point.multiplier(G))) for f, G in pairs if isinstance(f, ManifoldPosition)]
     noise = _ROUNDING * eps * sum((f.sizes[0] * f.inner(C, C) for f, C in forces), torch.zeros_like(size)).sqrt()
     share = (noise / size).square().nan_to_num(1.0).clamp(min=eps**1.25)

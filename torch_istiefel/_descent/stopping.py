@@ -1,4 +1,13 @@
-"""When a descent stops: the tests of convergence, and the rules that all methods share."""
+"""This module decides when each problem of a descent stops, and why.
+
+A `Criterion` is a test of convergence. `RelativeCriterion` is the paper's, `DefaultCriterion` is that of `minimize`
+without `rtol`, and `ToRoundingLevel` tightens any other. `Stopping` applies the criterion after each step, and also
+detects the other endings: a failed line search, NaN or inf, an unbounded cost, and the *rounding floor*, where the
+dtype allows no more progress.
+
+The tests compare the gradient along the manifold with the *force*, which is the normal part of ∇f and need not vanish
+at a minimum. docs/solving.md gives them in figures.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -30,42 +39,49 @@ from .line_search import Step, noise_in_cost
 from .objective import FunctionObjective
 from .positions import FreePosition, ManifoldPosition
 
-# When a problem counts as converged.
-
-
-# Which problems have converged at an iterate. It is asked at the start, and after each iteration.
+# A test of convergence, which returns a mask of the problems. It is called at the start, and after each iteration.
 Criterion = Callable[[Iterate, "Stopping"], Array]
 
-TOLERANCE = 1e-5  # The paper's.
-_AT_FLOOR = 10 * TOLERANCE  # What is asked in its place once rounding has ended the descent. More would pass saddles.
-_WITHOUT_FORCE = 0.01  # A constant in the cost makes any gradient look small beside it, so this share of it counts.
+TOLERANCE = 1e-5  # The paper's relative tolerance.
+_AT_FLOOR = 10 * TOLERANCE  # It replaces that once rounding has ended the descent. A looser one would pass saddles.
+_WITHOUT_FORCE = 0.01  # A constant in the cost makes any gradient look small beside it, so only this share counts.
 # The length of a step, relative to X, whose change of the gradient is about a random start's gradient.
 _SIZEABLE = 0.25
-_COLD = 0.1  # A start is from afar if its gradient is this share of the normal part of ∇f, or more.
+_COLD = 0.1  # A start is cold, or far from a solution, if its gradient is more than this share of the force.
 RESOLUTION = 1e-3  # A point that is known no better than this, relative to X, is no solution.
+_PATIENCE = 15  # Iterations and Hessian products with no progress, after which rounding is suspected.
+_CLEARLY_LESS = 0.9  # A value has clearly declined if it is below this share of the earlier one.
 
 
 def on_device(test: Callable[[Iterate], Tensor]) -> Criterion:
-    """A criterion from a function that returns a mask."""
+    """Return a `Criterion` that runs a test on the device, and reads its mask of converged problems to the host."""
     return lambda current, stopping: to_host([test(current).to(current.cost.dtype)])[0] > 0
 
 
 def point_of(current: Iterate) -> Point:
+    """Return the `Point` of an iterate whose only unknown is a point of a manifold."""
     return position_of(current).point
 
 
 class RelativeCriterion:
-    """The paper's rule, ‖grad‖ ≤ rtol·‖grad₀‖; or ‖grad‖ ≤ atol; or a start that is stationary but for rounding."""
+    """This is the paper's test of convergence, ‖grad‖ ≤ rtol·‖grad₀‖.
+
+    It also passes ‖grad‖ ≤ atol, and a start that is stationary but for rounding.
+    """
 
     def __init__(self, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
         self.first_excess: Array = 0.0  # See `DefaultCriterion`.
 
     def tolerance(self, stopping: "Stopping") -> Array:
+        """Return for each problem the gradient's norm at which it has converged."""
         return np.fmax(self.rtol * stopping.first_norm, self.atol)
 
     def has_fallen(self, stopping: "Stopping") -> Array:
-        """Return where the descent has reduced the gradient by as much as this rule asks of one from afar."""
+        """Return a mask of the problems whose gradient has fallen by as much as this test asks of a cold start.
+
+        `leave_saddles` doubts a problem that has converged without that.
+        """
         return stopping.norm < self.tolerance(stopping)
 
     def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
@@ -78,10 +94,14 @@ class RelativeCriterion:
 
 
 class DefaultCriterion(RelativeCriterion):
-    """The default rule, which looks only at the point itself, and so does not depend on how good the start was.
+    """This is the default test of convergence. It judges the point itself, so a good start does not make it harder.
 
     The gradient must be small beside its own change over a sizeable step. Since stiff directions dominate that change,
-    it must also be small beside the part of ∇f that is normal to the manifold, or far smaller beside the cost.
+    it must also be small beside the force, or far smaller beside the cost. A problem also passes if ‖grad‖ ≤ atol, or
+    if it `is_stationary_to_rounding`.
+
+    The full test takes syncs, and perhaps an evaluation of the cost. So each run predicts the gradient's norm at which
+    the next is due.
 
     Attributes:
         first_excess: the factor by which the gradient had still to fall at the start.
@@ -89,10 +109,10 @@ class DefaultCriterion(RelativeCriterion):
 
     def __init__(self, atol: float) -> None:
         super().__init__(TOLERANCE, atol)
-        self._due: Array = np.inf  # The gradient's norm at which the test is next worth its price.
+        self._due: Array = np.inf  # The gradient's norm at which the full test is next worth running.
         self._checked_at: Array = np.inf  # Its norm at the last test.
-        self._is_cold: Array = np.False_
-        self._changes: Array = np.nan  # That change, for each unknown, once it has been measured.
+        self._is_cold: Array = np.False_  # See `_COLD`. Only a problem with a single unknown counts as cold.
+        self._changes: Array = np.nan  # For each unknown, the gradient's change over a sizeable step, once measured.
         self._probed_at: Array = np.inf  # The gradient's norm when ∇f was last found not to vanish.
 
     def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
@@ -123,12 +143,16 @@ class DefaultCriterion(RelativeCriterion):
         return stopping.norm < np.fmax(TOLERANCE * stopping.peak_norm, self.atol)
 
     def _excess(self, stopping: "Stopping", current: Iterate, wanted: Array) -> Array:
-        """Return the factor by which the gradient must still fall, or less if that is over 1 anyway."""
+        """Return the factor by which the gradient must still fall. A problem has converged if that is at most 1.
+
+        A factor above 1 may be an underestimate. The gradient's change is measured only once a problem in the mask
+        `wanted` passes the rest of the test. Each local `by_…` is the factor that one comparison asks for.
+        """
         of_force, of_cost = _shares(current)
         by_force, by_cost = of_force / TOLERANCE, of_cost / (TOLERANCE * _WITHOUT_FORCE)
         if not stopping.iterations:
             self._is_cold = (of_force > _COLD) & (len(current.position.X) == 1)
-        # The gradient at a start from afar is of the size of that change, which saves measuring it.
+        # After a cold start the largest gradient so far is about as large as the change, which saves measuring it.
         by_peak = np.where(self._is_cold, np.fmax(by_force, stopping.norm / (TOLERANCE * stopping.peak_norm)), np.inf)
         by_force = np.where(self._is_cold, np.inf, by_force)
         if not (is_close := wanted & (np.fmin(by_force, by_cost) <= 1)).any():
@@ -142,13 +166,13 @@ class DefaultCriterion(RelativeCriterion):
 
 
 def _norms(current: Iterate, covector: Vector) -> Array:
-    """Return its norm in the metric, for each unknown."""
+    """Return the norm of a covector in the metric, with one row for each unknown."""
     pairs = current.position.by_factor(covector)
     return to_host([factor.inner(parts, factor.gradient(parts)).sqrt() for factor, parts in pairs])
 
 
 class ToRoundingLevel:
-    """Once a problem has converged, go on until it is `exact`, or rounding or `max_iter` ends the descent.
+    """This criterion asks for `converged`, and also for `exact` unless rounding or `max_iter` ends the descent.
 
     An answer that will be differentiated must be as smooth a function of the data as the minimiser itself.
     """
@@ -164,13 +188,18 @@ class ToRoundingLevel:
 
 
 def is_stationary(current: Iterate, stopping: "Stopping") -> Array:
+    """Return a mask of the problems whose gradient is negligible beside the force. This is a `Criterion`."""
     return tangential_share(current) <= current.eps**NEGLIGIBLE
 
 
 def is_stationary_to_rounding(
     objective: Objective, current: Iterate, at_floor: Array, share: float = _AT_FLOOR
 ) -> Array:
-    """Whether ∇f is zero but for rounding, or nearly normal where that is all that rounding allows."""
+    """Return a mask of the problems that are as stationary as rounding allows.
+
+    Either ∇f is zero but for rounding, or the problem is `at_floor` and its gradient is at most `share` of the force,
+    or far less of the cost. In both cases it must also pass `_is_resolved`.
+    """
     of_force, of_cost = _shares(current)
     is_stationary_there = at_floor & (np.fmin(of_force, of_cost / _WITHOUT_FORCE) <= share)
     if not is_stationary_there.all():
@@ -179,18 +208,25 @@ def is_stationary_to_rounding(
 
 
 def _is_resolved(objective: Objective, current: Iterate) -> Array:
-    """Whether the gradient is small beside its change over a step as large as X. At a kink or in noise it is not."""
+    """Return a mask of the problems whose gradient is small beside its change over a step as large as X.
+
+    At a kink, or in noise, it is not. This evaluates the cost once.
+    """
     covector, length = current.covector, current.position.dual_length
     gradient, change = to_host([length(covector), length(nudged(objective, current).covector - covector)])
     return gradient <= RESOLUTION * change / NUDGE
 
 
 def tangential_share(current: Iterate) -> Array:
+    """Return the size of the gradient along the manifold, as a share of the force."""
     return _shares(current)[0]
 
 
 def _shares(current: Iterate) -> tuple[Array, Array]:
-    """Return the gradient's share of the normal part of ∇f, and of the cost. No scaling of rows changes them."""
+    """Return the size of the gradient as a share of the force, and as a share of the cost.
+
+    No scaling of the rows of A and X changes them. They are cached on the iterate.
+    """
     if current.shares is not None:
         return current.shares
     slopes, forces = [], [torch.zeros_like(current.cost)]
@@ -209,7 +245,11 @@ def _shares(current: Iterate) -> tuple[Array, Array]:
 
 
 def _vanishes(objective: Objective, current: Iterate) -> Array:
-    """Whether ∇f is within what X's last digits change in it: row by row, so that no stiff row hides the others."""
+    """Return a mask of the problems whose ∇f is no larger than the change that X's last digits make in it.
+
+    A point of the manifold is compared row by row, so that no stiff row hides the others. This evaluates the cost three
+    times.
+    """
     probes, outside = [perturbed(objective, current, LAST_DIGITS, seed).euclidean for seed in range(3)], []
     for factor, G, *others in zip(current.position.factors, current.euclidean, *probes, strict=True):
         rows = G.ndim - 1 if isinstance(factor, ManifoldPosition) else factor.batch_ndim
@@ -219,21 +259,28 @@ def _vanishes(objective: Objective, current: Iterate) -> Array:
     return to_host(outside).max(0) == 0
 
 
-# The stopping rules that all methods share, applied to each problem of a batch.
-
-_PATIENCE = 15  # Iterations and Hessian products with no progress, after which rounding is suspected.
-_CLEARLY_LESS = 0.9  # A share below this counts as a decline.
+# The stopping rules that all methods share.
 
 
 class Stopping:
-    """It follows one descent from its start.
+    """This follows one descent from its start, and keeps the status of each problem.
+
+    `Descent.start` creates it, which already tests the start. `Descent.run` then does, in short::
+
+        while stopping.active.any():
+            step = method.step(objective, current, stopping.active)
+            current = step.iterate
+            stopping.update(step)
+
+    The loop calls `stop` for its own reasons, "max_iter" and "callback". The criterion is passed this object, and reads
+    the attributes.
 
     Attributes:
         status: one of `REASONS` for each problem.
-        cost, norm: the cost and the gradient's norm.
+        cost, norm: the cost and the gradient's norm at the latest iterate.
         first_norm, peak_norm: that norm at the start, and at its largest.
-        iterations, steps: the iterations of the batch, and of each problem.
-        at_floor: where rounding has ended the descent.
+        iterations, steps: the iterations of the batch, and those in which each problem was active.
+        at_floor: a mask of the problems for which the latest step has shown that rounding ends the descent.
     """
 
     def __init__(
@@ -251,13 +298,18 @@ class Stopping:
 
     @property
     def active(self) -> Array:
+        """Return a mask of the problems that are still running."""
         return self.status == "running"
 
     def stop(self, reason: Array) -> None:
-        """Give the problems that are still running this status."""
+        """Give this status to the problems that are still running.
+
+        It may be an array, with "running" where they are to go on.
+        """
         self.status = np.where(self.active, reason, self.status)
 
     def update(self, step: Step) -> None:
+        """Take in a step, and stop each problem that has converged or cannot go on."""
         current, active, self.cost = step.iterate, self.active, step.cost
         self.iterations, self.steps = self.iterations + 1, self.steps + active
         self.norm, scale = to_host([current.gradient_norm, current.scale])
@@ -272,24 +324,27 @@ class Stopping:
         self.stop(self._verdict(current, scale, status))
 
     def _verdict(self, current: Iterate, scale: Array, otherwise: Array) -> Array:
+        """Return each problem's status: "not_finite", or else "converged" by the criterion, or else `otherwise`."""
         status = np.where(self._criterion(current, self), "converged", otherwise)
         return np.where(scale + self.norm < np.inf, status, "not_finite")
 
 
 class _FloorDetector:
-    """Once the cost's changes are noise, only the gradient shows progress, until that is rounding error too.
+    """This detects the rounding floor, where rounding error keeps a descent from making progress.
 
-    Its rounding error is measured, by changing X's last digits. Each further spell with no progress doubles that
-    change, so every idle descent ends.
+    Once the cost's changes are noise, only the gradient shows progress, until that is rounding error too. After
+    `_PATIENCE` units of work with no progress, the gradient's rounding error is measured by changing X's last digits.
+    Each further such stall doubles that change, so every idle descent ends.
     """
 
     def __init__(self, stopping: Stopping) -> None:
         self._best_cost, self._best_norm = stopping.cost, stopping.norm
-        self._promised: Array = np.inf
-        self._due: Array = stopping.objective.hessian_products + _PATIENCE
-        self._stalls: Array = 0
+        self._promised: Array = np.inf  # `Step.promised` of the last step that made progress.
+        self._due: Array = stopping.objective.hessian_products + _PATIENCE  # The work at which to measure next.
+        self._stalls: Array = 0  # The measurements since the last progress.
 
     def is_reached(self, stopping: Stopping, step: Step, active: Array) -> Array:
+        """Return a mask of the `active` problems that are at the floor. It must be called after every step."""
         current, norm, objective = step.iterate, stopping.norm, stopping.objective
         work = stopping.iterations + objective.hessian_products
         has_progressed = self._has_progressed(step, norm)
@@ -307,7 +362,11 @@ class _FloorDetector:
         return is_reached | suspect & (norm <= error)
 
     def _has_progressed(self, step: Step, norm: Array) -> Array:
-        """The cost or the gradient is at a new low, or the steps promise more and more, as when leaving a saddle."""
+        """Return a mask of the problems that this step has improved, and update their best values.
+
+        A problem has improved if its cost or gradient is at a new low, or if its steps promise more and more, as when
+        leaving a saddle.
+        """
         is_lower = step.cost < self._best_cost - step.noise
         is_record = is_lower | (norm < _CLEARLY_LESS * self._best_norm)
         has_progressed = is_record | (step.promised > 2 * self._promised)
@@ -318,7 +377,10 @@ class _FloorDetector:
 
 
 class _UnboundedDetector:
-    """Tells a cost that falls for ever from one whose minimum is only far away."""
+    """This distinguishes a cost that falls for ever from one whose minimum is only far away.
+
+    `size` is the length of the longest column of any constrained X at the start, in the units of A.
+    """
 
     def __init__(self, objective: FunctionObjective, start: Iterate, size: Array) -> None:
         is_compact = all(point.constraint.compact for point in points_of(start))
@@ -329,7 +391,12 @@ class _UnboundedDetector:
         self._free_sizes = {index: factor.sizes[0] for index, factor in factors if isinstance(factor, FreePosition)}
 
     def is_unbounded(self, step: Step, active: Array, is_stuck: Array) -> Array:
-        """It looks once X is stuck far out, or XᵀAX has lost half its digits. With none left, nothing can be seen."""
+        """Return a mask of the `active` problems that count as unbounded. It must be called after every step.
+
+        A constrained X is examined once it has grown tenfold, and either `is_stuck` or XᵀAX has lost half its digits.
+        With no digits left nothing can be measured, and it counts as unbounded. A free tensor is examined once it is
+        stuck.
+        """
         self._size = np.where(step.accepted, step.size, self._size)
         error = self._eps * self._size**2
         suspect = active & (self._size > self._tenfold) & (is_stuck | (error > 10 * self._eps**0.5))
@@ -348,7 +415,10 @@ class _UnboundedDetector:
         return beyond < here - noise_in_cost(current, scale)
 
     def _falls_outwards(self, current: Iterate) -> Array:
-        """Whether the cost falls with no sign of levelling off, along the curve from the start through X and beyond."""
+        """Return a mask of the problems whose cost falls outwards with no sign of levelling off.
+
+        It compares the costs before, at and beyond X, on the curve that leads from the start through X.
+        """
         direction = current.position.split(self._start)
         path, t = current.position.path(direction), current.position.step_of_length(direction, 0.5)
         one, other = path(t, None), path(-t, None)

@@ -1,4 +1,11 @@
-"""Everything that uses second derivatives of the cost."""
+"""This module holds the trust-region method, and tools for second derivatives that `sensitivity.py` uses too.
+
+`hessian_at` gives the Hessian on the manifold, and `truncated_cg` solves Newton's equation with it. `TrustRegion` makes
+a method of the two.
+
+For a term of the cost that is computed outside torch, autograd gives a second derivative of zero, and no error.
+`with_hessian` and `is_fully_traced` detect that by a finite difference of the gradient.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -17,19 +24,26 @@ from .objective import FunctionObjective, pull_back
 from .positions import ManifoldPosition
 from .scales import Scales, Secant
 
-# Newton's equation on the manifold: the Hessian, and truncated conjugate gradients.
-
 Hessian = Callable[[Vector], Vector]  # From directions to covectors.
+
+_MARGIN = 10  # A derivative is wrong if its error is this many times what the finite differences themselves may have.
+_LOOSEST = 0.01  # The squared residual of an inner solve falls at least to this share.
+_POOR, _GOOD = 0.25, 0.75  # Shares of the predicted decrease at which the radius shrinks and grows.
 
 
 class Minimiser(NamedTuple):
-    z: Vector
+    """This is the result of `truncated_cg`: an approximate minimiser of its quadratic model."""
+
+    z: Vector  # A direction.
     model: Array  # The model's value at z.
     is_solution: Array  # Whether z lies inside the radius and meets the tolerance.
 
 
 def hessian_at(current: Iterate) -> Hessian:
-    """Z ↦ ∇²f[Z] − AZ·sym(C): the Hessian along the quasi-geodesic."""
+    """Return the cost's Hessian along the quasi-geodesic, Z ↦ ∇²f[Z] − AZ·sym(C), from directions to covectors.
+
+    C is the Lagrange multiplier JXᵀG. A free tensor has no such term.
+    """
     position, product = current.position, current.hessian_product
     assert product is not None
     pairs = zip(position.factors, current.euclidean, strict=True)
@@ -65,9 +79,11 @@ def truncated_cg(
     active: Array,
     max_iter: int,
 ) -> Minimiser:
-    """Steihaug and Toint's minimiser of the model ½⟨z, Hz⟩ − ⟨b, z⟩, no longer than `radius` relative to X.
+    """Minimize the model ½⟨z, Hz⟩ − ⟨b, z⟩ within a radius, by Steihaug and Toint's conjugate gradients.
 
-    It stops once the squared residual of Hz = b has fallen to `share` of its start.
+    H is `hessian`, b is a covector, and `scales` is the preconditioner. An `active` problem stops once the squared
+    residual of Hz = b has fallen to `share` of its start, or after `max_iter` Hessian products. If it meets a curvature
+    that is not positive, or z would be longer than `radius` relative to X, it stops on that boundary.
     """
     position, like, batch_ndim = current.position, current.cost, current.position.batch_ndim
     # Each vector of the recurrence is one flat tensor, so that a sum or an inner product is one operator and not one
@@ -78,6 +94,7 @@ def truncated_cg(
     weights = Vector(*map(torch.ones_like, b)).each_scaled(position.sizes.reciprocal()).flattened(batch_ndim)
 
     def precondition() -> tuple[Tensor, Tensor]:
+        """Return the preconditioned residual, and its inner product with the residual."""
         steepest = position.tangent(scales.apply(current, residual_parts)).flattened(batch_ndim)
         return steepest, dot(residual, steepest, batch_ndim)
 
@@ -110,15 +127,14 @@ def truncated_cg(
     return Minimiser(position.tangent(b.views_of(z)), model, ~(running | is_cut))
 
 
-# Whether autograd's second derivatives of a cost can be trusted.
-#
-# For a term that is computed outside torch it gives zero, and no error. A finite difference of the gradient tells.
-
-_MARGIN = 10  # An error must be this many times what the differences themselves may have.
+# The checks of autograd's second derivatives.
 
 
 def with_hessian(objective: FunctionObjective, current: Iterate) -> Iterate | None:
-    """Evaluate again, now and from now on with second derivatives; None if autograd cannot supply them."""
+    """Turn `objective.second_order` on, and return the iterate evaluated again, ready for Hessian products.
+
+    If autograd cannot supply a correct Hessian, turn it off again and return None.
+    """
     objective.second_order = True
     try:
         reevaluated = objective(current.position)
@@ -141,22 +157,30 @@ def is_fully_traced(
     G: Sequence[Tensor],
     items: Tensor,
 ) -> bool:
-    """Whether autograd has the derivatives of G = ∇f(X) for these items, both in X and in what f closes over."""
+    """Return whether autograd has the right derivatives of G = ∇f(X), both in X and in what f closes over.
+
+    `value` is f(X) with its graph, and `items` is a mask of the problems to check.
+    """
     Z = _short_tangent(current).where(items)
     try:
         if not _hessian_is_right(objective, current, Z, items):
             return False
         return all(_mixed_is_right(objective, value, X, G, Z, leaf) for leaf in _inputs_of_functions(value, X))
-    except RuntimeError:  # Autograd says so itself.
+    except RuntimeError:  # Autograd itself refuses the second derivative.
         return False
 
 
 def _short_tangent(current: Iterate) -> Vector:
-    """So short that a step along it stays on the manifold, and long enough to leave a difference half its digits."""
+    """Return a random tangent for a finite difference, as an ambient vector.
+
+    It is so short that a straight step along it stays on the manifold, and long enough to leave a difference half its
+    digits.
+    """
     return current.position.join(random_direction(current)).scaled(current.eps**0.5)
 
 
 def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Vector, items: Tensor) -> bool:
+    """Return whether the Hessian product with Z matches the gradient's differences, for all problems in `items`."""
     position = current.position
     assert current.hessian_product is not None
     ahead, behind = (objective(position.with_values(position.X.plus(sign, Z).parts)).euclidean for sign in (1.0, -1.0))
@@ -167,6 +191,10 @@ def _hessian_is_right(objective: FunctionObjective, current: Iterate, Z: Vector,
 def _mixed_is_right(
     objective: FunctionObjective, value: Tensor, X: Sequence[Tensor], G: Sequence[Tensor], Z: Vector, leaf: Tensor
 ) -> bool:
+    """Return whether the mixed derivative in X and `leaf`, a tensor that the cost closes over, matches differences.
+
+    Autograd's gradient of ⟨G, Z⟩ in `leaf` must be the change of the cost's gradient in `leaf` over the step Z.
+    """
     here = Vector(*[unknown.detach() for unknown in X])
     with torch.enable_grad():
         ahead, behind = (objective.evaluate(here.plus(sign, Z).parts)[0] for sign in (1.0, -1.0))
@@ -177,7 +205,10 @@ def _mixed_is_right(
 
 
 def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: float, batch_ndim: int) -> Tensor:
-    """Whether a change agrees with the central difference, within the spread of the one-sided ones and rounding."""
+    """Return for each problem whether a `claimed` change agrees with the central difference of three values.
+
+    The allowed error comes from the spread of the two one-sided differences, and from rounding.
+    """
 
     def norm(values: Tensor) -> Tensor:
         return dot(values, values, batch_ndim).sqrt()
@@ -187,7 +218,10 @@ def _matches(claimed: Tensor, ahead: Tensor, here: Tensor, behind: Tensor, eps: 
 
 
 def _inputs_of_functions(value: Tensor, X: Sequence[Tensor]) -> set[Tensor]:
-    """The leaves that enter a `torch.autograd.Function` together with X. Torch's own operators need no check."""
+    """Return the leaf tensors that enter a custom `torch.autograd.Function` together with X.
+
+    Only their mixed derivatives are in doubt: torch's own operators need no check.
+    """
     inputs: set[Tensor] = set()
     for node in _ancestors(value.grad_fn):
         if isinstance(node, FunctionCtx):
@@ -198,6 +232,7 @@ def _inputs_of_functions(value: Tensor, X: Sequence[Tensor]) -> set[Tensor]:
 
 
 def _ancestors(root: Node | None) -> Iterator[Node]:
+    """Yield `root` and every node of the autograd graph that it was computed from, once each."""
     seen, pending = set(), [root]
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
@@ -206,16 +241,11 @@ def _ancestors(root: Node | None) -> Iterator[Node]:
             yield node
 
 
-# A trust region with truncated conjugate gradients.
-
-_LOOSEST = 0.01  # The squared residual of an inner solve falls at least to this share.
-_POOR, _GOOD = 0.25, 0.75  # Shares of the predicted decrease at which the radius shrinks and grows.
-
-
 class TrustRegion(Method):
-    """The radius bounds the step's length relative to X, so it has no units.
+    """This method takes Newton steps within a radius, which it adapts to how well they predict the cost.
 
-    A poor step is not thrown away: the shared line search backtracks along it (Nocedal and Yuan, 1998).
+    The radius bounds the step's length relative to X, so it has no units. `max_inner` limits the Hessian products of
+    one step. A poor step is not thrown away: the shared line search backtracks along it (Nocedal and Yuan, 1998).
     """
 
     needs_hessian = True
@@ -232,7 +262,7 @@ class TrustRegion(Method):
         if self._scales is None:
             self._scales, self._first_norm = Scales.first(current), current.gradient_norm
         scales, radius = self._scales, self.radius
-        # The residual must fall by √progress, which makes the convergence superlinear.
+        # The residual must fall by √(‖grad‖/‖grad₀‖), which makes the convergence superlinear.
         # Below rounding level it would only chase noise along the directions in which the cost is flat.
         noise = current.eps**NEGLIGIBLE * current.scale / current.position.dual_length(current.covector)
         share = torch.fmax(current.gradient_norm / self._first_norm, noise.square()).clamp(max=_LOOSEST)

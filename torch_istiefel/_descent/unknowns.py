@@ -1,4 +1,8 @@
-"""The unknowns of `minimize`: one point of a manifold, or several points and free tensors."""
+"""This module turns the `manifold` and `x0` arguments of a solver into the position at which it starts.
+
+The *unknowns* are the arguments of the cost: one point of a manifold, or a list of points and free tensors, in which
+None marks a free tensor.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +26,7 @@ _PROBE = 0.01  # The share of a free tensor's scale by which it is moved to meas
 
 
 def is_several(manifolds: Unknowns) -> bool:
+    """Return whether the unknowns were given as a list or a tuple, even one of length one."""
     return isinstance(manifolds, list | tuple)
 
 
@@ -40,7 +45,7 @@ def starts_of(manifolds: Unknowns, x0: Any) -> list[Any]:
 
 
 def starting_position(manifolds: Unknowns, x0: Any, generator: torch.Generator | None = None) -> Position:
-    """Return private, feasible copies of the starts, or samples."""
+    """Return the position of all unknowns, made from feasible copies of their starts, or from samples."""
     if not is_several(manifolds):
         return starting_point(manifolds, x0, "x0", generator)
     pairs = list(enumerate(zip(as_list(manifolds), starts_of(manifolds, x0), strict=True)))
@@ -60,6 +65,11 @@ def starting_position(manifolds: Unknowns, x0: Any, generator: torch.Generator |
 def starting_point(
     manifold: Any, x0: Any, name: str = "x0", generator: torch.Generator | None = None, advice: str = _ADVICE
 ) -> ManifoldPosition:
+    """Return the position at a feasible copy of `x0`, or at a sample if that is None.
+
+    A start that is off the manifold only by rounding is corrected. One that is further off raises an error, which calls
+    it `name` and ends with `advice`.
+    """
     if not isinstance(manifold, IndefiniteStiefel):
         raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
     point, given = manifold._as_point(manifold.sample(generator=generator) if x0 is None else x0, name)
@@ -72,7 +82,11 @@ def starting_point(
 
 
 def _free_start(start: Any, name: str, like: Tensor | None) -> FreePosition:
-    """Python numbers and integers take the precision of the other unknowns."""
+    """Return the position at a copy of a free tensor's start.
+
+    `like` is a constrained unknown, if there is one. Python numbers and integers take its precision, and whatever is
+    not a tensor takes its device.
+    """
     if start is None:
         raise ValueError(f"{name} is missing: a free tensor needs a start, which gives it its shape.")
     X, dtype = as_data(start, name)
@@ -84,9 +98,10 @@ def _free_start(start: Any, name: str, like: Tensor | None) -> FreePosition:
 
 
 def measure_free_scales(objective: Objective, start: Iterate) -> None:
-    """Give each free tensor of the start its scale: about how far the minimum along its own gradient is.
+    """Measure each free tensor's scale, and store it in the `extra_size` and `rate` of its position.
 
-    Its own size says nothing if it starts at zero, or in other units than the data.
+    The scale is about how far away the minimum along the tensor's own gradient is. The tensor's size says nothing about
+    that if it starts at zero, or in other units than the data. Each tensor takes up to four evaluations of the cost.
     """
     position = start.position
     for index, (factor, G) in enumerate(zip(position.factors, start.euclidean, strict=True)):
