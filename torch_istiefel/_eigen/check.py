@@ -21,13 +21,13 @@ from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
 from .._linalg.tensors import epsilon
 from .factors import NotDefinite
-from .pencil import SINGLE, Others, Pencil, Solution, column_dots, gaussian, weighted_squares
+from .pencil import FLOAT32_EPS, OtherValues, Pencil, Solution, column_dots, gaussian, weighted_squares
 
 AIM = 2.0  # The c that an iteration tries to reach…
 ACCEPTED = 64.0  # …and the c that will do once it makes no more progress.
 ZERO = 16.0  # A number within this many times its rounding error may be zero.
 _LENIENCY = 32  # The factor by which a stalled iteration may miss even ACCEPTED, where that is harmless.
-_NULL = 0.8  # Sums of data are taken to be right to this power of eps: 3e-13 in float64, and 3e-6 in float32.
+_NULL_POWER = 0.8  # Sums of data are taken to be right to this power of eps: 3e-13 in float64, and 3e-6 in float32.
 
 
 class Residuals:
@@ -39,7 +39,7 @@ class Residuals:
         noise: the rounding error of λ.
     """
 
-    def __init__(self, pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, values: Tensor, others: Others) -> None:
+    def __init__(self, pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, values: Tensor, others: OtherValues) -> None:
         self._pencil, self._AX, self._values, self._others = pencil, AX, values, others
         self._sizes = values.abs()
         self._weights = torch.addcmul(pencil.m.mT, self._sizes.mT, pencil.a.mT).mT.reciprocal_()
@@ -69,10 +69,10 @@ class Residuals:
     @cached_property
     def _scale(self) -> Tensor:
         """An eigenvalue that is infinite, to rounding, is drowned like a zero one, but keeps its own size."""
-        drowned = self.noise > resolution(self._pencil) * self._sizes
-        if not drowned.any():
+        unresolved = self.noise > resolution(self._pencil) * self._sizes
+        if not unresolved.any():
             return self._sizes
-        return torch.where(drowned, self._sizes.maximum(self.gap.nan_to_num(posinf=0.0)), self._sizes)
+        return torch.where(unresolved, self._sizes.maximum(self.gap.nan_to_num(posinf=0.0)), self._sizes)
 
     def excess(self, c: float | Tensor, stalled: bool = False) -> Tensor:
         """At most 1 for a pair that has converged.
@@ -105,10 +105,10 @@ class OutOfIterations(Unconverged):
 
 def resolution(pencil: Pencil) -> float:
     """The share of a value that rounding may change, at worst. Single precision has a remedy, so it gets less."""
-    return 1e-2 if pencil.eps < SINGLE else 1e-3
+    return 1e-2 if pencil.eps < FLOAT32_EPS else 1e-3
 
 
-def accepted(pencil: Pencil, perturbation: Tensor) -> Tensor:
+def accepted_factor(pencil: Pencil, perturbation: Tensor) -> Tensor:
     """The constant c for an answer to a pencil that was changed by `perturbation` to make it definite."""
     return ACCEPTED + 4 * perturbation / pencil.eps
 
@@ -129,15 +129,15 @@ def row_weights(pencil: Pencil) -> tuple[Tensor, Tensor]:
     return pencil.m, torch.where(pencil.a > 0, pencil.a, pencil.m / pencil.typical)
 
 
-def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, images: float = 0.5) -> Tensor:
+def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, image_power: float = 0.5) -> Tensor:
     """For each column, whether xᵀMx and xᵀAx are lost in the rounding of the data.
 
-    ‖Mx‖ and ‖Ax‖ must be within that level to the power `images`: an error in x changes them more.
+    ‖Mx‖ and ‖Ax‖ must be within that level to the power `image_power`: an error in x changes them more.
     """
-    level, flags = pencil.origin_eps**_NULL, []
+    level, flags = pencil.origin_eps**_NULL_POWER, []
     for image, sizes in zip((MX, AX), row_weights(pencil), strict=True):
         length = weighted_squares(X, sizes)
-        is_short = weighted_squares(image, 1 / sizes) <= level ** (2 * images) * length
+        is_short = weighted_squares(image, 1 / sizes) <= level ** (2 * image_power) * length
         flags.append(is_short & (column_dots(X, image).abs() <= level * length))
     return flags[0] & flags[1]
 
@@ -148,24 +148,24 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
     X, MX, AX = solution.X, solution.MX, solution.AX
     masses = pencil.signs * column_dots(X, AX)
     lengths = weighted_squares(X, pencil.a)
-    if not (masses > max(SINGLE**_NULL, _mass_noise(pencil)) * lengths).all():
+    if not (masses > max(FLOAT32_EPS**_NULL_POWER, _mass_noise(pencil)) * lengths).all():
         _refuse_shared_null(pencil, solution)
         if not (typed := masses > _mass_noise(pencil) * lengths).all():
-            raise _too_few(pencil, solution, typed, stop)
+            raise _wrong_type_error(pencil, solution, typed, stop)
     X, MX, AX, defect = _normalized(pencil, X, MX, AX, masses)
     values = pencil.signs * column_dots(X, MX)
     residuals = Residuals(pencil, X, MX, AX, values, solution.others)
-    c = accepted(pencil, solution.perturbation)
+    c = accepted_factor(pencil, solution.perturbation)
     noise = residuals.noise * (1 + solution.perturbation / pencil.eps)
     if (noise > resolution(pencil) * values.abs()).any():
         _refuse_artefacts(pencil, values, noise - residuals.noise)
         _refuse_zero_modes(pencil, X, AX, values, noise)
         # The vectors of values that lie within the noise of each other cannot converge: that is the cause to name.
         if residuals.passed(c / resolution(pencil), stalled=True).all():
-            _refuse_drowned(pencil, values, residuals)
-    skew = squares(defect)
+            _refuse_unresolved(pencil, values, residuals)
+    defect_squares = squares(defect)
     allowed = ((ACCEPTED * pencil.eps) ** 2 * residuals.lengths * residuals.lengths.mT).clamp(min=pencil.rtol**2)
-    failed = ~residuals.passed(c, stalled=stop != "max_iter") | (skew > allowed).any(-2, keepdim=True)
+    failed = ~residuals.passed(c, stalled=stop != "max_iter") | (defect_squares > allowed).any(-2, keepdim=True)
     if failed.any():
         relative = pencil.rtol * residuals.excess(c)[failed].max()
         raise (OutOfIterations if stop == "max_iter" else Unconverged)(
@@ -182,7 +182,7 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
     # Rounding may have swapped the members of a cluster.
     parts = signed.split([pencil.positive, pencil.negative], -1)
     values = pencil.signs * torch.cat([part.sort(-1).values for part in parts], -1)
-    return replace(solution, X=X, MX=MX, AX=AX, values=values, feasibility=skew.sum((-2, -1)).sqrt())
+    return replace(solution, X=X, MX=MX, AX=AX, values=values, feasibility=defect_squares.sum((-2, -1)).sqrt())
 
 
 def phase_weights(X: Tensor) -> Tensor:
@@ -213,7 +213,7 @@ def name_pair(where: Tensor) -> str:
 
 
 def _refuse_shared_null(pencil: Pencil, solution: Solution) -> None:
-    null = is_shared_null(pencil, solution.X, solution.MX, solution.AX, images=_NULL)
+    null = is_shared_null(pencil, solution.X, solution.MX, solution.AX, image_power=_NULL_POWER)
     if null.any():
         raise ValueError(
             f"The pencil is singular, to rounding ({name_pair(null)}): Mx = Ax = 0 for some x, whose eigenvalue is "
@@ -245,16 +245,16 @@ def _refuse_zero_modes(pencil: Pencil, X: Tensor, AX: Tensor, values: Tensor, no
             )
 
 
-def _refuse_drowned(pencil: Pencil, values: Tensor, residuals: Residuals) -> None:
+def _refuse_unresolved(pencil: Pencil, values: Tensor, residuals: Residuals) -> None:
     """A value within its rounding error of zero counts as zero only if a clear gap sets it apart."""
-    share, single = resolution(pencil), pencil.eps >= SINGLE
+    share, single = resolution(pencil), pencil.eps >= FLOAT32_EPS
     gap = residuals.gap.nan_to_num(posinf=0.0) if single else residuals.gap
-    drowned = residuals.noise > share * values.abs().maximum(gap / 8)
-    if drowned.any():
+    unresolved = residuals.noise > share * values.abs().maximum(gap / 8)
+    if unresolved.any():
         advice = "Give M and A in float64." if single else "The pencil is too ill-conditioned."
         raise Unconverged(
-            f"{'float32' if single else 'float64'} cannot resolve the eigenvalue of {name_pair(drowned)}: it is "
-            f"{values[drowned][0]:.3g}, and rounding may change it by {residuals.noise[drowned][0]:.2g}. {advice}"
+            f"{'float32' if single else 'float64'} cannot resolve the eigenvalue of {name_pair(unresolved)}: it is "
+            f"{values[unresolved][0]:.3g}, and rounding may change it by {residuals.noise[unresolved][0]:.2g}. {advice}"
         )
 
 
@@ -275,7 +275,7 @@ def require_inertia(pencil: Pencil) -> None:
             raise no_point((pencil.positive, pencil.negative), f"A has inertia ({positive}, {negative}){singular}")
 
 
-def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Exception:
+def _wrong_type_error(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Exception:
     require_inertia(pencil)
     X = solution.X
     null = ~typed & (column_dots(X, solution.AX).abs() <= _mass_noise(pencil) * weighted_squares(X, pencil.a))
@@ -285,12 +285,12 @@ def _too_few(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Ex
             f"The pencil is singular, or has a zero mode ({name_pair(null)}): xᵀMx = xᵀAx = 0 for some x, so no "
             "eigenvector can be normalized. Add a small multiple of I to M."
         )
-    found = tuple(int(part.sum(-1).min()) for part in typed.split([pencil.positive, pencil.negative], -1))
+    counts = tuple(int(part.sum(-1).min()) for part in typed.split([pencil.positive, pencil.negative], -1))
     if stop == "max_iter" or (stop != "direct" and (pencil.A.is_diagonal or pencil.A.is_dense)):
         return (OutOfIterations if stop == "max_iter" else Unconverged)(
-            f"eigenpairs stopped ({stop}) with only {found} directions of positive and negative type, and so far from "
+            f"eigenpairs stopped ({stop}) with only {counts} directions of positive and negative type, and so far from "
             "a small residual. Give a better preconditioner, a start, or a larger max_iter."
         )
     return no_point(
-        (pencil.positive, pencil.negative), f"only {found} such directions of A were found, clear of rounding"
+        (pencil.positive, pencil.negative), f"only {counts} such directions of A were found, clear of rounding"
     )

@@ -33,8 +33,8 @@ class Source(Protocol):
         """The gradient of ⟨V, MX⟩ in that tensor."""
 
 
-def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
-    """The source is None if no derivative can flow. Up to n = `small`, a sparse matrix becomes dense."""
+def split(value: Any, name: str, dense_up_to: int) -> tuple[Matrix, Source | None]:
+    """The source is None if no derivative can flow. Up to n = `dense_up_to`, a sparse matrix becomes dense."""
     if isinstance(value, Tensor) and unwrapped(value).ndim > value.ndim:
         raise NotImplementedError(f"eigenpairs does not run under vmap. Give {name} batch dimensions instead.")
     if isinstance(value, Operator):
@@ -45,7 +45,7 @@ def split(value: Any, name: str, small: int) -> tuple[Matrix, Source | None]:
         return as_matrix(constant, name), closure if depends else None
     entries = value.detach() if isinstance(value, Tensor) else value
     with without_transforms():
-        matrix = as_matrix(entries, name, small)
+        matrix = as_matrix(entries, name, dense_up_to)
     if not (isinstance(value, Tensor) and _is_tracked(value)):
         return matrix, None
     if value.layout == torch.strided:
@@ -179,23 +179,23 @@ def _adjoint(
     noise = value_noise(pencil, solution)
     margin = ACCEPTED * noise + ZERO * eps * values.abs()
     gaps = values - values.mT
-    tied, alike = gaps.abs() <= margin + margin.mT, signs == signs.mT
+    tied, same_type = gaps.abs() <= margin + margin.mT, signs == signs.mT
     cut = ((solution.others().mT - values).abs() <= 2 * margin + solution.accuracy * values.abs()).any(-2, keepdim=True)
     if (used & cut).any():
         raise RuntimeError(
             f"The gradient does not exist: the eigenvalue of {name_pair(used & cut)} is repeated, and its cluster is "
             "cut by the number of pairs asked for. Ask for the whole cluster, or for none of it."
         )
-    mixed = used & (tied & ~alike).any(-2, keepdim=True)
+    mixed = used & (tied & ~same_type).any(-2, keepdim=True)
     if mixed.any():
         raise RuntimeError(
             f"The gradient does not exist: the eigenvalue of {name_pair(mixed)} is in a cluster of both types, so the "
             "pencil is only semidefinite, and a small change can make it complex."
         )
     # The members of a cluster cannot be told apart, so they share their gradients.
-    given, values_grad = values_grad, (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
+    incoming, values_grad = values_grad, (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
     if X_grad is not None:
-        uneven = (given - values_grad).abs() > eps ** (1 / 3) * given.abs().amax(-1, keepdim=True)
+        uneven = (incoming - values_grad).abs() > eps ** (1 / 3) * incoming.abs().amax(-1, keepdim=True)
         if (uneven := uneven & (X_grad != 0).any(-2, keepdim=True)).any():
             warnings.warn(
                 f"The gradient may miss a term: the eigenvalue of {name_pair(uneven)} is repeated, and the loss "
@@ -209,7 +209,7 @@ def _adjoint(
 
     X_grad = _without_phase(X, X_grad.to(X))
     T = signs.mT * gram(X, X_grad)
-    H = sym(T) * alike
+    H = sym(T) * same_type
     K = T - H
     terms = gram(squares(X).sqrt_(), squares(X_grad).sqrt_())
     size = squares(K).sqrt_() / (terms + terms.mT)

@@ -15,7 +15,7 @@ from .._linalg.products import gram, sym, times
 from .._linalg.tensors import epsilon
 from .check import ACCEPTED, ZERO
 from .factors import Shift, cholesky
-from .pencil import Pencil, Solution, column_dots, ends, quotient, weighted_squares
+from .pencil import Pencil, Solution, column_dots, end_columns, rayleigh_quotient, weighted_squares
 
 _LOSS = 8.0, 1e4  # The least and the most that `Tolerances.loss` may be.
 _CLEARANCE = 1e-3  # The first shift, as a share of the least mᵢ/aᵢ: clear of a singular M, yet too small to round it.
@@ -58,14 +58,14 @@ class Diagonalization:
         return self._L.diagonal(dim1=-2, dim2=-1).real.square()[..., None]
 
     def vectors(self, positive: int, negative: int) -> Tensor:
-        """The `ends` of V."""
+        """The `end_columns` of V."""
         if self._V is None:
-            return torch.linalg.solve_triangular(self._L.mH, ends(self._Q, positive, negative), upper=True)
-        return ends(self._V, positive, negative)
+            return torch.linalg.solve_triangular(self._L.mH, end_columns(self._Q, positive, negative), upper=True)
+        return end_columns(self._V, positive, negative)
 
     @property
     def values(self) -> Tensor:
-        return quotient(self.stiffness, self.mass)
+        return rayleigh_quotient(self.stiffness, self.mass)
 
     def values_beyond(self, pencil: Pencil, m: Tensor) -> Tensor:
         """The eigenvalues that are not wanted, with zero for those that may be zero."""
@@ -79,22 +79,22 @@ def direct(pencil: Pencil) -> Solution:
     p, q, n = pencil.positive, pencil.negative, pencil.n
     progress = Progress()
     M, A, m, a = pencil.stacks()
-    found = diagonalize(M, A, m, a, p, q, Tolerances.of(pencil))
+    pairs = diagonalize(M, A, m, a, p, q, Tolerances.of(pencil))
 
     def unstacked(T: Tensor) -> Tensor:
         return T.reshape(*pencil.batch, *T.shape[1:])
 
     def others() -> Tensor:
-        return unstacked(found.values_beyond(pencil, m))
+        return unstacked(pairs.values_beyond(pencil, m))
 
     def solve(B: Tensor, wanted: Tensor) -> Tensor:
-        V, stiffness, mass = (unstacked(T[..., q : n - p]) for T in (found.V, found.stiffness, found.mass))
+        V, stiffness, mass = (unstacked(T[..., q : n - p]) for T in (pairs.V, pairs.stiffness, pairs.mass))
         pivots = stiffness.mT - mass.mT * wanted
         return times(V, gram(V, B) / torch.where(pivots == 0, 1.0, pivots))
 
-    X, delta, least = unstacked(found.vectors(p, q)), unstacked(found.shift.delta), 1.0
+    X, delta, least = unstacked(pairs.vectors(p, q)), unstacked(pairs.shift.delta), 1.0
     if len(M) and not pencil.is_plainly_regular:
-        least = float((found.pivots / torch.addcmul(m, a, found.shift.sigma.abs())).min())
+        least = float((pairs.pivots / torch.addcmul(m, a, pairs.shift.sigma.abs())).min())
     return Solution(X, pencil.M(X), pencil.A(X), others, delta, solve, progress, least_pivot=least)
 
 
@@ -106,21 +106,21 @@ def diagonalize(
     positive: int,
     negative: int,
     tolerances: Tolerances,
-    first: Shift | None = None,
+    first_shift: Shift | None = None,
 ) -> Diagonalization:
     """All pairs of a stack of pencils. The last `positive` and the first `negative` are as accurate as the data."""
-    L, shift = cholesky(M, A, m, a, _first_shift(A, m, a) if first is None else first, tolerances.deltas)
-    found = Diagonalization(L, A, shift)
-    mass = found.mass
+    L, shift = cholesky(M, A, m, a, _first_shift(A, m, a) if first_shift is None else first_shift, tolerances.deltas)
+    pairs = Diagonalization(L, A, shift)
+    mass = pairs.mass
 
     # `eigh` is accurate relative to the largest |μ|, and λ = σ + 1/μ relative to σ.
     accurate = tolerances.loss * mass.abs() >= mass.abs().amax(-1, keepdim=True)
     if (shift.sigma.abs() * a > m).any():
-        shift_terms = shift.sigma.abs() * weighted_squares(found.V, a)
-        accurate &= shift_terms <= 16 * weighted_squares(found.V, m) + tolerances.loss * found.stiffness.abs()
-    if ends(accurate, positive, negative).all():
-        return found
-    V = found.V
+        shift_terms = shift.sigma.abs() * weighted_squares(pairs.V, a)
+        accurate &= shift_terms <= 16 * weighted_squares(pairs.V, m) + tolerances.loss * pairs.stiffness.abs()
+    if end_columns(accurate, positive, negative).all():
+        return pairs
+    V = pairs.V
     accurate |= mass.abs() == mass.abs().amax(-1, keepdim=True)
     top = (accurate & (mass > 0)).flip(-1).cumprod(-1).sum((-2, -1))
     bottom = (accurate & (mass < 0)).cumprod(-1).sum((-2, -1))
@@ -134,8 +134,8 @@ def diagonalize(
         inner_m, inner_a = (weighted_squares(W, T[items]).mT for T in (m, a))
         inner = diagonalize(inner_M, inner_A, inner_m, inner_a, p, q, tolerances)
         V[items, :, rest] = times(W, inner.V)
-        found.stiffness[items, :, rest], mass[items, :, rest] = inner.stiffness, inner.mass
-    return found
+        pairs.stiffness[items, :, rest], mass[items, :, rest] = inner.stiffness, inner.mass
+    return pairs
 
 
 def _first_shift(A: Tensor, m: Tensor, a: Tensor) -> Shift:

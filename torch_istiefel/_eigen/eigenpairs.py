@@ -110,20 +110,18 @@ def eigenpairs(
     choose(_ENGINES, method, "method")
     if max_iter < 0 or not (rtol is None or rtol >= 0):
         raise ValueError(f"max_iter and rtol must not be negative, not {max_iter} and {rtol}.")
-    small = _SMALL if method in ("auto", "direct") else 0
-    (first, first_source), (second, second_source) = split(M, "M", small), split(A, "A", small)
-    sources = first_source, second_source
+    dense_up_to = _SMALL if method in ("auto", "direct") else 0
+    (M_matrix, M_source), (A_matrix, A_source) = split(M, "M", dense_up_to), split(A, "A", dense_up_to)
+    sources = M_source, A_source
     no_graph = torch.no_grad() if is_traced() else torch.inference_mode()  # Which saves a tenth of a small solve.
     with no_graph, without_transforms():
-        dtype = _dtype((M, A), (first, second))
-        given = (
-            None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
-        )
+        dtype = _dtype((M, A), (M_matrix, A_matrix))
+        P = None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
         start = None if x0 is None else as_tensor(x0, "x0")[0].detach()
-        pencil = _pencil(first, second, (positive, negative), given, start, dtype, rtol)
+        pencil = _pencil(M_matrix, A_matrix, (positive, negative), P, start, dtype, rtol)
         with full_precision(pencil.prototype):
-            start = None if start is None else _start(pencil, start, anywhere=method == "lobpcg")
-            pencil, solution = _solve(pencil, method, given, start, max_iter, progress, any(sources))
+            start = None if start is None else _start(pencil, start, any_start=method == "lobpcg")
+            pencil, solution = _solve(pencil, method, P, start, max_iter, progress, any(sources))
     values, vectors = differentiable(pencil, solution, sources)
     values = values.squeeze(-2)
     cost = (values * pencil.signs[0].to(values, copy=True)).sum(-1)
@@ -131,11 +129,11 @@ def eigenpairs(
     return Eigenpairs(values, vectors, replace(result, seconds=time.perf_counter() - began))
 
 
-def _dtype(given: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
+def _dtype(inputs: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
     """Integers are exact, so a pencil of them gets double precision where the device has it."""
     dtype = working_dtype(torch.promote_types(matrices[0].dtype, matrices[1].dtype))
     has_double = all(matrix.device.type != "mps" for matrix in matrices)
-    return double_dtype(dtype) if has_double and all(map(is_integer, given)) else dtype
+    return double_dtype(dtype) if has_double and all(map(is_integer, inputs)) else dtype
 
 
 def _pencil(
@@ -167,8 +165,8 @@ def _pencil(
     return Pencil.of(M, A, (positive, negative), batch, complex_if(is_complex, dtype), tolerance)
 
 
-def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
-    if not anywhere:
+def _start(pencil: Pencil, x0: Tensor, any_start: bool) -> Tensor:
+    if not any_start:
         advice = 'Start from earlier vectors, or pass method="lobpcg", which takes any start.'
         x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device), advice=advice).point.X
     elif not x0.isfinite().all():
@@ -179,7 +177,7 @@ def _start(pencil: Pencil, x0: Tensor, anywhere: bool) -> Tensor:
 def _solve(
     pencil: Pencil,
     method: str,
-    given: Matrix | None,
+    preconditioner: Matrix | None,
     start: Tensor | None,
     max_iter: int,
     progress: bool,
@@ -194,8 +192,8 @@ def _solve(
         if is_direct:
             return direct(pencil)
         if method in ("auto", "lobpcg"):
-            return lobpcg(pencil, given, start, max_iter, progress)
-        return trace_descent(pencil, method, given, start, max_iter, progress, differentiated)
+            return lobpcg(pencil, preconditioner, start, max_iter, progress)
+        return trace_descent(pencil, method, preconditioner, start, max_iter, progress, differentiated)
 
     if pencil.can_be_dense or not is_direct:  # Otherwise `densified` has a nearer limit to state.
         require_memory(pencil, is_direct)

@@ -28,7 +28,7 @@ _NOT_DEFINITE = (
     "The pencil is not definite: no shift σ makes M − σA positive semidefinite, so tr(XᵀMX) has no minimum. "
     "If M is negative definite, pass −M."
 )
-FAR = 4.0  # A shift is good enough if it is within this factor of where it should be.
+SHIFT_SLACK = 4.0  # A shift is good enough if it is within this factor of where it should be.
 _TRIALS = 120  # Enough to find any exponent, and then to bisect every bit.
 
 
@@ -80,12 +80,12 @@ def _bisect(attempt: Attempt, start: Shift, typical: Tensor, largest: Tensor) ->
     reach = 2.0
     for _ in range(_TRIALS):
         searching = searching & (near < torch.minimum(far * (1 - 2 * eps), limit))
-        searching = searching & ~(found & (far <= FAR * near))
+        searching = searching & ~(found & (far <= SHIFT_SLACK * near))
         if not searching.any():
             break
         outward = torch.maximum(reach * near, typical).minimum(limit)
         inward = (far * near.maximum(eps * far)).sqrt()
-        distance = torch.where(far.isinf(), outward, torch.where(far > FAR * near, inward, (near + far) / 2))
+        distance = torch.where(far.isinf(), outward, torch.where(far > SHIFT_SLACK * near, inward, (near + far) / 2))
         reach = min(reach**2, 1 / eps)
         trial = attempt(Shift(torch.where(searching, side * distance, sigma), start.delta))
         better = searching & trial.definite
@@ -104,19 +104,22 @@ def shifted(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Tensor:
     return N
 
 
-def cholesky(M: Tensor, A: Tensor, m: Tensor, a: Tensor, first: Shift, deltas: Sequence[float]) -> tuple[Tensor, Shift]:
-    """The factor of a positive-definite `shifted` matrix for each of a stack of pencils, trying `first` first."""
-    U, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first), upper=True)  # Which spares LAPACK a transposition.
+def cholesky(
+    M: Tensor, A: Tensor, m: Tensor, a: Tensor, first_shift: Shift, deltas: Sequence[float]
+) -> tuple[Tensor, Shift]:
+    """The factor of a positive-definite `shifted` matrix for each of a stack of pencils, from `first_shift` on."""
+    # The upper factor spares LAPACK a transposition.
+    U, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first_shift), upper=True)
     L = U.mH
     if not failed.any():
-        return L, first
+        return L, first_shift
     rest = failed != 0
     M, A, m = M[rest], A[rest], m[rest]
-    found = find_shift(lambda shift: _dense_trial(M, A, m, shift), m, a[rest], deltas)
-    L[rest], failed = torch.linalg.cholesky_ex(shifted(M, A, m, found))
+    rest_shift = find_shift(lambda shift: _dense_trial(M, A, m, shift), m, a[rest], deltas)
+    L[rest], failed = torch.linalg.cholesky_ex(shifted(M, A, m, rest_shift))
     if failed.any():
         raise NotDefinite(_NOT_DEFINITE)
-    return L, Shift(*(old.index_put((rest,), new) for old, new in zip(first, found, strict=True)))
+    return L, Shift(*(old.index_put((rest,), new) for old, new in zip(first_shift, rest_shift, strict=True)))
 
 
 def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
@@ -141,7 +144,7 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
 
 # Factorisations of M − σA + δ·diag(m): dense ones by torch, and sparse ones by SciPy's SuperLU on the host.
 
-AT_ONCE = 60  # A factorisation that takes no longer than this many iterations is made at once.
+CHEAP_ITERATIONS = 60  # A factorisation that takes no longer than this many iterations is made at once.
 _FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
 _DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
 _SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.
@@ -223,10 +226,10 @@ class SparseFactorizer:
         from scipy import sparse
 
         self._pencil = pencil
-        self._M, self._A = (_on_host(matrix, pencil.prototype.is_complex()) for matrix in (pencil.M, pencil.A))
+        self._M, self._A = (_to_scipy(matrix, pencil.prototype.is_complex()) for matrix in (pencil.M, pencil.A))
         self._m = sparse.diags_array(pencil.m[:, 0].cpu().double().numpy(), format="csr")
         self._last: tuple[float, float, Any] | None = None
-        self.work, self.fill = _estimate(abs(self._M) + abs(self._A) + self._m)
+        self.work, self.fill = _estimate_cost(abs(self._M) + abs(self._A) + self._m)
 
     def search(self, deltas: list[float]) -> Factor:
         shift = find_shift(self._trial, self._pencil.m, self._pencil.a, deltas)
@@ -308,7 +311,7 @@ def _thread_pools() -> Any:
     return import_module("threadpoolctl").ThreadpoolController().select(internal_api="openblas")
 
 
-def _on_host(matrix: Matrix, is_complex: bool) -> Any:
+def _to_scipy(matrix: Matrix, is_complex: bool) -> Any:
     from scipy import sparse
 
     dtype, entries = np.complex128 if is_complex else np.float64, matrix.sparse_entries().cpu()
@@ -320,7 +323,7 @@ def _on_host(matrix: Matrix, is_complex: bool) -> Any:
     )
 
 
-def _estimate(pattern: Any) -> tuple[float, float]:
+def _estimate_cost(pattern: Any) -> tuple[float, float]:
     """The work and the entries of a factor, from the fronts of a breadth-first ordering.
 
     Eliminating in that order gives an upper bound. A mesh does better, since its fronts are separators.

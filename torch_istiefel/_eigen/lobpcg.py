@@ -14,10 +14,10 @@ from torch import Tensor
 from .._descent.result import Progress
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg.matrices import Matrix
-from .check import AIM, Residuals, accepted
+from .check import AIM, Residuals, accepted_factor
 from .complement import solve_on_complement
 from .factors import Shift
-from .pencil import Others, Pencil, Solution, column_dots, ends, gaussian, quotient, stacked
+from .pencil import OtherValues, Pencil, Solution, column_dots, end_columns, gaussian, rayleigh_quotient, stacked
 from .preconditioning import AdaptivePreconditioner, Estimates, Preconditioner
 from .subspace import Subspace
 
@@ -35,7 +35,7 @@ class Ritz(NamedTuple):
 
     X: Tensor
     values: Tensor
-    others: Others
+    others: OtherValues
     edges: dict[int, float]  # See `Estimates`.
     residuals: Residuals
 
@@ -50,27 +50,27 @@ def column_counts(pencil: Pencil, spares: tuple[int, int] = (SPARES, SPARES)) ->
 
 def lobpcg(
     pencil: Pencil,
-    given: Matrix | None,
+    user_preconditioner: Matrix | None,
     start: Tensor | None,
     max_iter: int,
     show: bool = False,
     until_typed: bool = False,
 ) -> Solution:
-    """`given` is the user's preconditioner. The problems of a batch run one after another, and each stops on its own.
+    """The problems of a batch run one after another, and each stops on its own.
 
     `until_typed` stops as soon as the signs of xᵀAx are right, with the reason "callback".
     """
     solutions = []
     for index in itertools.product(*map(range, pencil.batch)):
-        item, own_start = pencil.item(index), None if start is None else start.expand(*pencil.batch, -1, -1)[index]
+        item, item_start = pencil.item(index), None if start is None else start.expand(*pencil.batch, -1, -1)[index]
         with Progress(max_iter, show) as progress:
             columns = sum(column_counts(item))
             preconditioner = (
                 AdaptivePreconditioner(item, columns)
-                if given is None
-                else Preconditioner(given.item(pencil.batch, index))
+                if user_preconditioner is None
+                else Preconditioner(user_preconditioner.item(pencil.batch, index))
             )
-            solutions.append(_Lobpcg(item, preconditioner, own_start, progress).run(until_typed))
+            solutions.append(_Lobpcg(item, preconditioner, item_start, progress).run(until_typed))
     return stacked(solutions, pencil.batch) if pencil.batch else solutions[0]
 
 
@@ -81,13 +81,13 @@ class _Lobpcg:
         self, pencil: Pencil, preconditioner: Preconditioner, start: Tensor | None, progress: Progress
     ) -> None:
         self._pencil, self._preconditioner, self._progress = pencil, preconditioner, progress
-        self._was_started = start is not None
+        self._has_given_start = start is not None
         self._shift: Shift | None = None
         self._products = 0  # Of earlier spaces.
-        self._lay_out((SPARES, SPARES))
-        self._fill(start, pencil.m)
+        self._allocate((SPARES, SPARES))
+        self._restart(start, pencil.m)
 
-    def _lay_out(self, spares: tuple[int, int]) -> None:
+    def _allocate(self, spares: tuple[int, int]) -> None:
         pencil, self._spares = self._pencil, spares
         self._counts = above, below = column_counts(pencil, spares)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
@@ -96,7 +96,7 @@ class _Lobpcg:
         self._guards = {spare: end for first, spare, end in ranges if first < spare < end}
         self._space = Subspace(pencil, 3 * (above + below))
 
-    def _widen(self, ritz: Ritz, pending: Tensor, typed: Tensor) -> bool:
+    def _add_spares(self, ritz: Ritz, pending: Tensor, typed: Tensor) -> bool:
         """Double the spares of a type if they all lie in the cluster of its last wanted pair, which slows it down."""
         values, spares = ritz.values.flatten().tolist(), list(self._spares)
         for spare, end in self._guards.items():
@@ -111,10 +111,10 @@ class _Lobpcg:
         ):
             return False
         self._products += self._space.products
-        self._lay_out((spares[0], spares[1]))
+        self._allocate((spares[0], spares[1]))
         return True
 
-    def _fill(self, X: Tensor | None, weights: Tensor) -> None:
+    def _restart(self, X: Tensor | None, weights: Tensor) -> None:
         """Start again from X, and random columns where it has too few independent ones."""
         pencil, width = self._pencil, sum(self._counts)
         self._space.clear(weights)
@@ -127,7 +127,7 @@ class _Lobpcg:
     def run(self, until_typed: bool) -> Solution:
         """The last iterate."""
         pencil, max_iter = self._pencil, self._progress.max_iter
-        stalls = _Stalls()
+        stalls = _StallDetector()
         active = torch.ones(sum(self._counts), dtype=torch.bool, device=pencil.m.device)
         refreshed, worst = 0, torch.inf
         for iteration in range(max_iter + 1):
@@ -139,7 +139,7 @@ class _Lobpcg:
             pending = self._pending(ritz, excess, typed)
             stalled = stalls.stalled(iteration, pending, self._signs * ritz.values, ritz.residuals.noise)
             all_typed = bool(typed[wanted].all())
-            converged = not (pending > 1).any() and self._has_looked(iteration, typed)
+            converged = not (pending > 1).any() and self._is_warmed_up(iteration, typed)
             hopeless = not all_typed and iteration >= SEARCH_STEPS
             if until_typed and all_typed:
                 return self._end(self._solution(ritz), "callback")
@@ -153,16 +153,16 @@ class _Lobpcg:
             is_widened = False
             if iteration and iteration % _PATIENCE == 0:
                 worst, before = float(pending.max()), worst
-                is_widened = 10 * worst > before and self._widen(ritz, pending, typed)
+                is_widened = 10 * worst > before and self._add_spares(ritz, pending, typed)
             if is_widened:
-                active, stalls = active.new_ones(sum(self._counts)), _Stalls()
+                active, stalls = active.new_ones(sum(self._counts)), _StallDetector()
             if converged or stalled or is_widened or iteration >= refreshed + _REFRESH:
                 typical = ritz.values[:, wanted].abs().median() if all_typed else 0.0
-                self._fill(ritz.X.clone(), pencil.m + typical * pencil.a)
+                self._restart(ritz.X.clone(), pencil.m + typical * pencil.a)
                 refreshed = iteration
                 continue
             active = ~(excess <= 1)  # Locking: a pair that has converged stays in the space, but costs no product.
-            if not self._preconditioner.reads_spares and self._has_looked(iteration, typed):
+            if not self._preconditioner.reads_spares and self._is_warmed_up(iteration, typed):
                 for spare, end in self._guards.items():  # Spares rest once they have shown that nothing was missed.
                     active[spare:end] &= ~typed[spare] | (pending[spare] > 1)
             R = ritz.residuals.R
@@ -177,10 +177,10 @@ class _Lobpcg:
     def _rayleigh_ritz(self, active: Tensor) -> Ritz:
         """Shrink the space to the best block, and the steps that led to its active columns."""
         space, (above, below) = self._space, self._counts
-        found = space.ritz(self._shift)
-        self._shift = found.shift
-        every = found.values[0]
-        C, values, width = found.vectors(above, below)[0], ends(every, above, below), above + below
+        pairs = space.ritz(self._shift)
+        self._shift = pairs.shift
+        all_values = pairs.values[0]
+        C, values, width = pairs.vectors(above, below)[0], end_columns(all_values, above, below), above + below
         C = C / torch.linalg.vector_norm(C, dim=0)
         steps = C[:, active][:, : space.size - width]
         steps[:width] = 0
@@ -188,13 +188,13 @@ class _Lobpcg:
         pencil, reach = self._pencil, values.abs().max()
 
         def others() -> Tensor:
-            beyond = found.values_beyond(pencil, reach.new_ones(1, 1))[0]
+            beyond = pairs.values_beyond(pencil, reach.new_ones(1, 1))[0]
             return torch.where(beyond.abs() <= reach, beyond, torch.inf)  # The farther ones estimate nothing.
 
         if self._shift.delta.any():  # Take the perturbation out of the values.
-            values = quotient(column_dots(X, MX), column_dots(X, AX))
-        masses, known = found.mass.flatten().tolist(), every.flatten().tolist()
-        edges = {sign: known[end] for sign, end in ((1, -1), (-1, 0)) if sign * masses[end] > 0}
+            values = rayleigh_quotient(column_dots(X, MX), column_dots(X, AX))
+        masses, value_list = pairs.mass.flatten().tolist(), all_values.flatten().tolist()
+        edges = {sign: value_list[end] for sign, end in ((1, -1), (-1, 0)) if sign * masses[end] > 0}
         return Ritz(X, values, others, edges, Residuals(self._pencil, X, MX, AX, values, others))
 
     def _pending(self, ritz: Ritz, excess: Tensor, typed: Tensor) -> Tensor:
@@ -212,9 +212,9 @@ class _Lobpcg:
                 pending[spare] = excess[spare].minimum(norm[spare] / (_GUARD * distance * image[spare]))
         return pending.nan_to_num_(0.0)
 
-    def _has_looked(self, iteration: int, typed: Tensor) -> bool:
+    def _is_warmed_up(self, iteration: int, typed: Tensor) -> bool:
         """A given start may be exact and yet lack a wanted vector. Spares of the wrong type take longer to find it."""
-        return not self._was_started or iteration >= _WARM_UP * (1 if typed[list(self._guards)].all() else 10)
+        return not self._has_given_start or iteration >= _WARM_UP * (1 if typed[list(self._guards)].all() else 10)
 
     def _record(self, ritz: Ritz) -> None:
         squares = (column_dots(ritz.residuals.R, ritz.residuals.R) / ritz.residuals.mass.abs())[0, self._wanted]
@@ -236,10 +236,10 @@ class _Lobpcg:
     def _passes(self, solution: Solution, stalled: bool) -> bool:
         X, MX, AX = solution.X, solution.MX, solution.AX
         residuals = Residuals(self._pencil, X, MX, AX, column_dots(X, MX) / column_dots(X, AX), solution.others)
-        return bool(residuals.passed(accepted(self._pencil, solution.perturbation), stalled).all())
+        return bool(residuals.passed(accepted_factor(self._pencil, solution.perturbation), stalled).all())
 
 
-class _Stalls:
+class _StallDetector:
     """Tells a slow descent from one that rounding has ended."""
 
     def __init__(self) -> None:

@@ -28,13 +28,13 @@ def weighted_squares(X: Tensor, weights: Tensor) -> Tensor:
     return squares(X).mul_(weights).sum(-2, keepdim=True)
 
 
-def quotient(stiffness: Tensor, mass: Tensor) -> Tensor:
+def rayleigh_quotient(stiffness: Tensor, mass: Tensor) -> Tensor:
     """xᵀMx/xᵀAx, with a finite stand-in for the infinite eigenvalues of a singular A."""
     huge = torch.finfo(mass.dtype).max ** (1 / 3)
     return (stiffness / mass).nan_to_num_(huge).clamp_(-huge, huge)
 
 
-def ends(X: Tensor, positive: int, negative: int) -> Tensor:
+def end_columns(X: Tensor, positive: int, negative: int) -> Tensor:
     """The last `positive` columns, from the last one backwards, and then the first `negative`."""
     return torch.cat([X[..., X.shape[-1] - positive :].flip(-1), X[..., :negative]], -1)
 
@@ -48,7 +48,7 @@ def gaussian(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
 
 # A pencil (M, A) with the eigenpairs that are asked of it.
 
-SINGLE = epsilon(torch.float32)
+FLOAT32_EPS = epsilon(torch.float32)
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Pencil:
             return fits == [False, True] and bool(entries.frac().any())
 
         was_cast = any(matrix.stored_eps and was_single(matrix.diagonal()) for matrix in (self.M, self.A))
-        return max(self.data_eps, SINGLE if was_cast else 0.0)
+        return max(self.data_eps, FLOAT32_EPS if was_cast else 0.0)
 
     @cached_property
     def typical(self) -> Tensor:
@@ -188,11 +188,11 @@ def typical_ratio(m: Tensor, a: Tensor) -> Tensor:
 def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
     """The sizes of M, which are positive, and of A, in the real dtype and on the device of `like`."""
 
-    def start(own: Tensor, other: Tensor) -> Tensor:
-        return own if own.all() else torch.where(own > 0, own, torch.where(other > 0, other, 1.0))
+    def guess(entries: Tensor, fallback: Tensor) -> Tensor:
+        return entries if entries.all() else torch.where(entries > 0, entries, torch.where(fallback > 0, fallback, 1.0))
 
-    first, second = M.diagonal().to(like).abs(), A.diagonal().to(like).abs()
-    m, a = M.sizes(start(first, second)), A.sizes(start(second, first))
+    M_diagonal, A_diagonal = M.diagonal().to(like).abs(), A.diagonal().to(like).abs()
+    m, a = M.sizes(guess(M_diagonal, A_diagonal)), A.sizes(guess(A_diagonal, M_diagonal))
     if m.all():
         return m, a
     if not (m + a).all():
@@ -205,7 +205,7 @@ def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
 
 # The one record on the way from an engine, through the check and the derivative, to the `Result`.
 
-Others = Callable[[], Tensor]
+OtherValues = Callable[[], Tensor]
 
 _UNCHECKED = torch.empty(0, device="cpu")
 
@@ -228,7 +228,7 @@ class Solution:
     X: Tensor
     MX: Tensor
     AX: Tensor
-    others: Others
+    others: OtherValues
     perturbation: Tensor
     solve: Callable[[Tensor, Tensor], Tensor]
     progress: Progress

@@ -11,13 +11,13 @@ from .._linalg.equilibration import SLACK
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Diagonal, coalesced, compress
 from .._linalg.products import gram, sym
-from .factors import AT_ONCE, FAR, Factor, Shift, cost_in_iterations, factorizer
+from .factors import CHEAP_ITERATIONS, SHIFT_SLACK, Factor, Shift, cost_in_iterations, factorizer
 from .pencil import Pencil, column_dots, gaussian
 
 # Preconditioners: positive-definite approximations of (M − σA)⁻¹, for a shift σ near the wanted eigenvalues.
 
 _DELTA = 1e-12  # Keeps a singular M's null space from drowning all else, and is below any mode that can be resolved.
-_DESCENT_AT_ONCE = 300  # `AT_ONCE` for a descent, which takes more iterations and cannot change its mind.
+_DESCENT_CHEAP_ITERATIONS = 300  # For a descent, which takes more iterations and cannot switch later.
 _PATIENCE = 6  # Iterations before the Ritz values are trusted to move the shift.
 _DEGREE = 4  # Of the polynomial filter…
 _RANGE = 100.0  # …which must not magnify one Ritz vector over another by more than this to that power.
@@ -80,15 +80,15 @@ class AdaptivePreconditioner(Preconditioner):
         self._pencil, self._factorizer = pencil, factorizer(pencil)
         self._factors: dict[int, Factor] = {}  # For each wanted type.
         self._sigma = 0.0
-        self._degree, self._polynomial_due = degree_for(pencil, columns), _PATIENCE
-        self._is_thin = self._factorizer is not None and self._factorizer.fill <= pencil.n * columns
+        self._degree, self._next_polynomial = affordable_degree(pencil, columns), _PATIENCE
+        self._has_cheap_solve = self._factorizer is not None and self._factorizer.fill <= pencil.n * columns
         super().__init__(_diagonal(pencil, 0.0))
         if self._factorizer is not None:
-            self._due = self._cost_in_iterations = cost_in_iterations(pencil, self._factorizer, columns)
-            if self._cost_in_iterations <= AT_ONCE:
+            self._next_factorization = self._cost_in_iterations = cost_in_iterations(pencil, self._factorizer, columns)
+            if self._cost_in_iterations <= CHEAP_ITERATIONS:
                 self._factorize(0)
             elif self._degree:  # An iteration with a polynomial takes twice as long.
-                self._due /= 2
+                self._next_factorization /= 2
 
     def __call__(self, R: Tensor, signs: Tensor) -> Tensor:
         inverses = {factor.inverse for factor in self._factors.values()} or {self._apply}
@@ -96,14 +96,14 @@ class AdaptivePreconditioner(Preconditioner):
             return inverses.pop()(R)
         W = torch.empty_like(R)
         for sign, factor in self._factors.items():
-            if (own := signs[0] == sign).any():
-                W[:, own] = factor.inverse(R[:, own])
+            if (columns := signs[0] == sign).any():
+                W[:, columns] = factor.inverse(R[:, columns])
         return W
 
     def directions(self, R: Tensor, estimates: Estimates) -> Tensor:
         self._adapt(estimates)
         W = self(R, estimates.signs[:, estimates.active])
-        if not (len(self._factors) == 1 and self._is_thin and estimates.one_type):
+        if not (len(self._factors) == 1 and self._has_cheap_solve and estimates.one_type):
             return W
         ((inverse, shift),) = self._factors.values()
         distances = estimates.values - shift.sigma
@@ -130,18 +130,18 @@ class AdaptivePreconditioner(Preconditioner):
 
     def _adapt(self, estimates: Estimates) -> None:
         iteration = estimates.iteration
-        if self._factorizer is not None and iteration >= self._due:
+        if self._factorizer is not None and iteration >= self._next_factorization:
             if not self._factors:
                 self._factorize(iteration)
                 return
             for sign in self._factors:
-                self._approach(sign, estimates)
-                self._soften(sign, estimates)
-            self._due = 2 * iteration + self._cost_in_iterations
+                self._move_closer(sign, estimates)
+                self._raise_delta(sign, estimates)
+            self._next_factorization = 2 * iteration + self._cost_in_iterations
         elif not self._factors and self._degree and iteration >= _PATIENCE:
-            if iteration >= self._polynomial_due:
+            if iteration >= self._next_polynomial:
                 self._apply = _polynomial(self._pencil, estimates, self._degree)
-                self._polynomial_due = 2 * iteration
+                self._next_polynomial = 2 * iteration
         elif not self._factors and float(estimates.sigma) != self._sigma:
             self._sigma = float(estimates.sigma)
             self._apply = _diagonal(self._pencil, self._sigma)
@@ -150,9 +150,9 @@ class AdaptivePreconditioner(Preconditioner):
         assert self._factorizer is not None
         pencil, factor = self._pencil, self._factorizer.search(_deltas(self._pencil))
         self._factors = {sign: factor for sign, count in ((1, pencil.positive), (-1, pencil.negative)) if count}
-        self._due = iteration + _PATIENCE + self._cost_in_iterations
+        self._next_factorization = iteration + _PATIENCE + self._cost_in_iterations
 
-    def _approach(self, sign: int, estimates: Estimates) -> None:
+    def _move_closer(self, sign: int, estimates: Estimates) -> None:
         """Move towards the wanted eigenvalues if they are far, beside their own spread or beside the other type.
 
         The inverse turns λ into 1/(λ − σ). From afar the wanted ones are a cluster there, or are dwarfed by the other
@@ -168,30 +168,30 @@ class AdaptivePreconditioner(Preconditioner):
         if not 0 < ahead < math.inf:
             return
         steps, left = [], max(_CLOSEST, spread / ahead)
-        while left * FAR < 1:
+        while left * SHIFT_SLACK < 1:
             steps.append(1 - left)
             left **= 0.5
         step = 1 / 2
-        while step * ahead > FAR / 2 * behind and step > self._pencil.eps:
+        while step * ahead > SHIFT_SLACK / 2 * behind and step > self._pencil.eps:
             steps.append(step)
             step *= step / 2
         for step in steps:
-            if self._move(sign, Shift(sigma + sign * step * ahead, delta)):
+            if self._try_shift(sign, Shift(sigma + sign * step * ahead, delta)):
                 break
 
-    def _soften(self, sign: int, estimates: Estimates) -> None:
+    def _raise_delta(self, sign: int, estimates: Estimates) -> None:
         """At the edge of definiteness, a few modes are amplified so much that they drown all the others."""
         inverse, shift = self._factors[sign]
-        own = estimates.active & (estimates.signs[0] == sign)
-        if not own.any():
+        columns = estimates.active & (estimates.signs[0] == sign)
+        if not columns.any():
             return
         stiffness = (estimates.values - shift.sigma).abs() / estimates.lengths
-        delta = _SOFTENING * stiffness[:, own].amin(-1, keepdim=True)
+        delta = _SOFTENING * stiffness[:, columns].amin(-1, keepdim=True)
         root, probe = self._pencil.m.sqrt(), gaussian(self._pencil.n, 1, self._pencil.prototype)
-        if delta * (root * inverse(root * probe)).norm() > probe.norm() * FAR:
-            self._move(sign, Shift(shift.sigma, shift.delta + delta))
+        if delta * (root * inverse(root * probe)).norm() > probe.norm() * SHIFT_SLACK:
+            self._try_shift(sign, Shift(shift.sigma, shift.delta + delta))
 
-    def _move(self, sign: int, shift: Shift) -> bool:
+    def _try_shift(self, sign: int, shift: Shift) -> bool:
         assert self._factorizer is not None
         inverse = self._factorizer.at(shift)
         if inverse is not None:
@@ -208,10 +208,10 @@ def _polynomial(pencil: Pencil, estimates: Estimates, highest: int) -> Linear:
     return chebyshev(pencil, sigma, degree) if degree > 1 else _diagonal(pencil, sigma)
 
 
-def for_descent(pencil: Pencil, start: Tensor) -> Linear:
+def descent_preconditioner(pencil: Pencil, start: Tensor) -> Linear:
     """A fixed preconditioner. A descent cannot deflate, so no mode may be amplified much more than the wanted ones."""
     factors = factorizer(pencil)
-    if factors is None or cost_in_iterations(pencil, factors, pencil.k) > _DESCENT_AT_ONCE:
+    if factors is None or cost_in_iterations(pencil, factors, pencil.k) > _DESCENT_CHEAP_ITERATIONS:
         # The start's values bound the shift: from above for the positive type, and from below for the negative.
         return _diagonal(pencil, -column_dots(start, pencil.M(start)).amin(-1, keepdim=True).clamp(max=0))
     inverse, shift = factors.search(_deltas(pencil))
@@ -246,7 +246,7 @@ _HIGHEST = 12  # A higher degree saves little more, and magnifies what lies belo
 _WORK = 30  # The products may take this many multiplications per entry of the block and column: an iteration's time.
 
 
-def degree_for(pencil: Pencil, columns: int) -> int:
+def affordable_degree(pencil: Pencil, columns: int) -> int:
     """The products that one application can afford; zero if they would not pay."""
     if not pencil.has_entries or pencil.is_dense:
         return 0

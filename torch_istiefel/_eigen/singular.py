@@ -16,8 +16,8 @@ from .._linalg import portable
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
 from .._linalg.products import add_times, squares, times
 from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
-from .factors import AT_ONCE, NotDefinite, Shift, cost_in_iterations, factorizer
-from .pencil import SINGLE, Pencil, Solution, gaussian, weighted_squares
+from .factors import CHEAP_ITERATIONS, NotDefinite, Shift, cost_in_iterations, factorizer
+from .pencil import FLOAT32_EPS, Pencil, Solution, gaussian, weighted_squares
 
 _GENERIC = -(0.5**0.5)  # Times the typical eigenvalue, a shift that is unlikely to be one.
 
@@ -29,30 +29,32 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
     """
     if pencil.is_plainly_regular:
         return checked(pencil, engine(pencil))
-    first = None
+    first_solution = None
     try:
-        first = checked(pencil, engine(pencil))
+        first_solution = checked(pencil, engine(pencil))
     except (ValueError, Unconverged) as error:
-        penalty = _diagonal_penalty(pencil, max(AT_ONCE, max_iter))
+        penalty = _diagonal_penalty(pencil, max(CHEAP_ITERATIONS, max_iter))
         if penalty is None and isinstance(error, NotDefinite):
             raise NotDefinite(f"{error} Or it is singular: M and A share a null vector.") from None
         if penalty is None or not penalty.any():
             raise
     else:
         penalty = (
-            _diagonal_penalty(pencil, max(AT_ONCE, first.progress.iterations)) if _is_doubtful(pencil, first) else None
+            _diagonal_penalty(pencil, max(CHEAP_ITERATIONS, first_solution.progress.iterations))
+            if _is_doubtful(pencil, first_solution)
+            else None
         )
         if penalty is None or not penalty.any():
-            return first
+            return first_solution
     try:
-        regular = pencil.with_matrices(_raised(pencil, penalty), pencil.A)
-        found = checked(regular, engine(regular))
+        regular = pencil.with_matrices(_penalized(pencil, penalty), pencil.A)
+        solution = checked(regular, engine(regular))
         # Against M itself, a direction that is only nearly null leaves a residual.
-        perturbation = found.perturbation + pencil.origin_eps
-        return checked(pencil, replace(found, MX=pencil.M(found.X), perturbation=perturbation))
+        perturbation = solution.perturbation + pencil.origin_eps
+        return checked(pencil, replace(solution, MX=pencil.M(solution.X), perturbation=perturbation))
     except (ValueError, Unconverged) as error:
-        if first is not None:
-            return first
+        if first_solution is not None:
+            return first_solution
         count = int(penalty.count_nonzero(-2).max())
         finding = f"The pencil is singular, to rounding: M and A share a null space of dimension {count}."
         raise type(error)(f"{finding} On the rest of the space: {error}") from None
@@ -62,7 +64,7 @@ def _is_doubtful(pencil: Pencil, solution: Solution) -> bool:
     """Whether a pivot or an xᵀAx lost half of the data's digits to cancellation."""
     lengths = weighted_squares(solution.X, pencil.a)
     kept = float(lengths.reciprocal().clamp(max=solution.least_pivot).min()) if lengths.numel() else 1.0
-    return kept**2 < SINGLE and kept**2 < pencil.origin_eps
+    return kept**2 < FLOAT32_EPS and kept**2 < pencil.origin_eps
 
 
 def _diagonal_penalty(pencil: Pencil, budget: float) -> Tensor | None:
@@ -111,7 +113,7 @@ def _pivot_rows(Z: Tensor, counts: Tensor) -> Tensor:
     return chosen
 
 
-def _raised(pencil: Pencil, penalty: Tensor) -> Matrix:
+def _penalized(pencil: Pencil, penalty: Tensor) -> Matrix:
     """M + diag(springs)."""
     M = pencil.M
     if pencil.is_dense or not pencil.has_entries:

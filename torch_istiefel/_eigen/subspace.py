@@ -82,12 +82,12 @@ class Subspace:
         self._skew = max(self._skew, min(skew, _SKEW))
         return count
 
-    def ritz(self, first: Shift | None) -> Diagonalization:
+    def ritz(self, first_shift: Shift | None) -> Diagonalization:
         """The eigenpairs of the projected pencil, as a stack of one."""
         m = torch.ones_like(self._weights[: self.size])
         a = torch.linalg.vector_norm(self._A, dim=-1, keepdim=True)
         counts = self._pencil.positive, self._pencil.negative
-        return diagonalize(self._M[None], self._A[None], m[None], a[None], *counts, self._tolerances, first)
+        return diagonalize(self._M[None], self._A[None], m[None], a[None], *counts, self._tolerances, first_shift)
 
     def restrict(self, C: Tensor) -> Tensor:
         """Keep only the span of SC. Returns the triangular coordinates of SC in the new basis."""

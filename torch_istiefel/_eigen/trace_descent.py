@@ -23,7 +23,7 @@ from .._weights.parametrization import IndefiniteStiefel
 from .check import AIM, Residuals
 from .lobpcg import lobpcg
 from .pencil import Pencil, Solution
-from .preconditioning import for_descent
+from .preconditioning import descent_preconditioner
 
 
 def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> IndefiniteStiefel:
@@ -36,23 +36,23 @@ def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> Indefin
 def trace_descent(
     pencil: Pencil,
     method: str,
-    given: Matrix | None,
+    preconditioner: Matrix | None,
     x0: Tensor | None,
     max_iter: int,
     show: bool,
-    neighbours: bool,
+    needs_others: bool,
 ) -> Solution:
-    """A descent, which LOBPCG finishes if it cannot be trusted or if the `neighbours` of the eigenvalues are needed.
+    """A descent, which LOBPCG finishes if it cannot be trusted or if it `needs_others`.
 
     It cannot be trusted if rounding ended it, or if it began at a given start, which may be a saddle point.
     """
     start, steps = x0, max(max_iter, 2 * SEARCH_STEPS)  # For LOBPCG, however few the descent was given.
     if start is None:
-        found = lobpcg(pencil, given, None, steps, until_typed=True)
-        if not np.all(found.progress.status == "callback"):
-            return found  # There is no start, and the check will say why.
-        start = manifold_of(pencil).normalize(found.X)
-    nothing = partial(pencil.m.new_empty, (*pencil.batch, 1, 0))
+        search = lobpcg(pencil, preconditioner, None, steps, until_typed=True)
+        if not np.all(search.progress.status == "callback"):
+            return search  # There is no start, and the check will say why.
+        start = manifold_of(pencil).normalize(search.X)
+    no_others = partial(pencil.m.new_empty, (*pencil.batch, 1, 0))
 
     def cost(X: Tensor) -> tuple[Tensor, Tensor]:
         MX = pencil.M(X)
@@ -60,21 +60,21 @@ def trace_descent(
 
     def has_converged(current: Iterate) -> Tensor:
         point, (G,) = point_of(current), current.euclidean
-        residuals = Residuals(pencil, *_rotated(pencil, point.X, G / 2, point.AX), nothing)
+        residuals = Residuals(pencil, *_rotated(pencil, point.X, G / 2, point.AX), no_others)
         return residuals.passed(AIM).flatten(-2).all(-1)
 
     objective = FunctionObjective(cost, True, rounding=lambda X: 16 * pencil.eps * dot(X, pencil.m * X))
-    manifold = manifold_of(pencil, given or for_descent(pencil, start))
+    manifold = manifold_of(pencil, preconditioner or descent_preconditioner(pencil, start))
     progress = Progress(max_iter, show)
     end = point_of(descend(objective, manifold, start, METHODS[method](), on_device(has_converged), progress)).X
     X = _rotated(pencil, end, pencil.M(end), pencil.A(end))[0]
-    is_trusted = progress.reason == "converged" and x0 is None and not neighbours
+    is_trusted = progress.reason == "converged" and x0 is None and not needs_others
     if is_cut_short := "max_iter" in np.ravel(progress.status):
         progress.status = "max_iter"
     if is_trusted or is_cut_short:
         unperturbed = torch.zeros_like(pencil.m[..., :1, :])
-        return Solution(X, pencil.M(X), pencil.A(X), nothing, unperturbed, _unavailable, progress)
-    finish = lobpcg(pencil, given, X if X.isfinite().all() else None, steps)
+        return Solution(X, pencil.M(X), pencil.A(X), no_others, unperturbed, _unavailable, progress)
+    finish = lobpcg(pencil, preconditioner, X if X.isfinite().all() else None, steps)
     progress.status = finish.progress.status
     return replace(finish, progress=progress)
 
