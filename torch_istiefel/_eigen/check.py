@@ -1,12 +1,14 @@
-"""The one check of an answer, pair by pair, whichever engine found it.
+"""This module checks an answer pair by pair, whichever engine found it, and names the cause if the answer fails.
 
-With the weights d = m + |λ|a of the rows, a pair has converged if
+`checked` is the entry point. The iterative engines also use `Residuals` to decide when to stop. With the weights
+d = m + |λ|a of the rows, and ‖x‖²_d = Σ dᵢ|xᵢ|², a pair has converged if
 
     ‖Mx − λAx‖_{1/d} ≤ rtol·s·‖Ax‖_{1/d} + c·eps·‖x‖_d.
 
-The scale s is |λ|, or for a zero eigenvalue the nearest other, and at most the width of the spectrum. So neither
-the units of a row, nor a huge entry, nor a huge multiple of A in M can hide an error. The last term is the rounding
-error of the products. It moves λ by about eps·‖x‖²_d, and a value that this would drown is refused.
+The scale s is |λ|, or for a zero eigenvalue the nearest other, and at most the width of the spectrum. So neither the
+units of a row, nor a huge entry, nor a huge multiple of A in M can hide an error. The last term is the rounding error
+of the products, with a safety factor c. That error moves λ by about eps·‖x‖²_d, which is called the noise of λ. A value
+is "unresolved" if its noise exceeds the share `resolution` of it, and is then refused unless it is clearly zero.
 """
 
 from dataclasses import replace
@@ -31,11 +33,15 @@ _NULL_POWER = 0.8  # Sums of data are taken to be right to this power of eps: 3e
 
 
 class Residuals:
-    """R = MX − AXΛ for columns of any scale, and the terms of the test as rows. Most answers need only a few of them.
+    """This class holds the residuals of some pairs, and applies the module's convergence test to them.
+
+    The columns of X may have any scale. `passed(c)` says which pairs have converged, and `excess(c)` how far each is
+    from that. The terms of the test are rows, and those that most answers do not need are computed on demand.
 
     Attributes:
-        mass, lengths: xᵀAx, and the size of its terms.
-        norm, rounding: ‖r‖ and eps·‖x‖.
+        R: the residuals MX − AXΛ.
+        mass, lengths: xᵀAx, and the size Σ aᵢ|xᵢ|² of its terms.
+        norm, rounding: ‖r‖_{1/d} and eps·‖x‖_d.
         noise: the rounding error of λ.
     """
 
@@ -52,33 +58,36 @@ class Residuals:
 
     @cached_property
     def types(self) -> Tensor:
-        """The sign of xᵀAx, or 0 if rounding hides it."""
+        """Return the sign of each xᵀAx, or 0 where rounding hides it."""
         return self.mass.sign() * (self.mass.abs() > _mass_noise(self._pencil) * self.lengths)
 
     @cached_property
     def image(self) -> Tensor:
-        """‖Ax‖."""
+        """Return ‖Ax‖_{1/d} for each column."""
         return weighted_squares(self._AX, self._weights).sqrt_()
 
     @cached_property
     def gap(self) -> Tensor:
-        """The least |λ| that is known not to be zero, or inf."""
+        """Return the least |λ|, of these pairs or the others, that is known not to be zero, or inf if there is none."""
         known = torch.cat([self._sizes * (self._sizes > ZERO * self.noise), self._others().abs()], -1)
         return torch.where(known > 0, known, torch.inf).amin(-1, keepdim=True)
 
     @cached_property
     def _scale(self) -> Tensor:
-        """An eigenvalue that is infinite, to rounding, is drowned like a zero one, but keeps its own size."""
+        """Return |λ|, raised to the `gap` where λ is unresolved.
+
+        A value that is infinite to rounding is unresolved like a zero one, but keeps its own size.
+        """
         unresolved = self.noise > resolution(self._pencil) * self._sizes
         if not unresolved.any():
             return self._sizes
         return torch.where(unresolved, self._sizes.maximum(self.gap.nan_to_num(posinf=0.0)), self._sizes)
 
     def excess(self, c: float | Tensor, stalled: bool = False) -> Tensor:
-        """At most 1 for a pair that has converged.
+        """Return each pair's residual divided by the largest that the test allows, so at most 1 if it has converged.
 
-        Once an engine has `stalled`, a residual at the noise of λ will do: a Rayleigh–Ritz step leaves that much,
-        which is more than the rounding of the products if A is ill-conditioned.
+        Once an engine has `stalled`, a residual at the noise of λ will do: a Rayleigh–Ritz step leaves that much, which
+        is more than the rounding of the products if A is ill-conditioned.
         """
         pencil, floor = self._pencil, c * self.rounding
         if stalled:
@@ -90,49 +99,54 @@ class Residuals:
         return self.norm / (pencil.rtol * scale * self.image + floor)
 
     def passed(self, c: float | Tensor, stalled: bool = False) -> Tensor:
-        """`excess` ≤ 1."""
+        """Return a row of flags for the pairs that have converged: those whose `excess` is at most 1."""
         exact = self.norm <= c * self.rounding
         return exact if exact.all() else self.excess(c, stalled) <= 1
 
 
 class Unconverged(RuntimeError):
-    """The pairs fail the check, though the pencil may be sound."""
+    """This error means that the pairs fail the check, though the pencil may be sound."""
 
 
 class OutOfIterations(Unconverged):
-    """They fail it because `max_iter` ended the engine."""
+    """This error means that the pairs fail the check because `max_iter` ended the engine."""
 
 
 def resolution(pencil: Pencil) -> float:
-    """The share of a value that rounding may change, at worst. Single precision has a remedy, so it gets less."""
+    """Return the largest share of an eigenvalue that rounding is allowed to change.
+
+    Single precision is allowed less, since there the user has a remedy in float64.
+    """
     return 1e-2 if pencil.eps < FLOAT32_EPS else 1e-3
 
 
 def accepted_factor(pencil: Pencil, perturbation: Tensor) -> Tensor:
-    """The constant c for an answer to a pencil that was changed by `perturbation` to make it definite."""
+    """Return the test's factor c for a final answer, given the `perturbation` that made the pencil definite."""
     return ACCEPTED + 4 * perturbation / pencil.eps
 
 
 def value_noise(pencil: Pencil, solution: Solution) -> Tensor:
-    """How far rounding and the perturbation may have moved the values of normalized pairs."""
+    """Return how far rounding and the perturbation may have moved each eigenvalue of a checked solution."""
     entries = squares(solution.X)
     terms = torch.addcmul(times(pencil.m.mT, entries), solution.values.abs(), times(pencil.a.mT, entries))
     return (pencil.eps + solution.perturbation) * terms
 
 
 def _mass_noise(pencil: Pencil) -> float:
+    """Return the error of xᵀAx, relative to the size Σ aᵢ|xᵢ|² of its terms."""
     return max(ACCEPTED * pencil.eps, pencil.A.stored_eps)
 
 
 def row_weights(pencil: Pencil) -> tuple[Tensor, Tensor]:
-    """The sizes of M and A, with a stand-in for a zero row of A."""
+    """Return the row sizes m and a, both positive: a zero row of A gets mᵢ divided by the typical eigenvalue."""
     return pencil.m, torch.where(pencil.a > 0, pencil.a, pencil.m / pencil.typical)
 
 
 def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, image_power: float = 0.5) -> Tensor:
-    """For each column, whether xᵀMx and xᵀAx are lost in the rounding of the data.
+    """Flag the columns x that are null vectors of both M and A, to the rounding of the data.
 
-    ‖Mx‖ and ‖Ax‖ must be within that level to the power `image_power`: an error in x changes them more.
+    xᵀMx and xᵀAx must be lost in that rounding. ‖Mx‖ and ‖Ax‖ need only be within its relative level to the power
+    `image_power`, since an error in x changes them more.
     """
     level, flags = pencil.origin_eps**_NULL_POWER, []
     for image, sizes in zip((MX, AX), row_weights(pencil), strict=True):
@@ -143,7 +157,11 @@ def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, image_powe
 
 
 def checked(pencil: Pencil, solution: Solution) -> Solution:
-    """Normalized, ordered pairs, or an error that names the cause."""
+    """Return an engine's solution, normalized and with its eigenvalues, or raise an error that names the cause.
+
+    It checks that each column has the right type, that the eigenvalues stand clear of rounding, and that the residuals
+    and XᵀAX − J are small. It also marks `solution.progress` as converged, in place.
+    """
     stop = solution.progress.reason if solution.is_iterated else "direct"
     X, MX, AX = solution.X, solution.MX, solution.AX
     masses = pencil.signs * column_dots(X, AX)
@@ -186,19 +204,25 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
 
 
 def phase_weights(X: Tensor) -> Tensor:
-    """The w for which every eigenvector has wᵀx > 0. Unlike the largest entry's sign, that has no ties."""
+    """Return the fixed positive column w that decides each eigenvector's sign or phase, by wᵀx > 0.
+
+    Unlike a rule that looks at the largest entry, this one has no ties.
+    """
     return gaussian(X.shape[-2], 1, X.real, seed=1).sigmoid_()
 
 
 def _normalized(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, masses: Tensor) -> tuple[Tensor, ...]:
-    """X with XᵀAX = J and a definite phase, its products, and what is left of JXᵀAX − I."""
+    """Rescale X so that XᵀAX = J and wᵀx > 0, and return X, MX, AX and the remaining defect JXᵀAX − I.
+
+    `masses` is the row of |xᵀAx|, and w is `phase_weights`.
+    """
     phase = (X * phase_weights(X)).sum(-2, keepdim=True).sgn().conj()
     factor = torch.where(phase == 0, 1.0, phase) * masses.rsqrt()
     X, MX, AX = X * factor, MX * factor, AX * factor
     eye = identity_like(X)
     defect = pencil.signs.mT * gram(X, AX) - eye
     if (squares(defect) > (ACCEPTED * epsilon(X.dtype)) ** 2).any():
-        # One Newton step. Of two vectors, the one with the larger eigenvalue gives way, as its residual can afford it.
+        # One Newton step. Of two vectors, that of the larger |λ| moves more, since it is allowed a larger residual.
         sizes = column_dots(X, MX).abs()
         step = defect * (sizes / (sizes + sizes.mT)).nan_to_num_(0.5)
         X, MX, AX = (add_times(T, T, step, -1) for T in (X, MX, AX))
@@ -207,12 +231,13 @@ def _normalized(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, masses: Tenso
 
 
 def name_pair(where: Tensor) -> str:
-    """The first pair that a row of flags marks."""
+    """Name the first pair that a row of flags marks, as in "pair 2 of batch item 0", for a message."""
     *item, _, pair = where.nonzero()[0].tolist()
     return f"pair {pair}" + (f" of batch item {item[0] if len(item) == 1 else tuple(item)}" if item else "")
 
 
 def _refuse_shared_null(pencil: Pencil, solution: Solution) -> None:
+    """Raise if a column of the solution is a null vector of both M and A."""
     null = is_shared_null(pencil, solution.X, solution.MX, solution.AX, image_power=_NULL_POWER)
     if null.any():
         raise ValueError(
@@ -222,7 +247,10 @@ def _refuse_shared_null(pencil: Pencil, solution: Solution) -> None:
 
 
 def _refuse_artefacts(pencil: Pencil, values: Tensor, change: Tensor) -> None:
-    """If Mx ≠ 0 = xᵀMx for a null vector x of A, any perturbation makes the pencil definite, with a huge value."""
+    """Raise if an eigenvalue is an artefact of the perturbation, which may have moved it by `change`.
+
+    If Mx ≠ 0 = xᵀMx for a null vector x of A, any perturbation makes the pencil definite, with a huge eigenvalue.
+    """
     artefacts = change > torch.maximum(resolution(pencil) * values.abs(), pencil.typical)
     if artefacts.any():
         raise NotDefinite(
@@ -232,7 +260,10 @@ def _refuse_artefacts(pencil: Pencil, values: Tensor, change: Tensor) -> None:
 
 
 def _refuse_zero_modes(pencil: Pencil, X: Tensor, AX: Tensor, values: Tensor, noise: Tensor) -> None:
-    """Rounding splits a null vector of M on A's light cone into two pairs with tiny values and huge vectors."""
+    """Raise if a pair comes from a zero mode: an x with Mx = 0 and xᵀAx = 0, which cannot be normalized.
+
+    Rounding splits such a vector into two pairs with tiny values and huge vectors.
+    """
     zero = values.abs() <= ACCEPTED * noise
     if zero.any():
         inverse = torch.where(pencil.a > 0, 1 / pencil.a, 0.0)
@@ -246,7 +277,10 @@ def _refuse_zero_modes(pencil: Pencil, X: Tensor, AX: Tensor, values: Tensor, no
 
 
 def _refuse_unresolved(pencil: Pencil, values: Tensor, residuals: Residuals) -> None:
-    """A value within its rounding error of zero counts as zero only if a clear gap sets it apart."""
+    """Raise if rounding may change an eigenvalue by more than the share `resolution` of it.
+
+    A value within its rounding error of zero is accepted as zero, but only if a clear gap sets it apart.
+    """
     share, single = resolution(pencil), pencil.eps >= FLOAT32_EPS
     gap = residuals.gap.nan_to_num(posinf=0.0) if single else residuals.gap
     unresolved = residuals.noise > share * values.abs().maximum(gap / 8)
@@ -259,7 +293,10 @@ def _refuse_unresolved(pencil: Pencil, values: Tensor, residuals: Residuals) -> 
 
 
 def require_inertia(pencil: Pencil) -> None:
-    """Raise if A is diagonal or dense, and has too few directions of a sign."""
+    """Raise if A has fewer positive or fewer negative eigenvalues than the pairs of that type that are wanted.
+
+    Only a diagonal or dense A is examined.
+    """
     A = pencil.A
     if A.is_diagonal:
         values = A.diagonal()[:, 0].sign()
@@ -276,6 +313,10 @@ def require_inertia(pencil: Pencil) -> None:
 
 
 def _wrong_type_error(pencil: Pencil, solution: Solution, typed: Tensor, stop: str) -> Exception:
+    """Return the error that explains why some columns lack their type, unless `require_inertia` raises first.
+
+    `typed` flags the columns that have it, and `stop` is the reason why the engine ended, or "direct".
+    """
     require_inertia(pencil)
     X = solution.X
     null = ~typed & (column_dots(X, solution.AX).abs() <= _mass_noise(pencil) * weighted_squares(X, pencil.a))

@@ -1,4 +1,7 @@
-"""The linear systems of the derivative, for a pencil that is too large to diagonalize."""
+"""This module solves the linear systems of the backward pass, for a pencil that is too large to diagonalize.
+
+LOBPCG binds `solve_on_complement` to its eigenvectors and its preconditioner, and returns that as `Solution.solve`.
+"""
 
 import torch
 from torch import Tensor
@@ -8,7 +11,7 @@ from .pencil import Pencil, column_dots
 from .preconditioning import Preconditioner
 
 _MAX_ITER = 50_000  # Five times what `eigenpairs` allows itself by default.
-_LOOSEST = 1e-6  # A derivative is solved for to rtol, and at least to this.
+_LOOSEST = 1e-6  # The systems are solved to the relative tolerance rtol, or to this one if it is tighter.
 
 
 def solve_on_complement(
@@ -16,12 +19,14 @@ def solve_on_complement(
 ) -> Tensor:
     """Solve Πᵀ(M − λᵢA)Πyᵢ = Πᵀbᵢ for yᵢ = Πyᵢ, where Π projects along X onto its A-orthogonal complement.
 
-    Every eigenvalue there lies beyond λᵢ, so the system is positive definite, and preconditioned conjugate
-    gradients solve it. Columns leave the iteration as they converge.
+    The bᵢ are the columns of B, and the λᵢ are the `values` of the eigenvectors X. Every eigenvalue on the complement
+    lies beyond λᵢ, so the system is positive definite, and preconditioned conjugate gradients solve it. Columns leave
+    the iteration as they converge.
     """
     dual = AX / column_dots(X, AX)
 
     def preconditioned(R: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the projected residuals ΠᵀR, and their projected preconditioned form."""
         R = add_times(R, dual, gram(X, R), -1)
         Z = precondition(R, pencil.signs[:, columns])
         return R, add_times(Z, X, gram(dual, Z), -1)

@@ -1,4 +1,16 @@
-"""The gradients of eigenvalues and eigenvectors."""
+"""This module gives the eigenvalues and eigenvectors their gradients with respect to M and A.
+
+Before the solve, `split` separates each input into a constant matrix for the engines and a `Source` that takes its
+gradient. After the solve, `differentiable` attaches the answer to those sources.
+
+The backward pass differentiates MX = AXΛ and XᵀAX = J, so it does not depend on the engine that solved them. For the
+incoming gradients λ̄ and X̄, split T = JXᵀX̄ into H, its symmetric part among pairs of one type, and K = T − H. Then:
+
+    Fᵢⱼ = Kᵢⱼ/(λⱼ − λᵢ),  Fᵢᵢ = Jᵢλ̄ᵢ,     (M − λᵢA)yᵢ = x̄ᵢ outside the span of X,     V = XF − Y
+    M̄ = sym(VXᵀ),     Ā = −sym((VΛ + ½XH)Xᵀ)
+
+K is zero within a cluster exactly if the loss treats its vectors alike, so nothing is ever divided by a zero gap.
+"""
 
 import copy
 import warnings
@@ -22,19 +34,27 @@ from .._torch import forward_order, unwrapped, without_transforms
 from .check import ACCEPTED, ZERO, name_pair, phase_weights, value_noise
 from .pencil import Pencil, Solution, gaussian, weighted_squares
 
-# Splitting what the user passed into a constant matrix for the engines, and a source that takes its gradient.
-
 
 class Source(Protocol):
+    """A `Source` carries the gradient of M, or of A, to the tensors from which the user made that matrix.
+
+    `attach` is called once the eigenvectors X are known, and `gradient` in the backward pass. For a dense M, for
+    example, `attach` returns the user's tensor, and `gradient` returns sym(VXᵀ). A sparse matrix and an `Operator` have
+    sources of their own, which never form that n×n matrix.
+    """
+
     def attach(self, X: Tensor) -> Tensor:
-        """The tensor through which autograd reaches the user's own."""
+        """Return the tensor on which the answer is to depend, and through which autograd reaches the user's."""
 
     def gradient(self, V: Tensor, X: Tensor) -> Tensor:
-        """The gradient of ⟨V, MX⟩ in that tensor."""
+        """Return the gradient of ⟨V, MX⟩ with respect to the tensor that `attach` returned."""
 
 
 def split(value: Any, name: str, dense_up_to: int) -> tuple[Matrix, Source | None]:
-    """The source is None if no derivative can flow. Up to n = `dense_up_to`, a sparse matrix becomes dense."""
+    """Return the user's `value` as a constant matrix, and its `Source`, or None if no derivative can flow to it.
+
+    `name` is "M" or "A", for errors. Up to n = `dense_up_to`, a sparse matrix becomes dense.
+    """
     if isinstance(value, Tensor) and unwrapped(value).ndim > value.ndim:
         raise NotImplementedError(f"eigenpairs does not run under vmap. Give {name} batch dimensions instead.")
     if isinstance(value, Operator):
@@ -56,6 +76,7 @@ def split(value: Any, name: str, dense_up_to: int) -> tuple[Matrix, Source | Non
 
 
 def _is_tracked(tensor: Tensor) -> bool:
+    """Return whether autograd tracks the tensor, in reverse or in forward mode."""
     if torch.is_grad_enabled() and tensor.requires_grad:
         return True
     return tensor.layout == torch.strided and forward_ad.unpack_dual(tensor).tangent is not None
@@ -66,11 +87,12 @@ def _detached(matmul: Callable[[Tensor], Any], Y: Tensor) -> Tensor:
 
 
 def _like(gradient: Tensor, tensor: Tensor) -> Tensor:
+    """Reduce `gradient` to the shape of `tensor`, and give it that tensor's dtype and device."""
     return (gradient if tensor.is_complex() else gradient.real).sum_to_size(tensor.shape).to(tensor)
 
 
 class _Entries:
-    """A diagonal, a dense matrix or a batch."""
+    """This is the `Source` of a strided tensor: a diagonal, a dense matrix or a batch of them."""
 
     def __init__(self, tensor: Tensor) -> None:
         self._tensor = tensor
@@ -85,7 +107,10 @@ class _Entries:
 
 
 class _Nonzeros:
-    """The stored entries of a sparse matrix. torch's own backward pass of a sparse product is dense."""
+    """This is the `Source` of a sparse matrix, whose gradient goes to its stored entries alone.
+
+    torch's own backward pass of a sparse product would be dense.
+    """
 
     def __init__(self, tensor: Tensor) -> None:
         self._indices, self._values = tensor.detach().to_sparse_coo().indices(), tensor.values()
@@ -103,14 +128,21 @@ class _Nonzeros:
 
 
 class _Closure:
-    """Whatever an operator's function closes over, reached through one recorded product with the eigenvectors."""
+    """This is the `Source` of an `Operator`, whose gradient goes to the tensors that its function closes over.
+
+    Autograd reaches them through one recorded product with the eigenvectors. `probe` is a random vector, by whose
+    product `split` finds out whether any of them is tracked.
+    """
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         self.probe = gaussian(operator.n, 1, torch.empty(0, dtype=operator.dtype, device=operator.device))
 
     def _operand(self, X: Tensor) -> Tensor:
-        """One block in the operator's dtype: a batch, and real and imaginary parts, go side by side."""
+        """Return X as one matrix of n rows, in the operator's dtype and on its device.
+
+        The problems of a batch go side by side, and for a real operator so do real and imaginary parts.
+        """
         X = X if self._operator.dtype.is_complex else as_real(X).flatten(X.ndim - 1)
         return X.movedim(-2, 0).flatten(1).to(self._operator.device, self._operator.dtype)
 
@@ -123,20 +155,10 @@ class _Closure:
         return self._operand(V)
 
 
-# The derivative of the solution of MX = AXΛ, XᵀAX = J, whatever iteration found it.
-#
-# For incoming gradients λ̄ and X̄, split T = JXᵀX̄ into H, its symmetric part among pairs of one type, and K = T − H:
-#
-#     Fᵢⱼ = Kᵢⱼ/(λⱼ − λᵢ),  Fᵢᵢ = Jᵢλ̄ᵢ,     (M − λᵢA)yᵢ = x̄ᵢ outside the span of X,     V = XF − Y
-#     M̄ = sym(VXᵀ),     Ā = −sym((VΛ + ½XH)Xᵀ)
-#
-# K is zero within a cluster exactly if the loss treats its vectors alike, so nothing is ever divided by a zero gap.
-
-
 def differentiable(
     pencil: Pencil, solution: Solution, sources: tuple[Source | None, Source | None]
 ) -> tuple[Tensor, Tensor]:
-    """The values, as a row, and the vectors, in the dtype of the data and attached to the sources of M and A."""
+    """Return the values, as a row, and the vectors, in the dtype of the data and attached to the sources of M and A."""
 
     def pullback(values_grad: Tensor | None, X_grad: Tensor | None) -> list[Tensor | None]:
         with full_precision(solution.X):
@@ -156,7 +178,10 @@ def differentiable(
 
 
 def _require_unchanged(pencil: Pencil, solution: Solution) -> None:
-    """The backward pass calls an operator again, and autograd cannot see what that has closed over since."""
+    """Raise if an `Operator` gives other products than it did during the solve.
+
+    The backward pass calls it again, and autograd cannot see whether the tensors that it closes over have changed.
+    """
     for matrix, sizes, image in (pencil.M, pencil.m, solution.MX), (pencil.A, pencil.a, solution.AX):
         if not matrix.has_entries:
             change = weighted_squares(matrix(solution.X) - image, torch.where(sizes > 0, 1 / sizes, 0.0))
@@ -169,7 +194,11 @@ def _require_unchanged(pencil: Pencil, solution: Solution) -> None:
 def _adjoint(
     pencil: Pencil, solution: Solution, values_grad: Tensor | None, X_grad: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The blocks V and W for which the loss changes by ⟨V, dM·X⟩ + ⟨W, dA·X⟩."""
+    """Return the n×k matrices V and W for which the loss changes by ⟨V, dM·X⟩ + ⟨W, dA·X⟩.
+
+    The module's docstring has the formulas, and an incoming gradient of None is zero. Raise where a repeated eigenvalue
+    leaves the loss with no gradient, and warn where the gradient may lack a term.
+    """
     X, values, signs = solution.X, solution.values, pencil.signs
     eps = epsilon(pencil.dtype)
     values_grad = torch.zeros_like(values) if values_grad is None else values_grad.to(values)
@@ -192,7 +221,7 @@ def _adjoint(
             f"The gradient does not exist: the eigenvalue of {name_pair(mixed)} is in a cluster of both types, so the "
             "pencil is only semidefinite, and a small change can make it complex."
         )
-    # The members of a cluster cannot be told apart, so they share their gradients.
+    # The members of a cluster are indistinguishable, so each gets the mean of their gradients.
     incoming, values_grad = values_grad, (tied * values_grad.mT).sum(-2, keepdim=True) / tied.sum(-2, keepdim=True)
     if X_grad is not None:
         uneven = (incoming - values_grad).abs() > eps ** (1 / 3) * incoming.abs().amax(-1, keepdim=True)
@@ -227,7 +256,7 @@ def _adjoint(
 
 
 def _without_phase(X: Tensor, X_grad: Tensor) -> Tensor:
-    """Carry the gradient back through the choice of phase that makes wᵀx positive."""
+    """Carry the gradient back through the choice of phase that makes wᵀx positive; see `phase_weights`."""
     if not X.is_complex():
         return X_grad
     w = phase_weights(X)

@@ -1,4 +1,8 @@
-"""`eigenpairs`: read the input, choose an engine, check its answer, and attach the derivative."""
+"""This module defines `eigenpairs`, which reads its input, runs an engine, checks the answer and gives it gradients.
+
+The solve itself runs outside autograd, on constant copies of M and A. The helpers below validate the arguments, choose
+the engine, and refuse at once a problem that cannot fit in memory. The package's docstring explains the special words.
+"""
 
 import math
 import operator
@@ -29,16 +33,15 @@ from .pencil import Pencil, Solution
 from .singular import solve_regular_part
 from .trace_descent import manifold_of, trace_descent
 
-# `eigenpairs`: read the input, choose an engine, check its answer, and attach the derivative.
-
 _ENGINES = dict.fromkeys(["auto", "direct", "lobpcg", *METHODS])
 _SMALL = 400  # Up to this n, a whole diagonalization is faster than a few iterations on a sparse pencil…
 _SMALL_DENSE = 1000  # …and up to this one, on a dense pencil.
 _FEW = 20  # Beyond those sizes, LOBPCG is faster if n is at least this many times k.
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 class Eigenpairs(NamedTuple):
-    """What `eigenpairs` returns: a named tuple of the eigenvalues, the eigenvectors and the record of the solve.
+    """This named tuple holds what `eigenpairs` returns: the eigenvalues, the eigenvectors and the record of the solve.
 
     Attributes:
         values: the eigenvalues, of shape (..., k).
@@ -72,7 +75,7 @@ def eigenpairs(
     """Solve Mx = λAx for a definite pencil: one where some M − σA is positive semidefinite.
 
     The eigenvectors minimize tr(XᴴMX) subject to XᴴAX = signature(positive, negative). Values and vectors are
-    differentiable in M and A. Every pair is checked, and it raises rather than return one that has not converged.
+    differentiable in M and A. Every pair is checked, and one that has not converged raises an error.
 
     Args:
         M, A: symmetric or Hermitian matrices: diagonal (1-D), dense, a dense batch, sparse, or an `Operator`.
@@ -80,18 +83,19 @@ def eigenpairs(
         positive: how many of the smallest eigenvalues with xᴴAx > 0 to return, ascending.
         negative: how many of the largest with xᴴAx < 0 to return after them, descending.
         preconditioner: a positive-definite approximation of (M − σA)⁻¹, as a matrix or a function of an n×k
-            block. By default a factorisation where that pays, and else a diagonal.
-        x0: a start on the manifold, such as earlier `vectors`. "lobpcg" takes any n×k block.
-        method: "direct" for small or dense pencils and batches, "lobpcg" for large ones, or a descent method
+            matrix. The default is a factorisation if that saves time, and otherwise a polynomial in M − σA or a
+            diagonal matrix.
+        x0: a start on the manifold, such as earlier `vectors`. "lobpcg" takes any n×k matrix.
+        method: "direct" for small or dense pencils, "lobpcg" for a few pairs of a large one, or a descent method
             of `minimize`. "auto" chooses between the first two.
         rtol: a pair has converged once ‖Mx − λAx‖ ≤ rtol·‖λAx‖, up to rounding, in norms that do not depend on
-            the units of the rows. By default a tenth of √eps.
-        max_iter: the most iterations.
-        progress: show a progress bar.
+            the units of the rows. The default is a tenth of √eps, where eps is the machine epsilon of the result.
+        max_iter: the largest number of iterations.
+        progress: whether to show a progress bar.
 
     Returns:
-        `values`, `vectors`, and the `result` of the trace minimization, in the dtype of M and A. Integers
-        give float64.
+        An `Eigenpairs` of the `values`, the `vectors`, and the `result` of the trace minimization. They have the
+        more precise of the dtypes of M and A, and at least float32. If both hold integers, it is float64.
 
     Example:
         >>> M = torch.tensor([[5.0, 3.0], [3.0, 5.0]], requires_grad=True)
@@ -113,7 +117,8 @@ def eigenpairs(
     dense_up_to = _SMALL if method in ("auto", "direct") else 0
     (M_matrix, M_source), (A_matrix, A_source) = split(M, "M", dense_up_to), split(A, "A", dense_up_to)
     sources = M_source, A_source
-    no_graph = torch.no_grad() if is_traced() else torch.inference_mode()  # Which saves a tenth of a small solve.
+    # Inference mode saves a tenth of the time of a small solve.
+    no_graph = torch.no_grad() if is_traced() else torch.inference_mode()
     with no_graph, without_transforms():
         dtype = _dtype((M, A), (M_matrix, A_matrix))
         P = None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
@@ -130,7 +135,10 @@ def eigenpairs(
 
 
 def _dtype(inputs: tuple[Any, Any], matrices: tuple[Matrix, Matrix]) -> torch.dtype:
-    """Integers are exact, so a pencil of them gets double precision where the device has it."""
+    """Return the dtype of the answer, from the user's M and A (`inputs`) and the `matrices` read from them.
+
+    Integers are exact, so a pencil of them gets double precision where the device has it.
+    """
     dtype = working_dtype(torch.promote_types(matrices[0].dtype, matrices[1].dtype))
     has_double = all(matrix.device.type != "mps" for matrix in matrices)
     return double_dtype(dtype) if has_double and all(map(is_integer, inputs)) else dtype
@@ -145,6 +153,7 @@ def _pencil(
     dtype: torch.dtype,
     rtol: float | None,
 ) -> Pencil:
+    """Check that the shapes and the `counts` (positive, negative) fit together, and return the `Pencil`."""
     positive, negative = map(operator.index, counts)
     matrices = [M, A] if preconditioner is None else [M, A, preconditioner]
     for matrix in matrices:
@@ -166,6 +175,10 @@ def _pencil(
 
 
 def _start(pencil: Pencil, x0: Tensor, any_start: bool) -> Tensor:
+    """Return `x0` in the pencil's working dtype and batch shape, or raise if it is not a valid start.
+
+    It must lie on the manifold, unless the engine takes `any_start`. Then it need only be finite.
+    """
     if not any_start:
         advice = 'Start from earlier vectors, or pass method="lobpcg", which takes any start.'
         x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device), advice=advice).point.X
@@ -183,7 +196,12 @@ def _solve(
     progress: bool,
     differentiated: bool,
 ) -> tuple[Pencil, Solution]:
-    """The checked answer, and the form of the pencil that gave it."""
+    """Run the engine that `method` chooses, and return the pencil that it was given and the checked solution.
+
+    That pencil is a dense copy for the direct engine. `differentiated` says that a backward pass may follow. With
+    "auto", the direct engine takes over if LOBPCG fails to converge for another reason than `max_iter`, and the pencil
+    can be made dense.
+    """
     if pencil.A.is_diagonal:
         require_inertia(pencil)
     is_direct = method == "direct" or 0 in pencil.batch or (method == "auto" and _suits_direct(pencil))
@@ -195,7 +213,7 @@ def _solve(
             return lobpcg(pencil, preconditioner, start, max_iter, progress)
         return trace_descent(pencil, method, preconditioner, start, max_iter, progress, differentiated)
 
-    if pencil.can_be_dense or not is_direct:  # Otherwise `densified` has a nearer limit to state.
+    if pencil.can_be_dense or not is_direct:  # Otherwise `densified` raises, and names its limit on n.
         require_memory(pencil, is_direct)
     if is_direct:
         pencil = pencil.densified()
@@ -208,18 +226,17 @@ def _solve(
 
 
 def _suits_direct(pencil: Pencil) -> bool:
+    """Return whether "auto" should take the direct engine: the pencil is small, or many of its pairs are wanted."""
     if pencil.n <= (_SMALL_DENSE if pencil.is_dense else _SMALL):
         return True
     return _FEW * pencil.k > pencil.n and pencil.can_be_dense
 
 
-# Refusing at once a problem that cannot fit in memory.
-
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-
-
 def require_memory(pencil: Pencil, is_direct: bool) -> None:
-    """It counts only arrays that are sure to exist at one time, so it never refuses what would fit."""
+    """Raise if the solve cannot fit in the device's memory.
+
+    It counts only arrays that are sure to exist at one time, so it never refuses what would fit.
+    """
     n, k, count = pencil.n, pencil.k, math.prod(pencil.batch)
     if is_direct:  # The factor, two reduced matrices, their eigenvectors, and the workspace of `eigh`.
         entries = count * max(4 * n * n, 7 * n * k) + 2 * n * n
@@ -237,7 +254,7 @@ def require_memory(pencil: Pencil, is_direct: bool) -> None:
 
 @cache
 def _capacity(device: torch.device) -> float:
-    """All the bytes that the device has, free or not; inf if that is unknown."""
+    """Return the bytes of memory that the device has, free or not, or inf if that is unknown."""
     if device.type in ("cuda", "xpu"):
         return getattr(torch, device.type).get_device_properties(device).total_memory
     if device.type not in ("cpu", "mps") or not hasattr(os, "sysconf"):

@@ -1,4 +1,13 @@
-"""Factorisations of M − σA, and the search for a shift σ that makes it positive definite."""
+"""This module searches for a shift σ that makes M − σA positive definite, and factorises that matrix.
+
+A factorisation that fails yields a witness: an x with xᵀ(M − σA)x ≤ 0. The sign of xᵀAx shows on which side of σ the
+good shifts lie, and the Rayleigh quotient of x how far away they are at least. So the search, `find_shift`, is a
+bisection. A pencil that is only semidefinite has no such shift until M is raised by δ·diag(m), for a δ at the level of
+rounding. A `Shift` holds both σ and δ, and the "shifted matrix" is M − σA + δ·diag(m).
+
+The direct engine calls `cholesky`. The preconditioners and singular.py use a `Factorizer`, which factorises dense
+matrices by torch, and sparse ones by SciPy's SuperLU on the CPU.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -18,33 +27,36 @@ from .._linalg.products import identity_like, times
 from .._linalg.tensors import epsilon
 from .pencil import Pencil, column_dots, typical_ratio, weighted_squares
 
-# The search for a shift σ that makes M − σA positive definite.
-#
-# A factorisation that fails yields a witness: an x with xᵀ(M − σA)x ≤ 0. The sign of xᵀAx tells on which side of σ
-# the good shifts lie, and the Rayleigh quotient how far away at least. So the search is a bisection. A semidefinite
-# pencil has no such shift until M is raised by δ·diag(m), for a δ at the level of rounding.
-
 _NOT_DEFINITE = (
     "The pencil is not definite: no shift σ makes M − σA positive semidefinite, so tr(XᵀMX) has no minimum. "
     "If M is negative definite, pass −M."
 )
 SHIFT_SLACK = 4.0  # A shift is good enough if it is within this factor of where it should be.
 _TRIALS = 120  # Enough to find any exponent, and then to bisect every bit.
+CHEAP_ITERATIONS = 60  # A factorisation that takes no longer than this many iterations is made at once.
+_FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
+_DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
+_SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.
 
 
 class NotDefinite(ValueError):
-    """No shift was found."""
+    """This error means that no shift makes M − σA positive semidefinite."""
 
 
 class Shift(NamedTuple):
-    """M − σA + δ·diag(m) is positive definite. Both have shape (..., 1, 1)."""
+    """A `Shift` holds the σ and δ of the matrix M − σA + δ·diag(m). Both have the shape (..., 1, 1)."""
 
     sigma: Tensor
     delta: Tensor
 
 
 class Definiteness(NamedTuple):
-    """Whether a factorisation succeeded and, where it did not, xᵀ(M + δ·diag(m))x and xᵀAx for a witness."""
+    """This is the outcome of an attempt to factorise the shifted matrix, for each problem.
+
+    Attributes:
+        definite: whether the matrix is positive definite. Where it is, the other two mean nothing.
+        stiffness, mass: xᵀ(M + δ·diag(m))x and xᵀAx for the witness x.
+    """
 
     definite: Tensor
     stiffness: Tensor
@@ -55,7 +67,11 @@ Attempt = Callable[[Shift], Definiteness]
 
 
 def find_shift(attempt: Attempt, m: Tensor, a: Tensor, deltas: Sequence[float]) -> Shift:
-    """The shift nearest to zero, within a small factor, for the first δ that has one; or raise."""
+    """Return a shift that makes each problem positive definite, or raise `NotDefinite`.
+
+    `attempt` tries to factorise at a shift. Each problem gets the first δ of `deltas` that works, and the σ nearest to
+    zero, to within the factor `SHIFT_SLACK`.
+    """
     typical, largest = typical_ratio(m, a), torch.where(a > 0, m / a, 0.0).amax(-2, keepdim=True)
     shift = Shift(torch.zeros_like(typical), torch.zeros_like(typical))
     found = torch.zeros_like(typical, dtype=torch.bool)
@@ -69,7 +85,11 @@ def find_shift(attempt: Attempt, m: Tensor, a: Tensor, deltas: Sequence[float]) 
 
 
 def _bisect(attempt: Attempt, start: Shift, typical: Tensor, largest: Tensor) -> tuple[Tensor, Tensor]:
-    """Where `start` fails, narrow near < |σ| ≤ far on the side that its witness shows."""
+    """Search for σ at the δ of `start`, and return it with flags for the problems where it gives a definite matrix.
+
+    Where `start` fails, this narrows the bracket near < |σ| ≤ far, on the side of zero that the witness shows.
+    `typical` and `largest` are the median and the maximum of mᵢ/aᵢ.
+    """
     eps = epsilon(typical.dtype)
     trial = attempt(start)
     sigma, found, searching = start.sigma, trial.definite, ~trial.definite
@@ -98,7 +118,7 @@ def _bisect(attempt: Attempt, start: Shift, typical: Tensor, largest: Tensor) ->
 
 
 def shifted(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Tensor:
-    """M − σA + δ·diag(m), for dense matrices."""
+    """Return M − σA + δ·diag(m), for dense matrices."""
     N = torch.addcmul(M, A, shift.sigma, value=-1)
     N.diagonal(dim1=-2, dim2=-1).add_((shift.delta * m)[..., 0])
     return N
@@ -107,7 +127,10 @@ def shifted(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Tensor:
 def cholesky(
     M: Tensor, A: Tensor, m: Tensor, a: Tensor, first_shift: Shift, deltas: Sequence[float]
 ) -> tuple[Tensor, Shift]:
-    """The factor of a positive-definite `shifted` matrix for each of a stack of pencils, from `first_shift` on."""
+    """Return the lower Cholesky factor of the shifted matrix of each pencil in a stack, and the shifts used.
+
+    Each pencil tries `first_shift`, and those for which it fails go through `find_shift`.
+    """
     # The upper factor spares LAPACK a transposition.
     U, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first_shift), upper=True)
     L = U.mH
@@ -123,7 +146,10 @@ def cholesky(
 
 
 def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
-    """If pivot j fails, the witness is 1 in row j, 0 below it, and minimizes xᵀNx in the rows above."""
+    """Try to factorise each shifted matrix N of a stack, and find a witness where that fails.
+
+    If pivot j fails, the witness is 1 in row j, 0 below it, and minimizes xᵀNx in the rows above.
+    """
     N = shifted(M, A, m, shift)
     L, failed = torch.linalg.cholesky_ex(N)
     definite = (failed == 0)[:, None, None]
@@ -142,44 +168,55 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
     return Definiteness(definite, stiffness, column_dots(x, times(A, x)))
 
 
-# Factorisations of M − σA + δ·diag(m): dense ones by torch, and sparse ones by SciPy's SuperLU on the host.
-
-CHEAP_ITERATIONS = 60  # A factorisation that takes no longer than this many iterations is made at once.
-_FILL_LIMIT = 2e8  # Entries of a sparse factor: with both triangles and their indices, about 5 GB.
-_DISSECTION = 10  # Eliminating a mesh whose separators have w points takes about this many times w³ operations.
-_SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a dense product.
+# Factorisations that are kept, to apply the inverse.
 
 
 class Factor(NamedTuple):
-    """The inverse of the positive-definite matrix that `shift` gives."""
+    """A `Factor` is a function that applies the inverse of a positive-definite shifted matrix, with its shift."""
 
     inverse: Linear
     shift: Shift
 
 
 class Factorizer(Protocol):
-    """`work` is the time that one factorisation takes, in operations of a dense product; `fill` counts its entries."""
+    """A `Factorizer` factorises the shifted matrices of one pencil, and returns functions that apply their inverses.
+
+    A preconditioner first compares `cost_in_iterations` with its budget, and then goes on like this:
+
+        inverse, shift = factors.search(deltas)
+        inverse = factors.at(better_shift) or inverse  # The better shift may not be definite.
+        W = inverse(R)
+
+    Only the search for shared null vectors calls `pivoted`.
+
+    Attributes:
+        work: an estimate of the time of one factorisation, in operations of a dense product.
+        fill: an estimate of the number of entries of a factor.
+    """
 
     work: float
     fill: float
 
     def search(self, deltas: list[float]) -> Factor:
-        """The inverse at the definite shift nearest to zero; or raise."""
+        """Return the inverse at the shift that `find_shift` chooses, or raise `NotDefinite`."""
 
     def at(self, shift: Shift) -> Linear | None:
-        """The inverse, if the matrix is positive definite."""
+        """Return the inverse at `shift`, or None if that matrix is not positive definite."""
 
     def pivoted(self, shift: Shift) -> Linear:
-        """The inverse, even if the matrix is indefinite."""
+        """Return the inverse at `shift`, from an LU factorisation with pivoting, so the matrix may be indefinite."""
 
 
 def cost_in_iterations(pencil: Pencil, factors: Factorizer, columns: int) -> float:
-    """A factorisation's time in iterations, each of which is thin products and the overhead of their calls."""
+    """Estimate how many iterations on n×`columns` matrices take as long as one factorisation.
+
+    An iteration's time is that of its thin products, plus the overhead of its calls.
+    """
     return factors.work / (80 * pencil.n * columns**2 + 3e7)
 
 
 def factorizer(pencil: Pencil) -> Factorizer | None:
-    """None if the entries are unknown, or a factor would not fit in memory."""
+    """Return a `Factorizer` for the pencil, or None if its entries are unknown or a factor would be too large."""
     if not pencil.has_entries:
         return None
     if not pencil.is_dense and find_spec("scipy"):
@@ -189,6 +226,8 @@ def factorizer(pencil: Pencil) -> Factorizer | None:
 
 
 class DenseFactorizer:
+    """This `Factorizer` uses torch on dense copies of M and A. Its `work` counts as zero if one is dense already."""
+
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self.work = 0.0 if pencil.is_dense else pencil.n**3 / 3
@@ -220,7 +259,11 @@ class DenseFactorizer:
 
 
 class SparseFactorizer:
-    """With diagonal pivots, LU is LDLᵀ, so the signs of the pivots tell whether the matrix is definite."""
+    """This `Factorizer` uses SciPy's SuperLU, on copies of M and A on the CPU.
+
+    With diagonal pivots, LU is LDLᵀ, so the signs of the pivots show whether the matrix is definite. The last definite
+    factorisation is kept, so that `at` need not repeat the one that a search has just made.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         from scipy import sparse
@@ -228,7 +271,7 @@ class SparseFactorizer:
         self._pencil = pencil
         self._M, self._A = (_to_scipy(matrix, pencil.prototype.is_complex()) for matrix in (pencil.M, pencil.A))
         self._m = sparse.diags_array(pencil.m[:, 0].cpu().double().numpy(), format="csr")
-        self._last: tuple[float, float, Any] | None = None
+        self._last: tuple[float, float, Any] | None = None  # σ, δ and the factor of the last definite trial.
         self.work, self.fill = _estimate_cost(abs(self._M) + abs(self._A) + self._m)
 
     def search(self, deltas: list[float]) -> Factor:
@@ -261,6 +304,7 @@ class SparseFactorizer:
         return partial(on_columns, solve)
 
     def _trial(self, shift: Shift) -> Definiteness:
+        """Try to factorise the shifted matrix. Keep the factor if it is definite, and otherwise find a witness."""
         from scipy.sparse.linalg import spsolve_triangular
 
         sigma, delta = float(shift.sigma), float(shift.delta)
@@ -291,7 +335,7 @@ class SparseFactorizer:
 
 
 def _superlu(N: Any, pivoting: float) -> Any:
-    """A pivot leaves the diagonal if it is below this share of its column."""
+    """Factorise N by SuperLU. A pivot leaves the diagonal if it is below the share `pivoting` of its column."""
     from scipy.sparse.linalg import splu
 
     with _one_blas_thread():
@@ -299,33 +343,39 @@ def _superlu(N: Any, pivoting: float) -> Any:
 
 
 def _one_blas_thread() -> AbstractContextManager[Any]:
-    """After a call, SciPy's BLAS threads spin for a while, and starve torch's. SuperLU gains little from them."""
+    """Return a context that limits SciPy's BLAS to one thread, if threadpoolctl is installed.
+
+    After a call, those threads spin for a while, and starve torch's. SuperLU gains little from them.
+    """
     pools = _thread_pools()
     return nullcontext() if pools is None else pools.limit(limits=1)
 
 
 @cache
 def _thread_pools() -> Any:
+    """Return the controller of OpenBLAS's thread pools, or None without threadpoolctl."""
     if not find_spec("threadpoolctl"):
         return None
     return import_module("threadpoolctl").ThreadpoolController().select(internal_api="openblas")
 
 
 def _to_scipy(matrix: Matrix, is_complex: bool) -> Any:
+    """Return a sparse or diagonal matrix as a SciPy CSR array in double precision."""
     from scipy import sparse
 
     dtype, entries = np.complex128 if is_complex else np.float64, matrix.sparse_entries().cpu()
     rows, columns = entries.indices().numpy()
     starts = np.searchsorted(rows, np.arange(matrix.n + 1))
-    index = np.int32 if len(rows) < 2**31 else np.int64  # SuperLU takes only the first.
+    index = np.int32 if len(rows) < 2**31 else np.int64  # SuperLU takes only 32-bit indices.
     return sparse.csr_array(
         (entries.values().numpy().astype(dtype), columns.astype(index), starts.astype(index)), entries.shape
     )
 
 
 def _estimate_cost(pattern: Any) -> tuple[float, float]:
-    """The work and the entries of a factor, from the fronts of a breadth-first ordering.
+    """Estimate the `work` and the `fill` of a sparse factorisation, from the matrix's nonzero `pattern`.
 
+    Both come from the fronts of a breadth-first ordering: the rows that have been reached but not yet eliminated.
     Eliminating in that order gives an upper bound. A mesh does better, since its fronts are separators.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee

@@ -1,7 +1,16 @@
-"""LOBPCG for one definite pencil of any inertia (Knyazev 2001; Kressner, Miloloža Pandur and Shao 2014).
+"""This module is the LOBPCG engine, for a few pairs of a large definite pencil whose A may have any inertia.
 
-Each iteration minimizes tr(XᵀMX) exactly over the span of X, its last step and its preconditioned residuals. The
-Ritz pairs come from the two ends of the reversed pencil, so the start need not have the right signs of xᵀAx.
+LOBPCG is the locally optimal block preconditioned conjugate gradient method (Knyazev 2001; Kressner, Miloloža Pandur
+and Shao 2014). Each iteration minimizes tr(XᵀMX) exactly over the span of X, its last step and its preconditioned
+residuals. That is a Rayleigh–Ritz step: it solves the pencil projected on this search space, whose eigenpairs are
+called Ritz pairs. They come from the two ends of the reversed pencil of direct.py, so the start need not have the right
+signs of xᵀAx.
+
+Besides the wanted columns, X has a few "spares" of each wanted type, which follow the next eigenvalues. The first spare
+of a type is its "guard": it must converge far enough to show that no wanted eigenvalue was missed. The columns are in
+the order: wanted positive, their spares, wanted negative, their spares.
+
+`lobpcg` runs one `_Lobpcg` for each problem of a batch. The search space is in subspace.py.
 """
 
 import itertools
@@ -26,22 +35,31 @@ _GUARD = 1e-2  # The most that the first spare may hold of an eigenvector that b
 _WARM_UP = 3  # Iterations in which the spares can find what a given start lacks, however exact that is.
 _REFRESH = 200  # Iterations after which the products are computed afresh, since their updates gather rounding error.
 _PATIENCE = 5  # Iterations in which the residual should fall tenfold. If not, a cluster may be the cause.
-_TIGHT, _MOST_SPARES = 0.01, 128  # Its width beside the range of the wanted values, and how far the block may grow.
-_IDLE = 10  # Iterations without progress, and a tenth of all so far, that count as a stall.
+_TIGHT = 0.01  # Values form such a cluster if they span less than this share of the range of the wanted ones.
+_MOST_SPARES = 128  # The limit on the spares of one type.
+_IDLE = 10  # A stall is this many iterations without progress, plus a tenth of all iterations so far.
 
 
 class Ritz(NamedTuple):
-    """The block of Ritz pairs: the positive type with its spares, and then the negative."""
+    """This is the result of a Rayleigh–Ritz step: the Ritz pairs of all columns, spares included.
+
+    Attributes:
+        X: the Ritz vectors. They are in a buffer of the search space, and are valid until that next changes.
+        values: the Ritz values, as a row.
+        others: see `Solution`.
+        edges: see `Estimates`.
+        residuals: the residuals of these pairs, with their convergence test.
+    """
 
     X: Tensor
     values: Tensor
     others: OtherValues
-    edges: dict[int, float]  # See `Estimates`.
+    edges: dict[int, float]
     residuals: Residuals
 
 
 def column_counts(pencil: Pencil, spares: tuple[int, int] = (SPARES, SPARES)) -> tuple[int, int]:
-    """The columns of each type, with as many of these spares as there is room for."""
+    """Return the numbers of columns of positive and of negative type, with as many `spares` as n has room for."""
     room = pencil.n - pencil.k
     above = min(spares[0], (room + 1) // 2 if pencil.negative else room) if pencil.positive else 0
     below = min(spares[1], room - above) if pencil.negative else 0
@@ -56,9 +74,11 @@ def lobpcg(
     show: bool = False,
     until_typed: bool = False,
 ) -> Solution:
-    """The problems of a batch run one after another, and each stops on its own.
+    """Solve a pencil by LOBPCG, and return the unchecked solution.
 
-    `until_typed` stops as soon as the signs of xᵀAx are right, with the reason "callback".
+    The problems of a batch run one after another, and each stops on its own. `show` shows a progress bar. With
+    `until_typed`, a run stops as soon as the signs of xᵀAx are right, with the reason "callback": that finds a start
+    for a descent.
     """
     solutions = []
     for index in itertools.product(*map(range, pencil.batch)):
@@ -75,7 +95,18 @@ def lobpcg(
 
 
 class _Lobpcg:
-    """Call `run` inside `full_precision`. `start` is a block of any width up to k, or None."""
+    """This class holds the state of one run of LOBPCG, on a pencil with no batch.
+
+    Make it and call `run` once, both inside `full_precision`. `start` has n rows and up to k columns, or is None. An
+    iteration of `run` goes like this:
+
+    1. `_rayleigh_ritz` finds the Ritz pairs, and shrinks the search space to them and their last steps.
+    2. `_pending` measures how far each is from converged. Once all have converged or the run has stalled, `_passes`
+       tests them again with fresh products, and the run ends if they pass.
+    3. If progress is slow, `_add_spares` may widen X. After that, after a failed test, and every `_REFRESH` iterations,
+       `_restart` builds the search space anew from X.
+    4. Otherwise the preconditioned residuals of the "active" columns, which have yet to converge, extend the space.
+    """
 
     def __init__(
         self, pencil: Pencil, preconditioner: Preconditioner, start: Tensor | None, progress: Progress
@@ -83,21 +114,27 @@ class _Lobpcg:
         self._pencil, self._preconditioner, self._progress = pencil, preconditioner, progress
         self._has_given_start = start is not None
         self._shift: Shift | None = None
-        self._products = 0  # Of earlier spaces.
+        self._products = 0  # The products with M of the search spaces that `_add_spares` has replaced.
         self._allocate((SPARES, SPARES))
         self._restart(start, pencil.m)
 
     def _allocate(self, spares: tuple[int, int]) -> None:
+        """Lay out the columns for these numbers of positive and negative `spares`, and make an empty search space."""
         pencil, self._spares = self._pencil, spares
         self._counts = above, below = column_counts(pencil, spares)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
         self._wanted = [*range(pencil.positive), *range(above, above + pencil.negative)]
         ranges = (0, pencil.positive, above), (above, above + pencil.negative, above + below)
+        # This maps the column of each guard to the end of its type's columns.
         self._guards = {spare: end for first, spare, end in ranges if first < spare < end}
         self._space = Subspace(pencil, 3 * (above + below))
 
     def _add_spares(self, ritz: Ritz, pending: Tensor, typed: Tensor) -> bool:
-        """Double the spares of a type if they all lie in the cluster of its last wanted pair, which slows it down."""
+        """Double the spares of a type if they all lie in the cluster of its last wanted pair.
+
+        Such a pair converges slowly. Return whether spares were added, in which case the search space is empty and
+        needs a `_restart`.
+        """
         values, spares = ritz.values.flatten().tolist(), list(self._spares)
         for spare, end in self._guards.items():
             is_negative, last = end > self._counts[0], values[spare - 1]
@@ -115,7 +152,7 @@ class _Lobpcg:
         return True
 
     def _restart(self, X: Tensor | None, weights: Tensor) -> None:
-        """Start again from X, and random columns where it has too few independent ones."""
+        """Rebuild the search space from X, orthonormal in `weights`, and add random columns if it has too few."""
         pencil, width = self._pencil, sum(self._counts)
         self._space.clear(weights)
         if X is not None:
@@ -125,7 +162,7 @@ class _Lobpcg:
             self._space.extend(random * weights.rsqrt())
 
     def run(self, until_typed: bool) -> Solution:
-        """The last iterate."""
+        """Iterate until the pairs converge or the run has to stop, and return the last iterate."""
         pencil, max_iter = self._pencil, self._progress.max_iter
         stalls = _StallDetector()
         active = torch.ones(sum(self._counts), dtype=torch.bool, device=pencil.m.device)
@@ -163,7 +200,7 @@ class _Lobpcg:
                 continue
             active = ~(excess <= 1)  # Locking: a pair that has converged stays in the space, but costs no product.
             if not self._preconditioner.reads_spares and self._is_warmed_up(iteration, typed):
-                for spare, end in self._guards.items():  # Spares rest once they have shown that nothing was missed.
+                for spare, end in self._guards.items():  # Lock the spares once their guard has converged.
                     active[spare:end] &= ~typed[spare] | (pending[spare] > 1)
             R = ritz.residuals.R
             if active.any():
@@ -175,7 +212,7 @@ class _Lobpcg:
         raise AssertionError("The last iteration returns.")
 
     def _rayleigh_ritz(self, active: Tensor) -> Ritz:
-        """Shrink the space to the best block, and the steps that led to its active columns."""
+        """Return the Ritz pairs, and shrink the search space to them and the last steps of the `active` columns."""
         space, (above, below) = self._space, self._counts
         pairs = space.ritz(self._shift)
         self._shift = pairs.shift
@@ -189,7 +226,7 @@ class _Lobpcg:
 
         def others() -> Tensor:
             beyond = pairs.values_beyond(pencil, reach.new_ones(1, 1))[0]
-            return torch.where(beyond.abs() <= reach, beyond, torch.inf)  # The farther ones estimate nothing.
+            return torch.where(beyond.abs() <= reach, beyond, torch.inf)  # Those farther out are not real estimates.
 
         if self._shift.delta.any():  # Take the perturbation out of the values.
             values = rayleigh_quotient(column_dots(X, MX), column_dots(X, AX))
@@ -198,10 +235,10 @@ class _Lobpcg:
         return Ritz(X, values, others, edges, Residuals(self._pencil, X, MX, AX, values, others))
 
     def _pending(self, ritz: Ritz, excess: Tensor, typed: Tensor) -> Tensor:
-        """For each column, the factor by which its residual must still fall.
+        """Return, for each column, the factor by which its residual must still fall; zero for one that is not tested.
 
-        A small residual does not show that no eigenvalue was missed. So the first spare of each type must converge
-        too, until its residual is small beside its distance from the last wanted value.
+        A small residual does not show that no eigenvalue was missed. So each guard must converge too, until its
+        residual is small compared with its distance from the last wanted value.
         """
         pending = torch.zeros_like(excess)
         pending[self._wanted] = excess[self._wanted]
@@ -213,20 +250,28 @@ class _Lobpcg:
         return pending.nan_to_num_(0.0)
 
     def _is_warmed_up(self, iteration: int, typed: Tensor) -> bool:
-        """A given start may be exact and yet lack a wanted vector. Spares of the wrong type take longer to find it."""
+        """Return whether the spares have had enough iterations to find a wanted vector that the given start lacks.
+
+        A start may lack one even if its residuals are zero. Spares of the wrong type take longer to find it.
+        """
         return not self._has_given_start or iteration >= _WARM_UP * (1 if typed[list(self._guards)].all() else 10)
 
     def _record(self, ritz: Ritz) -> None:
+        """Append the trace, its gradient's norm and a step size of 1 (0 at the start) to the history."""
         squares = (column_dots(ritz.residuals.R, ritz.residuals.R) / ritz.residuals.mass.abs())[0, self._wanted]
         cost, step_size = float((self._signs * ritz.values)[0, self._wanted].sum()), float(bool(self._progress.rows))
         self._progress.record(cost, 2 * float(squares.sum()) ** 0.5, step_size)
 
     def _end(self, solution: Solution, reason: str) -> Solution:
-        """The evaluations are the products of M with a block, with the one for the check."""
+        """Record why the run ended and how many evaluations it took, and return `solution`.
+
+        An evaluation is a product of M with a matrix of columns. The one for the check is included.
+        """
         self._progress.status, self._progress.evaluations = reason, self._products + self._space.products + 1
         return solution
 
     def _solution(self, ritz: Ritz) -> Solution:
+        """Return the wanted Ritz pairs as a `Solution`, with their products computed afresh."""
         assert self._shift is not None
         pencil, X = self._pencil, ritz.X[:, self._wanted].contiguous()
         MX, AX = pencil.M(X), pencil.A(X)
@@ -234,13 +279,17 @@ class _Lobpcg:
         return Solution(X, MX, AX, ritz.others, self._shift.delta[0], solve, self._progress, pencil.rtol)
 
     def _passes(self, solution: Solution, stalled: bool) -> bool:
+        """Return whether every residual of `solution` is as small as the final check requires."""
         X, MX, AX = solution.X, solution.MX, solution.AX
         residuals = Residuals(self._pencil, X, MX, AX, column_dots(X, MX) / column_dots(X, AX), solution.others)
         return bool(residuals.passed(accepted_factor(self._pencil, solution.perturbation), stalled).all())
 
 
 class _StallDetector:
-    """Tells a slow descent from one that rounding has ended."""
+    """This class distinguishes slow convergence from a run that rounding has brought to a halt.
+
+    `stalled` is called at every iteration, and `exhausted` whenever a run that seemed finished fails its test.
+    """
 
     def __init__(self) -> None:
         self._residual = torch.inf
@@ -248,7 +297,10 @@ class _StallDetector:
         self._last = self._restarts = 0
 
     def stalled(self, iteration: int, pending: Tensor, values: Tensor, noise: Tensor) -> bool:
-        """Whether neither the residuals nor the signed values of the pending pairs have fallen for long."""
+        """Return whether the residuals have not fallen, nor the pending `values` moved beyond their `noise`, for long.
+
+        After it has returned True, the count of idle iterations begins again.
+        """
         residual = float(pending.clamp(min=1).log().sum())
         if self._values is None or residual < self._residual - 0.5:
             self._residual, self._values, self._last = residual, values, iteration
@@ -260,6 +312,6 @@ class _StallDetector:
         return True
 
     def exhausted(self) -> bool:
-        """Count a restart, and say whether there have been too many."""
+        """Count a restart, and return whether there have been too many."""
         self._restarts += 1
         return self._restarts > 3

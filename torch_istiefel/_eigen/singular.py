@@ -1,8 +1,9 @@
-"""Pencils whose two matrices share a null vector z, as the covariances of dependent columns do.
+"""This module solves singular pencils, whose M and A share a null vector z, as covariances of dependent columns do.
 
 Such a z has no eigenvalue: rounding gives it an arbitrary one, or makes the pencil look indefinite. Adding z to an
-eigenvector changes nothing, so one entry of every eigenvector may be set to zero, in a row j where z is not. Raising
-Mⱼⱼ does just that. It gives z an infinite eigenvalue, leaves all the others as they are, and keeps M sparse.
+eigenvector changes nothing, so one entry of every eigenvector may be set to zero, in a row j where z is not. Adding a
+positive "penalty" to Mⱼⱼ does just that. It gives z an infinite eigenvalue, leaves all the others as they are, and
+keeps M sparse. Every solve goes through `solve_regular_part`, which adds the penalty where one is needed.
 """
 
 from collections.abc import Callable
@@ -19,13 +20,14 @@ from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
 from .factors import CHEAP_ITERATIONS, NotDefinite, Shift, cost_in_iterations, factorizer
 from .pencil import FLOAT32_EPS, Pencil, Solution, gaussian, weighted_squares
 
-_GENERIC = -(0.5**0.5)  # Times the typical eigenvalue, a shift that is unlikely to be one.
+_GENERIC = -(0.5**0.5)  # This multiple of the typical eigenvalue is unlikely to be an eigenvalue itself.
 
 
 def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max_iter: int) -> Solution:
-    """The engine's checked answer, on the rest of the space if M and A share null vectors.
+    """Run `engine` and return its checked answer, solving again with a penalty if M and A share null vectors.
 
-    The search for those takes a factorisation, so it waits for a failure or a sign of one.
+    The search for those takes a factorisation, so it runs only if the first answer fails or `_is_doubtful`. If the
+    second solve fails, a first answer that passed the check is returned after all.
     """
     if pencil.is_plainly_regular:
         return checked(pencil, engine(pencil))
@@ -61,14 +63,17 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
 
 
 def _is_doubtful(pencil: Pencil, solution: Solution) -> bool:
-    """Whether a pivot or an xᵀAx lost half of the data's digits to cancellation."""
+    """Return whether a pivot or an xᵀAx lost half of the data's digits to cancellation, as a null vector makes it."""
     lengths = weighted_squares(solution.X, pencil.a)
     kept = float(lengths.reciprocal().clamp(max=solution.least_pivot).min()) if lengths.numel() else 1.0
     return kept**2 < FLOAT32_EPS and kept**2 < pencil.origin_eps
 
 
 def _diagonal_penalty(pencil: Pencil, budget: float) -> Tensor | None:
-    """A column to add to M's diagonal, or None if finding it would take longer than `budget` iterations."""
+    """Return a column to add to M's diagonal, with one positive entry for each null vector that M and A share.
+
+    Return None if the search is impossible, or would take longer than `budget` iterations of an engine.
+    """
     pencil = replace(pencil, batch=np.broadcast_shapes(pencil.M.batch, pencil.A.batch))
     if not pencil.has_entries and pencil.can_be_dense and pencil.n <= budget * pencil.k:
         pencil = pencil.densified()
@@ -91,7 +96,7 @@ def _diagonal_penalty(pencil: Pencil, budget: float) -> Tensor | None:
 
 
 def _null_first(pencil: Pencil, Z: Tensor) -> tuple[Tensor, Tensor]:
-    """A basis of Z's span that begins with the shared null vectors, and a row of flags for them."""
+    """Return a basis of Z's span that begins with the shared null vectors, and a row of flags for them."""
     m, a = row_weights(pencil)
     images = [pencil.M(Z) * m.rsqrt(), pencil.A(Z) * a.rsqrt() * pencil.typical.sqrt()]
     Z = times(Z, portable.svd(torch.cat(images, -2), full_matrices=False).Vh.mH)
@@ -101,7 +106,10 @@ def _null_first(pencil: Pencil, Z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _pivot_rows(Z: Tensor, counts: Tensor) -> Tensor:
-    """Flags for the `counts` most independent rows of an orthonormal Z, whatever its basis. Ties go to the last."""
+    """Return a column of flags for the `counts` most independent rows of Z, whose nonzero columns are orthonormal.
+
+    The choice depends only on the span of Z. Ties go to the last row.
+    """
     rows = torch.arange(Z.shape[-2], device=Z.device)[:, None]
     chosen = torch.zeros_like(Z[..., :1], dtype=torch.bool)
     for step in range(int(counts.max())):
@@ -114,7 +122,7 @@ def _pivot_rows(Z: Tensor, counts: Tensor) -> Tensor:
 
 
 def _penalized(pencil: Pencil, penalty: Tensor) -> Matrix:
-    """M + diag(springs)."""
+    """Return M + diag(penalty), which is sparse unless the pencil has a dense matrix or an `Operator`."""
     M = pencil.M
     if pencil.is_dense or not pencil.has_entries:
         return Dense(M.name, pencil.dense(M).entries.to(pencil.prototype) + penalty[..., 0].diag_embed(), M.dtype)

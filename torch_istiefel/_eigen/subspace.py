@@ -1,6 +1,7 @@
-"""LOBPCG's search space: a basis S that is orthonormal in the weights d, with MS, AS, SᵀMS and SᵀAS.
+"""This module holds LOBPCG's search space: a basis S, the products MS and AS, and the projected pencil (SᵀMS, SᵀAS).
 
-Neither M nor A need be definite, so neither can serve as the inner product that keeps the basis independent.
+Neither M nor A need be definite, so neither can serve as the inner product that keeps the basis independent. S is
+orthonormal in positive weights d of the rows instead: Sᵀ·diag(d)·S = I.
 """
 
 import torch
@@ -14,13 +15,25 @@ from .factors import Shift
 from .pencil import Pencil
 
 _PASSES = 4  # Each pass of orthogonalization gains half the digits, or finds that a direction is not new.
-_SKEW = 1e-4  # The loss of orthogonality that is let pass. It only affects the condition of the projected pencil.
+_SKEW = 1e-4  # The loss of orthogonality that is tolerated. It only affects the condition of the projected pencil.
 
 
 class Subspace:
-    """The blocks live in buffers with contiguous columns, where thin products are fastest and nothing is allocated.
+    """A `Subspace` is a search space that grows and shrinks, up to `capacity` columns.
 
-    `products` counts the products with M. Call it inside `full_precision`.
+    Use it inside `full_precision`. One iteration of LOBPCG calls these methods, and a restart calls `clear`:
+
+        space.extend(W)                 # Add the preconditioned residuals.
+        pairs = space.ritz(shift)       # Solve the projected pencil.
+        triangle = space.restrict(C)    # Keep the Ritz vectors and their steps, whose coordinates are C.
+        X, MX, AX = space.combine(triangle[:width, :width])
+
+    S and its products live in buffers with contiguous columns, where thin products are fastest and nothing is
+    allocated.
+
+    Attributes:
+        size: the number of columns of S.
+        products: the number of products with M so far.
     """
 
     def __init__(self, pencil: Pencil, capacity: int) -> None:
@@ -35,11 +48,12 @@ class Subspace:
         return self._pencil.prototype.new_zeros(columns, self._pencil.n).mT
 
     def clear(self, weights: Tensor) -> None:
+        """Empty the space, and take the column `weights` for the d of its inner product."""
         self.size, self._weights, self._skew = 0, weights, 0.0
         self._M = self._A = self._pencil.prototype.new_empty(0, 0)
 
     def extend(self, W: Tensor) -> None:
-        """Add what is new in the columns of W."""
+        """Add the part of W's span that is not yet in the space, and update the products and the projected pencil."""
         old = self.size
         self.size += self._orthonormalize(W)
         if self.size > old:
@@ -51,7 +65,7 @@ class Subspace:
             self.products += 1
 
     def _orthonormalize(self, W: Tensor) -> int:
-        """Write an orthonormal basis of W's part outside the space after the space's own columns."""
+        """Write an orthonormal basis of W's part outside the space after the columns of S, and return its width."""
         S, old, eps = self._buffers[0], self.size, epsilon(W.dtype)
         count, skew = W.shape[-1], self._skew
         S[:, old : old + count] = W
@@ -64,7 +78,8 @@ class Subspace:
             scale = lengths.rsqrt().nan_to_num_(posinf=0.0)
             inside = products[:old] * scale
             shares, U = portable.eigh(scale[:, None] * products[old:] * scale - gram(inside, inside))
-            # A share that is lost in rounding may yet be real: magnify it, and look again.
+            # A share is the squared length of a direction outside the space. One that is lost in rounding may yet be
+            # real, so the first passes magnify it, and only the last two drop it.
             floor = 16 * eps + self._skew
             lost = int((shares <= floor).sum()) if attempt >= _PASSES - 2 else 0
             lost = max(lost, old + count - self._pencil.n)
@@ -83,14 +98,14 @@ class Subspace:
         return count
 
     def ritz(self, first_shift: Shift | None) -> Diagonalization:
-        """The eigenpairs of the projected pencil, as a stack of one."""
+        """Return the eigenpairs of the projected pencil, as a stack of one. `first_shift` is tried before a search."""
         m = torch.ones_like(self._weights[: self.size])
         a = torch.linalg.vector_norm(self._A, dim=-1, keepdim=True)
         counts = self._pencil.positive, self._pencil.negative
         return diagonalize(self._M[None], self._A[None], m[None], a[None], *counts, self._tolerances, first_shift)
 
     def restrict(self, C: Tensor) -> Tensor:
-        """Keep only the span of SC. Returns the triangular coordinates of SC in the new basis."""
+        """Shrink the space to the span of SC, and return the upper-triangular coordinates of SC in the new basis."""
         Q, triangle = torch.linalg.qr(C)
         for buffer, scratch in zip(self._buffers, self._scratch, strict=True):
             torch.mm(buffer[:, : self.size], Q, out=scratch[:, : Q.shape[-1]])
@@ -99,7 +114,10 @@ class Subspace:
         return triangle
 
     def combine(self, C: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """X = SC, MX and AX, for the leading columns of S. They are valid until the space next changes."""
+        """Return X = SC, MX and AX, where C has a row for each of the leading columns of S.
+
+        The results are views of buffers, and are valid only until the space next changes.
+        """
         X, MX, *carried = (
             torch.mm(buffer[:, : len(C)], C, out=scratch[:, : C.shape[-1]])
             for buffer, scratch in zip(self._buffers, self._scratch, strict=True)
@@ -108,6 +126,6 @@ class Subspace:
 
 
 def _bordered(K: Tensor, border: Tensor) -> Tensor:
-    """The symmetric matrix with the corner K whose last columns are `border`."""
+    """Return the symmetric matrix that has K as its top left block, and `border` as its last columns."""
     old = len(K)
     return torch.cat([torch.cat([K, border[:old]], 1), torch.cat([border[:old].mH, sym(border[old:])], 1)])

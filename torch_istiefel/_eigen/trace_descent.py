@@ -1,4 +1,8 @@
-"""Eigenpairs by the paper's descent on tr(XᵀMX)."""
+"""This module is the engine that finds eigenpairs as the paper does, by a descent on tr(XᵀMX) subject to XᵀAX = J.
+
+The descent is any method of `minimize`. LOBPCG finds its start if the user gave none, and finishes where a descent
+alone is not enough.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -27,6 +31,7 @@ from .preconditioning import descent_preconditioner
 
 
 def manifold_of(pencil: Pencil, preconditioner: Linear | None = None) -> IndefiniteStiefel:
+    """Return the manifold XᵀAX = J of the wanted pairs, with the canonical metric for this preconditioner."""
     m, a = pencil.m, pencil.a
     A = _Opaque("A", pencil.A, torch.where(a > 0, a, m * (a / m).mean(-2, keepdim=True)), pencil)
     P = preconditioner and _Opaque("The preconditioner", preconditioner, 1 / m, pencil)
@@ -42,9 +47,11 @@ def trace_descent(
     show: bool,
     needs_others: bool,
 ) -> Solution:
-    """A descent, which LOBPCG finishes if it cannot be trusted or if it `needs_others`.
+    """Minimize the trace by the descent `method`, and return the unchecked solution.
 
-    It cannot be trusted if rounding ended it, or if it began at a given start, which may be a saddle point.
+    LOBPCG finishes the descent if rounding ended it, or if it began at a given `x0`, which may be a saddle point. It
+    also does if the caller `needs_others`: a backward pass needs `Solution.others` and `Solution.solve`, which a
+    descent does not provide. A descent that `max_iter` ended is returned as it is.
     """
     start, steps = x0, max(max_iter, 2 * SEARCH_STEPS)  # For LOBPCG, however few the descent was given.
     if start is None:
@@ -80,7 +87,10 @@ def trace_descent(
 
 
 def _rotated(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Rotate X into Ritz vectors, with their products and values. At a minimum XᵀMX has one block for each type."""
+    """Rotate the columns of each type into Ritz vectors, and return X, MX, AX and the row of Ritz values.
+
+    The types need no mixing, since at a minimum XᵀMX is block diagonal, with one block for each type.
+    """
     B, p = sym(gram(X, MX)).nan_to_num(0.0, 0.0, 0.0), pencil.positive
     U = torch.zeros_like(B)
     above, U[..., :p, :p] = portable.eigh(B[..., :p, :p])
@@ -89,11 +99,15 @@ def _rotated(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor) -> tuple[Tensor,
 
 
 def _unavailable(B: Tensor, values: Tensor) -> NoReturn:
+    """Raise, in place of the `Solution.solve` that a descent does not provide."""
     raise AssertionError("A solve that will be differentiated is finished by LOBPCG.")
 
 
 class _Opaque(Matrix):
-    """A batched product that the manifold cannot look into. So it accepts a singular A, as the trace does."""
+    """This `Matrix` gives the manifold only a batched product and the row sizes, and hides the entries.
+
+    The manifold then cannot find that A is singular and refuse it. Minimizing the trace works for a singular A too.
+    """
 
     def __init__(self, name: str, apply: Linear, sizes: Tensor, pencil: Pencil) -> None:
         super().__init__(name, pencil.n, pencil.prototype.dtype, pencil.prototype.device, pencil.batch)
