@@ -54,7 +54,7 @@ class Adam(NamedTuple):
         t = (moments[-1].sqrt() + eps).reciprocal_().mul_(factor)
         t = t.lerp(variance, 0.0)  # NaN if the moment has overflowed, so that the step is skipped.
         longest = self._longest_step(factor, entries) if constraint.orthonormal else math.inf
-        return Update([mean, *moments], mean, t, self.max_length, longest, bucket.with_gradient(G))
+        return Update([mean, *moments], mean, t, self.max_length, longest, bucket.rows_with_gradient(G))
 
     def _longest_step(self, factor: Number, entries: int) -> float:
         """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""
@@ -65,17 +65,17 @@ class Adam(NamedTuple):
 
     def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.Adam`, with every change multiplied by `on`."""
-        (X, G, on, each), is_finite = bucket.finite_gradients()
+        (X, G, mask, spread), is_finite = bucket.finite_gradients()
         mean, variance, *peak = state = [bucket.pieces(tensors) for tensors in state]
         if self.maximize:
             foreach.neg_(G)
         if self.weight_decay and self.decoupled_weight_decay:
-            foreach.addcmul_(X, X, foreach.mul(on, -self.lr * self.weight_decay))
+            foreach.addcmul_(X, X, foreach.mul(mask, -self.lr * self.weight_decay))
         elif self.weight_decay:
-            foreach.addcmul_(G, X, on, value=self.weight_decay)
-        foreach.addcmul_(mean, mean, on, value=self.beta1 - 1)
+            foreach.addcmul_(G, X, mask, value=self.weight_decay)
+        foreach.addcmul_(mean, mean, mask, value=self.beta1 - 1)
         foreach.add_(mean, G, alpha=1 - self.beta1)
-        foreach.addcmul_(variance, variance, on, value=self.beta2 - 1)
+        foreach.addcmul_(variance, variance, mask, value=self.beta2 - 1)
         foreach.addcmul_(variance, G, G, value=1 - self.beta2)
         if peak:
             foreach.maximum_(peak[0], variance)
@@ -83,10 +83,10 @@ class Adam(NamedTuple):
         foreach.copy_(denominator, state[-1])
         foreach.sqrt_(denominator)
         factor, eps = self.corrections(self.step)
-        foreach.add_(denominator, each(eps) if isinstance(eps, Tensor) else eps)
-        foreach.div_(denominator, on)
+        foreach.add_(denominator, spread(eps) if isinstance(eps, Tensor) else eps)
+        foreach.div_(denominator, mask)
         if isinstance(factor, Tensor):
-            foreach.div_(denominator, each(factor) if factor.ndim else factor)
+            foreach.div_(denominator, spread(factor) if factor.ndim else factor)
         foreach.addcdiv_(X, mean, denominator, value=1 if isinstance(factor, Tensor) else factor)
         return is_finite
 
@@ -156,7 +156,7 @@ class RiemannianAdam(SteppingOptimizer):
     def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> Adam:
         step, options = bucket.states[0]["step"], bucket.options
         if isinstance(step, Tensor):
-            step = bucket.numbers(bucket.entries("step"))
+            step = bucket.stack_scalars(bucket.entries("step"))
         elif is_compiled:
             step = bucket.scalar(step, (len(bucket.states),) if isinstance(bucket, FreeBucket) else ())
         beta1, beta2 = map(float, options["betas"])

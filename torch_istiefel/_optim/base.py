@@ -25,14 +25,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     """A step plans the blocks, moves each of them, and finishes."""
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
-        self._forget()
+        self._clear_caches()
         super().__init__(params, {**defaults, "format_version": VERSION})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._forget()
+        self._clear_caches()
 
-    def _forget(self) -> None:
+    def _clear_caches(self) -> None:
         """Drop what is derived from the state. torch also calls `__setstate__` to load a state dict."""
         if not hasattr(self, "_planner"):
             self._riemannian_weights = "all"  # The constrained weights that its step reports to.
@@ -60,10 +60,10 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _buckets(self, include: Callable[[Tensor, Group], bool], states: Any = None, **options: bool) -> list[Bucket]:
         """See `Planner.buckets`. Groups with equal options count as one."""
         is_alone = len(self.param_groups) == 1
-        groups = [(None if is_alone else self._options(group), group) for group in self.param_groups]
+        groups = [(None if is_alone else self._options_key(group), group) for group in self.param_groups]
         return self._planner.buckets(groups, self.state if states is None else states, include, **options)
 
-    def _options(self, group: Group) -> Hashable:
+    def _options_key(self, group: Group) -> Hashable:
         values = [group[name] for name in self.defaults if name not in _NOT_OPTIONS]
         return tuple(tuple(value) if isinstance(value, list) else value for value in values)
 
@@ -76,7 +76,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         loaded: dict[str, Any] = {}
 
         def prepare(_: Any, given: dict[str, Any]) -> dict[str, Any]:
-            groups = [self._upgraded(saved) for saved in given["param_groups"]]
+            groups = [self._upgraded_group(saved) for saved in given["param_groups"]]
             loaded.update(given, manifolds=[group["manifold"] for group in self.param_groups])
             return {"state": {}, "param_groups": groups}  # torch would cast the state to the parameters' dtype.
 
@@ -92,7 +92,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):
             super().load_state_dict(state_dict)
 
-    def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded_group(self, saved: dict[str, Any]) -> dict[str, Any]:
         if (version := saved.get("format_version", VERSION)) not in range(1, VERSION + 1):
             raise ValueError(f"The state dict has format version {version}; this release reads up to {VERSION}.")
         new = {name: value for name, value in _NEW_OPTIONS.items() if name in self.defaults}
@@ -135,4 +135,4 @@ def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Ite
 
 
 def copy_to(device: torch.device, state: dict[str, Any]) -> dict[str, Any]:
-    return map_tensors(lambda T: T.clone() if is_sharded(T) else T.to(device, copy=True), state)
+    return map_tensors(lambda tensor: tensor.clone() if is_sharded(tensor) else tensor.to(device, copy=True), state)

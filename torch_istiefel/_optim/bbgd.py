@@ -93,10 +93,10 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
     lrs = [torch.ones_like(last) * rule.lr for rule in rules]
     lr, is_finite = reduce(torch.maximum, lrs), _are_finite(tasks)
     squares, curvature, lengths, sizes = 0, 0, {}, {}  # type: Any, Any, Any, Any
-    for (bucket, _, _), rule, own in zip(tasks, rules, lrs, strict=True):
+    for (bucket, _, _), rule, bucket_lr in zip(tasks, rules, lrs, strict=True):
         with bucket.fastest_mode(), full_precision(last):
             X, last_X, last_grad = bucket.values(), bucket.read(rule.points), bucket.read(rule.gradients)
-            position = joint_position([bucket], [X], [(own / lr).nan_to_num()])
+            position = joint_position([bucket], [X], [(bucket_lr / lr).nan_to_num()])
             covector = position.derivative(Vector(bucket.gradient())).covector
             Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
             W, Y = Vector(X - last_X), Vector(grad.small - last_grad)
@@ -110,7 +110,7 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
     first = positive_or(unit * lr, lr) if method.scale_invariant else lr
     gamma = torch.minimum(positive_or(squares / curvature.abs(), last), _GROWTH * last)
     gamma = method.clamped(torch.maximum(gamma, first))
-    gammas = [own for rule in rules for own in rule.gammas]
+    gammas = [saved for rule in rules for saved in rule.gammas]
     foreach.copy_(gammas, [torch.where(is_finite, gamma, last)] * len(gammas))
     t = torch.where(is_finite, torch.fmin(gamma, unit * max_length), torch.nan)
     rules = [GradientStep(rule.lr, rule.points, rule.gradients, rule.gammas, t) for rule in rules]
@@ -131,7 +131,7 @@ def _are_finite(tasks: list[Task]) -> Tensor:
 # `RiemannianBBGD`.
 
 _CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")
-_NUMBERS = {"count": 0, "reference": 0.0, "weight": 1.0}  # The paper's j, c and q.
+_INITIAL_SCALARS = {"count": 0, "reference": 0.0, "weight": 1.0}  # The paper's j, c and q.
 
 
 class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
@@ -205,21 +205,21 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
             return self._step_with_closure(closure)
         return self._step_from_gradients()
 
-    def _method(self, kind: type[BarzilaiBorwein], lr: float) -> BarzilaiBorwein:
-        return kind(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
+    def _method(self, cls: type[BarzilaiBorwein], lr: float) -> BarzilaiBorwein:
+        return cls(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
 
     def _follows_paper(self, buckets: list[Bucket]) -> bool:
         """A lone parameter on a fixed loss keeps the iterates of Algorithm 1."""
         return len(buckets) == 1 == len(buckets[0].parameters) and not SearchState.of(buckets[0].states).minibatches
 
     @torch.no_grad()
-    def _supply_state(self, bucket: Bucket) -> None:
+    def _init_state(self, bucket: Bucket) -> None:
         """Both kinds of step keep the same entries, since checkpoint tools learn them from a step with no closure."""
         if not all("count" in state for state in bucket.states):
             is_new = not any("point" in state for state in bucket.states)
             for P, state in zip(bucket.parameters, bucket.states, strict=True):
                 fresh = {"point": bucket.zeros(P), "gradient": bucket.zeros(P), "gamma": bucket.scalar(0)}
-                state.update(fresh | _NUMBERS | SearchState()._asdict() | state)
+                state.update(fresh | _INITIAL_SCALARS | SearchState()._asdict() | state)
             if is_new:
                 bucket.write(bucket.entries("point"), bucket.values())
 
@@ -240,7 +240,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
         assert method.memory is not None
         j, X, grad, gamma, c, q = method.memory
         for bucket, point, gradient in zip(buckets, X.parts, grad.parts, strict=True):
-            self._supply_state(bucket)
+            self._init_state(bucket)
             bucket.write(bucket.entries("point"), point)
             bucket.write(bucket.entries("gradient"), gradient)
             foreach.copy_(bucket.entries("gamma"), [gamma] * len(bucket.parameters))
@@ -255,7 +255,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
             self._store_method(buckets, method)
 
     def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> GradientStep:
-        self._supply_state(bucket)
+        self._init_state(bucket)
         for state in bucket.states:
             state["iterations"] = 0
         return GradientStep(lr, bucket.entries("point"), bucket.entries("gradient"), bucket.entries("gamma"))

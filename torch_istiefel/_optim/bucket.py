@@ -90,7 +90,7 @@ class Bucket:
         """Note that a step has left the weights feasible."""
 
     @property
-    def advanced(self) -> Sequence[Tensor]:
+    def stepped_here(self) -> Sequence[Tensor]:
         """The parameters whose step this rank computes."""
         return self.parameters
 
@@ -101,7 +101,7 @@ class Bucket:
     def scalar(self, value: float, shape: tuple[int, ...] = ()) -> Tensor:
         return torch.full(shape, value, dtype=self.real_dtype, device=self.device)
 
-    def numbers(self, scalars: Sequence[Tensor]) -> Tensor:
+    def stack_scalars(self, scalars: Sequence[Tensor]) -> Tensor:
         """One scalar of each parameter, laid out like the block."""
         return torch.stack(list(scalars))
 
@@ -154,7 +154,7 @@ class WeightBucket(Bucket):
     def write(self, tensors: Sequence[Tensor], value: Tensor) -> None:
         self.gather.write(tensors, value)
 
-    def numbers(self, scalars: Sequence[Tensor]) -> Tensor:
+    def stack_scalars(self, scalars: Sequence[Tensor]) -> Tensor:
         return scalars[0] if isinstance(self.gather, RowGather) else self.read(scalars)
 
     def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -185,7 +185,7 @@ class WeightBucket(Bucket):
         return zeros_beside(parameter, self.layout.matrix_shape[:-2], self.real_dtype, 0)
 
     @property
-    def advanced(self) -> Sequence[Tensor]:
+    def stepped_here(self) -> Sequence[Tensor]:
         if isinstance(self.gather, RoundRobinGather):
             return [self.parameters[index] for index in self.gather.shares[self.gather.rank]]
         return self.parameters
@@ -204,10 +204,10 @@ class WeightBucket(Bucket):
             return
         self._is_stale = not all(map(type(self.weights[0]).is_current, self.weights, self.parameters, self._masters))
         if self._is_stale:
-            self._bring_back()
+            self._restore_stale()
 
     @torch.no_grad()
-    def _bring_back(self) -> None:
+    def _restore_stale(self) -> None:
         if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
             with self.all_rows():
                 self._restore(self.point().X)
@@ -262,7 +262,7 @@ class WeightBucket(Bucket):
                 P.grad = new.to(P.dtype) if old.is_sparse or self.is_sharded else old.copy_(new)
                 source.grad = new if source is not P else P.grad
 
-    def with_gradient(self, G: Tensor) -> Tensor | None:
+    def rows_with_gradient(self, G: Tensor) -> Tensor | None:
         """Which rows of a table have a gradient. None for any other weight, all of which moves."""
         return (G != 0).any(-2).any(-1) if self.layout.is_table else None
 

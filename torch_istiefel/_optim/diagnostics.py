@@ -65,7 +65,7 @@ def diagnostics(model: nn.Module, optimizer: Optimizer | None = None) -> Diagnos
     members = [] if optimizer is None else nesting.family(optimizer)
     owners = [vars(member).get("_riemannian", member) for member in members]  # The hooks, or one of our optimizers.
     monitors = [vars(owner)["_monitor"] for owner in owners if isinstance(vars(owner).get("_monitor"), Monitor)]
-    found = Diagnostics()
+    report = Diagnostics()
     for path, chain in model.named_modules():
         if isinstance(chain, Parametrizations) and (P := chain.parameter) is not None:
             if P.is_meta:
@@ -75,8 +75,8 @@ def diagnostics(model: nn.Module, optimizer: Optimizer | None = None) -> Diagnos
             counts = _counts(P, last_monitor(weight) if optimizer is None else monitors)
             name = plain_name(path).replace("_checkpoint_wrapped_module.", "")
             residual = float(feasible.relative_residual(point).max())
-            found[name] = Diagnosis(residual, _rapidity(point.constraint, point.X), *counts)
-    return found
+            report[name] = Diagnosis(residual, _rapidity(point.constraint, point.X), *counts)
+    return report
 
 
 def _counts(P: Tensor, monitors: list[Monitor]) -> list[int]:

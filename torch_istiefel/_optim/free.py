@@ -33,8 +33,8 @@ class FreeLists(NamedTuple):
 
     X: list[Tensor]
     G: list[Tensor]  # Scratch copies, which are zero where the step is skipped.
-    on: list[Tensor]  # Zero there, and one elsewhere.
-    each: Callable[[Tensor], list[Tensor]]  # Turns one number per parameter into such a list.
+    mask: list[Tensor]  # Zero there, and one elsewhere.
+    spread: Callable[[Tensor], list[Tensor]]  # Turns one number per parameter into such a list.
 
 
 class FreeBucket(Bucket):
@@ -54,30 +54,30 @@ class FreeBucket(Bucket):
     def finite_gradients(self) -> tuple[FreeLists, Tensor]:
         """The shards for an update of each entry by itself, and for each parameter whether its gradient is finite."""
         X, grads = self.pieces(self.parameters), self.pieces(self.grads())
-        is_apart = torch.compiler.is_compiling() or len(X) == 1
+        is_separate = torch.compiler.is_compiling() or len(X) == 1
         # On a GPU, a `_foreach` operator is one kernel only if all its lists have equal shapes.
-        spell_out = not is_apart and self.parameters[0].numel() < MANY_ENTRIES
+        needs_full_shapes = not is_separate and self.parameters[0].numel() < MANY_ENTRIES
 
-        def each(values: Tensor) -> list[Tensor]:
-            if not spell_out:
+        def spread(values: Tensor) -> list[Tensor]:
+            if not needs_full_shapes:
                 return list(values.unbind())
             sizes = tuple(piece.numel() for piece in X)
             return self._views(values.repeat_interleave(_on_device(sizes, values.device), output_size=sum(sizes)), X)
 
-        if is_apart:
+        if is_separate:
             scratch = G = [in_working_dtype(grad).clone() for grad in grads]
         else:
             scratch = [in_working_dtype(concatenated(grads) if self.is_sharded else _flattened(grads))]
             G = self._views(scratch[0], X)
-        sizes = torch.stack(foreach.norm(G))
+        norms = torch.stack(foreach.norm(G))
         for group in groups_of(self.parameters[0]):
-            all_reduce(sizes, group)
-        is_finite = sizes < torch.inf
-        on = each(is_finite.to(sizes.dtype))
+            all_reduce(norms, group)
+        is_finite = norms < torch.inf
+        mask = spread(is_finite.to(norms.dtype))
         for tensor in scratch:
             tensor.nan_to_num_()
-        foreach.mul_(G, on)
-        return FreeLists(X, G, on, each), is_finite
+        foreach.mul_(G, mask)
+        return FreeLists(X, G, mask, spread), is_finite
 
     def _views(self, flat: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
         if self.is_sharded or torch.compiler.is_compiling():  # torch's helper loses the shape of an empty shard.
@@ -116,8 +116,10 @@ class FreeBucket(Bucket):
         pairs = zip(self.parameters, tensors, strict=True)
         return torch.cat(
             [
-                as_rows(as_real(local(T))) if self._is_shard(P) else self._share(as_rows(as_real(full_tensor(T))))
-                for P, T in pairs
+                as_rows(as_real(local(tensor)))
+                if self._is_shard(P)
+                else self._share(as_rows(as_real(full_tensor(tensor))))
+                for P, tensor in pairs
             ],
             1,
         )

@@ -52,15 +52,17 @@ class StackGather(Gather):
         return list(map(local, tensors) if self._is_replicated else tensors)
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
-        own = self._local(tensors)  # `stack` and `unbind` make a view of each tensor, which takes longer than its copy.
-        return torch.cat(own).unflatten(0, (len(own), -1)) if own[0].ndim else torch.stack(own)
+        pieces = self._local(
+            tensors
+        )  # `stack` and `unbind` make a view of each tensor, which takes longer than its copy.
+        return torch.cat(pieces).unflatten(0, (len(pieces), -1)) if pieces[0].ndim else torch.stack(pieces)
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
-        own, stack = self._local(tensors), stack.to(tensors[0].dtype).contiguous()
-        if own[0].ndim and not torch.compiler.is_compiling():
-            torch.split_with_sizes_copy(stack.flatten(0, 1), [own[0].shape[0]] * len(own), out=own)
+        pieces, stack = self._local(tensors), stack.to(tensors[0].dtype).contiguous()
+        if pieces[0].ndim and not torch.compiler.is_compiling():
+            torch.split_with_sizes_copy(stack.flatten(0, 1), [pieces[0].shape[0]] * len(pieces), out=pieces)
         else:
-            foreach.copy_(own, stack.unbind())
+            foreach.copy_(pieces, stack.unbind())
 
     def pack_state(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
         """State that lies side by side in memory is a stack already. State with memory of its own is moved there."""
@@ -106,31 +108,31 @@ class RoundRobinGather(Gather):
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         """This rank's tensors, whole and stacked."""
-        own: dict[int, Tensor] = {}
+        whole: dict[int, Tensor] = {}
         for dim, shares in self._by_sharding(tensors):
             if dim is None:
-                own |= {index: local(tensors[index]) for index in shares[self.rank]}
+                whole |= {index: local(tensors[index]) for index in shares[self.rank]}
                 continue
             sent = torch.stack([local(tensors[index]) for share in shares for index in share])
             shapes = [(len(shares[self.rank]), *shape) for shape in self._shard_shapes(tensors[0], dim)]
-            received = torch.cat(self._trade(sent.split([len(share) for share in shares]), shapes), dim + 1)
-            own |= dict(zip(shares[self.rank], received, strict=True))
-        if not own:
+            received = torch.cat(self._all_to_all(sent.split([len(share) for share in shares]), shapes), dim + 1)
+            whole |= dict(zip(shares[self.rank], received, strict=True))
+        if not whole:
             return local(tensors[0]).new_empty(0, *tensors[0].shape)
-        return torch.stack([own[index] for index in self.shares[self.rank]])
+        return torch.stack([whole[index] for index in self.shares[self.rank]])
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
         stack = stack.to(tensors[0].dtype)
         for dim, shares in self._by_sharding(tensors):
             targets = [local(tensors[index]) for share in shares for index in share]
-            own = stack[:0]
+            updated = stack[:0]
             if shares[self.rank]:
-                own = torch.stack([stack[self.shares[self.rank].index(index)] for index in shares[self.rank]])
+                updated = torch.stack([stack[self.shares[self.rank].index(index)] for index in shares[self.rank]])
             if dim is None:
-                sent = [own] * len(shares)
+                sent = [updated] * len(shares)
             else:
-                sent = own.split([shape[dim] for shape in self._shard_shapes(tensors[0], dim)], dim + 1)
-            received = self._trade(sent, [(len(share), *targets[0].shape) for share in shares])
+                sent = updated.split([shape[dim] for shape in self._shard_shapes(tensors[0], dim)], dim + 1)
+            received = self._all_to_all(sent, [(len(share), *targets[0].shape) for share in shares])
             foreach.copy_(targets, torch.cat(received).unbind())
 
     def _by_sharding(self, tensors: Sequence[Tensor]) -> Iterator[tuple[int | None, list[list[int]]]]:
@@ -143,7 +145,7 @@ class RoundRobinGather(Gather):
         shape, ranks = tensor.shape, len(self.shares)
         return [(*shape[:dim], chunk_size(shape[dim], ranks, rank), *shape[dim + 1 :]) for rank in range(ranks)]
 
-    def _trade(self, sent: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
+    def _all_to_all(self, sent: Sequence[Tensor], shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
         """Send one tensor to each rank, and receive one of the given shape from each."""
         sizes = [torch.Size(shape).numel() for shape in shapes]
         flat = sendable(torch.cat([piece.flatten() for piece in sent]), self.group)

@@ -20,7 +20,7 @@ from .bucket import PART_SUFFIXES, Bucket
 from .searching import SearchingOptimizer, SearchState, joint_position
 
 _WOLFE_CURVATURE = 0.9
-_SAVED = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
+_MEMORY_KEYS = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
 
 
 class _BucketedMemory(NamedTuple):
@@ -122,7 +122,7 @@ class RiemannianLBFGS(SearchingOptimizer):
                 count_step(bucket)
                 for state in bucket.states:
                     state.update(SearchState()._asdict())
-            self._save()
+            self._write_to_state()
 
     def _method(self, lr: float) -> LBFGS:
         options = self.param_groups[0]
@@ -138,10 +138,11 @@ class RiemannianLBFGS(SearchingOptimizer):
         return is_flat or evaluations >= options["max_eval"]
 
     def _load_method(self, buckets: list[Bucket], current: Iterate, lr: float, search: SearchState) -> LBFGS:
-        method, self._parts = self._method(lr), _parts_of(current)
+        method = self._method(lr)
+        self._parts = _parts_of(current)
         if search.iterations:
-            if self._bucketed is None or _signature(self._bucketed.buckets) != _signature(buckets):
-                self._save()
+            if self._bucketed is None or _bucket_keys(self._bucketed.buckets) != _bucket_keys(buckets):
+                self._write_to_state()
                 self._bucketed = _BucketedMemory.at(buckets, current, _read_memory(buckets, current))
             method.memory = self._bucketed.memory
         return method
@@ -151,7 +152,7 @@ class RiemannianLBFGS(SearchingOptimizer):
         self._bucketed = _BucketedMemory(buckets, self._parts, method.memory)
         for bucket in buckets:
             if "pairs" in bucket.states[0]:
-                for state, key in ((state, key) for state in bucket.states for key in _SAVED):
+                for state, key in ((state, key) for state in bucket.states for key in _MEMORY_KEYS):
                     state.pop(key, None)
 
     def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
@@ -169,44 +170,47 @@ class RiemannianLBFGS(SearchingOptimizer):
             )
 
     @torch.no_grad()
-    def _save(self) -> None:
+    def _write_to_state(self) -> None:
         if self._bucketed is not None:
             _write_memory(*self._bucketed)
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear_caches(self) -> None:
+        super()._clear_caches()
         self._bucketed = None
 
     def state_dict(self) -> dict[str, Any]:
-        self._save()
+        self._write_to_state()
         return super().state_dict()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._save()
+        self._write_to_state()
         return super().__getstate__()
 
 
-def _signature(buckets: list[Bucket]) -> list[Any]:
+def _bucket_keys(buckets: list[Bucket]) -> list[Any]:
     return [(list(map(id, bucket.states)), bucket.dtype, bucket.device) for bucket in buckets]
 
 
 def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
     """Return the parts of each block's vectors: 0 for Ω or a free tensor, 1 for L, and None for a whole n×k matrix."""
     assert isinstance(current.position, ProductPosition)
-    return [[None] if isinstance(own, TrainingPosition) else range(own.part_count) for own in current.position.factors]
+    return [
+        [None] if isinstance(factor, TrainingPosition) else range(factor.part_count)
+        for factor in current.position.factors
+    ]
 
 
 def _write_memory(buckets: list[Bucket], parts: list[Sequence[int | None]], memory: Memory) -> None:
     """Give each parameter its columns of the history, its block's scales, and a copy of what all share."""
     start = 0
-    for bucket, own_parts in zip(buckets, parts, strict=True):
-        own = slice(start, start := start + len(own_parts))
-        shared = {"scales": memory.scales.values[own].clone(), "sums": memory.scales.sums[:, own].clone()}
+    for bucket, bucket_parts in zip(buckets, parts, strict=True):
+        span = slice(start, start := start + len(bucket_parts))
+        shared = {"scales": memory.scales.values[span].clone(), "sums": memory.scales.sums[:, span].clone()}
         for state in bucket.states:
             state.update({key: value.clone() for key, value in {**shared, "T": memory.T, "D": memory.D}.items()})
             state["pairs"] = memory.pairs
         for name, history in ("S", memory.S), ("Y", memory.Y):
-            for part, rows in zip(own_parts, history.parts[own], strict=True):
+            for part, rows in zip(bucket_parts, history.parts[span], strict=True):
                 for state, tensor in zip(bucket.states, bucket.split_history(rows, part), strict=True):
                     state[name + PART_SUFFIXES[part or 0]] = tensor
 

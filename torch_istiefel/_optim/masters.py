@@ -40,15 +40,21 @@ class Masters:
         """Return the part of the optimizer's state that holds the masters."""
         if self._generation != registry.generation:
             self._generation = registry.generation
-            for P, state in _mastered(optimizer):
+            for P, state in _states_with_master(optimizer):
                 if id(P) in self._layers and registry.weight_of(P) is None:  # Its constraint has been removed.
                     dtype = state.pop("master").dtype
-                    state.update({key: T.to(P.dtype) for key, T in state.items() if _has(T, dtype) and T.ndim})
-        return {P: {"master": state["master"]} for P, state in _mastered(optimizer)}
+                    state.update(
+                        {
+                            key: value.to(P.dtype)
+                            for key, value in state.items()
+                            if _has_dtype(value, dtype) and value.ndim
+                        }
+                    )
+        return {P: {"master": state["master"]} for P, state in _states_with_master(optimizer)}
 
     def swap_in(self, optimizer: Any, buckets: Sequence[WeightBucket]) -> None:
-        own = [bucket for bucket in buckets if bucket.sources is not bucket.parameters]
-        pairs = [pair for bucket in own for pair in zip(bucket.parameters, bucket.sources, strict=True)]
+        with_masters = [bucket for bucket in buckets if bucket.sources is not bucket.parameters]
+        pairs = [pair for bucket in with_masters for pair in zip(bucket.parameters, bucket.sources, strict=True)]
         if not pairs:
             return
         if self._can_swap is None:
@@ -58,7 +64,9 @@ class Masters:
         for P, master in pairs:
             state = optimizer.state.pop(P, {})
             if state.pop("master", None) is None and self._can_swap:  # It was made for the parameter itself.
-                state.update({key: in_working_dtype(T) for key, T in state.items() if _has(T, P.dtype)})
+                state.update(
+                    {key: in_working_dtype(value) for key, value in state.items() if _has_dtype(value, P.dtype)}
+                )
             if id(P) not in self._layers and registry.weight_of(P) is not None:
                 self._layers.add(id(P))
             if state:
@@ -66,14 +74,14 @@ class Masters:
             if master.grad is None and P.grad is not None:
                 master.grad = in_working_dtype(P.grad)
         if self._can_swap:
-            _replace(optimizer, {id(P): master for P, master in pairs})
+            _replace_parameters(optimizer, {id(P): master for P, master in pairs})
 
     def swap_back(self, optimizer: Optimizer) -> None:
         pairs, self._pairs = self._pairs, []
         for P, master in pairs:
             state = optimizer.state.pop(master if self._can_swap else P, {})
             state["master"], optimizer.state[P], master.grad = master, state, None
-        _replace(optimizer, {id(master): P for P, master in pairs})
+        _replace_parameters(optimizer, {id(master): P for P, master in pairs})
 
     @contextmanager
     def paused(self, optimizer: Optimizer) -> Iterator[None]:
@@ -88,8 +96,8 @@ class Masters:
             yield
         finally:
             with torch.no_grad():
-                for P, home, _ in moved:
-                    P.copy_(home)
+                for P, original, _ in moved:
+                    P.copy_(original)
 
     def _zero_grad(self, zero_grad: Any, *arguments: Any, **keywords: Any) -> None:
         """Reach the parameters too, within a step or after one that has raised."""
@@ -123,12 +131,12 @@ class Masters:
                 group["manifold"] = old["manifold"]
 
 
-def _mastered(optimizer: Optimizer) -> list[tuple[Tensor, State]]:
+def _states_with_master(optimizer: Optimizer) -> list[tuple[Tensor, State]]:
     """Some optimizers also keep entries that belong to no parameter."""
     return [(P, state) for P, state in optimizer.state.items() if isinstance(state, dict) and "master" in state]
 
 
-def _has(value: Any, dtype: torch.dtype) -> bool:
+def _has_dtype(value: Any, dtype: torch.dtype) -> bool:
     return isinstance(value, Tensor) and value.dtype is dtype
 
 
@@ -138,16 +146,20 @@ def _can_swap(optimizer: Optimizer) -> bool:
     Nor may it differentiate their gradients, which lead back to the parameters. Any other optimizer keeps working on
     the parameters themselves, in their precision, and the masters follow its changes.
     """
-    own = {id(P): P for P in parameters_of(optimizer)}
-    if any(P.grad is not None and P.grad.requires_grad for P in own.values()):
+    parameters = {id(P): P for P in parameters_of(optimizer)}
+    if any(P.grad is not None and P.grad.requires_grad for P in parameters.values()):
         return False
-    tables = [
+    containers = [
         value for name, value in vars(optimizer).items() if name != "state" and isinstance(value, dict | list | tuple)
     ]
-    is_listed = any(id(item) in own or (type(item) is int and item in own) for table in tables for item in table)
+    is_listed = any(
+        id(item) in parameters or (type(item) is int and item in parameters)
+        for container in containers
+        for item in container
+    )
     return not (is_listed or callable(getattr(optimizer, "eval", None)))  # A schedule-free `eval` moves them.
 
 
-def _replace(optimizer: Optimizer, others: dict[int, Tensor]) -> None:
+def _replace_parameters(optimizer: Optimizer, others: dict[int, Tensor]) -> None:
     for group in optimizer.param_groups if others else ():
         group["params"][:] = [others.get(id(P), P) for P in group["params"]]

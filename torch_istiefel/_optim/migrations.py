@@ -24,7 +24,7 @@ from .searching import STEPS_UNTIL_FIXED, SearchState
 # It is converted at the first step with a closure, since that needs the model's weights and their gradient.
 
 
-class Saved(NamedTuple):
+class Format1Memory(NamedTuple):
     entries: dict[str, Any]
     buckets: list[Bucket]
     order: list[list[int]]  # For each block, its parameters' places among the parameters that moved.
@@ -32,29 +32,31 @@ class Saved(NamedTuple):
     def by_part(self, items: Any) -> list[tuple[Bucket, list[Any]]]:
         """For each part of each block, its parameters' items."""
         counts = sorted(
-            (place, bucket.part_count) for bucket, own in zip(self.buckets, self.order, strict=True) for place in own
+            (place, bucket.part_count)
+            for bucket, places in zip(self.buckets, self.order, strict=True)
+            for place in places
         )
         starts = [sum(count for _, count in counts[:place]) for place in range(len(counts))]
         pairs = zip(self.buckets, self.order, strict=True)
         return [
-            (bucket, [items[starts[place] + part] for place in own])
-            for bucket, own in pairs
+            (bucket, [items[starts[place] + part] for place in places])
+            for bucket, places in pairs
             for part in range(bucket.part_count)
         ]
 
     def vector(self, items: list[Tensor]) -> Vector:
-        return Vector(*[bucket.read(own) for bucket, own in self.by_part(items)])
+        return Vector(*[bucket.read(tensors) for bucket, tensors in self.by_part(items)])
 
     def ambient(self, items: list[Tensor]) -> Vector:
         return Vector(
             *[
-                bucket.read([items[place] for place in own])
-                for bucket, own in zip(self.buckets, self.order, strict=True)
+                bucket.read([items[place] for place in places])
+                for bucket, places in zip(self.buckets, self.order, strict=True)
             ]
         )
 
 
-def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket]) -> Saved | None:
+def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket]) -> Format1Memory | None:
     """Remove the old entry, and leave a `SearchState` in its place if it belongs to just these parameters."""
     everything = [parameter for group in optimizer.param_groups for parameter in group["params"]]
     entries = optimizer.state.get(everything[0], {}).pop("method", None)
@@ -71,10 +73,12 @@ def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket])
     for bucket in buckets:
         for state in bucket.states:
             state.update(search._asdict())
-    return Saved(entries, buckets, [[places[id(parameter)] for parameter in bucket.parameters] for bucket in buckets])
+    return Format1Memory(
+        entries, buckets, [[places[id(parameter)] for parameter in bucket.parameters] for bucket in buckets]
+    )
 
 
-def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Previous:
+def barzilai_borwein(saved: Format1Memory, current: Iterate) -> bb.Previous:
     entries, position = saved.entries, current.position
     gamma = entries["gamma"].to(current.cost)
     if "last" in entries:
@@ -87,19 +91,19 @@ def barzilai_borwein(saved: Saved, current: Iterate) -> bb.Previous:
     return bb.Previous(entries["count"], X, grad, gamma, float(entries["reference"]), float(entries["weight"]))
 
 
-def lbfgs_from_format_1(saved: Saved, current: Iterate, size: int) -> Memory:
+def lbfgs_from_format_1(saved: Format1Memory, current: Iterate, size: int) -> Memory:
     """Each parameter had scales of its own. A block gets their median, and the sum of their running sums."""
     entries, memory = saved.entries, Memory.empty(current, size)
-    values = torch.stack([torch.stack(own).median() for _, own in saved.by_part(entries["scales"])])
+    values = torch.stack([torch.stack(items).median() for _, items in saved.by_part(entries["scales"])])
     memory.scales = Scales(values.to(current.cost), memory.scales.sums)
     if "pairs" in entries:
-        sums = torch.stack([torch.stack(own).sum(0) for _, own in saved.by_part(entries["sums"].unbind(1))], 1)
+        sums = torch.stack([torch.stack(items).sum(0) for _, items in saved.by_part(entries["sums"].unbind(1))], 1)
         memory.scales, memory.pairs = memory.scales._replace(sums=sums.to(current.cost)), entries["pairs"]
         memory.T.copy_(entries["T"])
         memory.D.copy_(entries["D"].mT)
         for name, history in ("S", memory.S), ("Y", memory.Y):
-            for rows, (bucket, own) in zip(history, saved.by_part(entries[name]), strict=True):
-                rows.copy_(bucket.read_history(own))
+            for rows, (bucket, items) in zip(history, saved.by_part(entries[name]), strict=True):
+                rows.copy_(bucket.read_history(items))
     if (last := entries.get("last")) is not None and last["moved"]:
         s = saved.vector(last["direction"]).scaled(last["step_size"])
         memory.learn(current, Secant.between(s, saved.vector(last["covector"]), current))
@@ -124,10 +128,10 @@ def join_averages(bucket: Bucket) -> None:
     for key in {"exp_avg", "momentum_buffer"} & bucket.states[0].keys():
         keys = [key + suffix for suffix in PART_SUFFIXES[: bucket.part_count]]
         with bucket.all_rows(), full_precision(bucket.scalar(0)):
-            point, parts = bucket.point(), Vector(*[bucket.read(bucket.entries(own)) for own in keys])
+            point, parts = bucket.point(), Vector(*[bucket.read(bucket.entries(part_key)) for part_key in keys])
             joined = TangentSpace(bucket.geometry, point).coordinates(point.join(parts))
-            for state, own in ((state, own) for state in bucket.states for own in keys):
-                del state[own]
+            for state, part_key in ((state, part_key) for state in bucket.states for part_key in keys):
+                del state[part_key]
             bucket.write(bucket.entries(key, bucket.zeros), joined)
 
 
@@ -136,8 +140,10 @@ def in_parts(current: Iterate) -> Iterate:
     position = current.position
     assert isinstance(position, ProductPosition)
     factors = [
-        ManifoldPosition(own.geometry, own.point, rate=own.rate) if isinstance(own, TrainingPosition) else own
-        for own in position.factors
+        ManifoldPosition(factor.geometry, factor.point, rate=factor.rate)
+        if isinstance(factor, TrainingPosition)
+        else factor
+        for factor in position.factors
     ]
     return Iterate(ProductPosition(factors, position.group), current.cost, lambda: current.euclidean, current.eps)
 
@@ -152,12 +158,12 @@ def lbfgs_from_parts(old: Memory, before: Iterate, current: Iterate) -> Memory:
     sums: list[Tensor] = []
     start = 0
     for factor, (parts, shapes) in zip(position.factors, paper.by_factor(before.covector), strict=True):
-        own = slice(start, start := start + parts.part_count)
+        span = slice(start, start := start + parts.part_count)
         steps, changes, value, total = (
-            old.S.parts[own],
-            old.Y.parts[own],
-            old.scales.values[own],
-            old.scales.sums[:, own],
+            old.S.parts[span],
+            old.Y.parts[span],
+            old.scales.values[span],
+            old.scales.sums[:, span],
         )
         if isinstance(factor, TrainingPosition):  # It goes on with the scale of L, if there was one.
             point, value, total = factor.point, value[-1:], total.sum(1, keepdim=True)

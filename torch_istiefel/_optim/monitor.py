@@ -23,7 +23,7 @@ WRAPPER_ADVICE = (
 )
 _PERIOD = 100  # Steps between two reads of the device.
 _TOO_MANY = 10  # Skipped steps in a period. A `GradScaler` takes a few to find its scale.
-_held: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()  # By the optimizers of this process.
+_monitors: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()  # By the optimizers of this process.
 
 
 class Monitor:
@@ -33,19 +33,19 @@ class Monitor:
         self.cut: Counter[int] = Counter()
         self._at_last_period: tuple[Counter[int], Counter[int]] = Counter(), Counter()
         self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}  # Masks on the device.
-        self._said: set[str] = set()
+        self._warned_topics: set[str] = set()
         self._weights: WeakSet[Weight] = WeakSet()
         self._has_late_parameters = False
 
     def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
+        if topic not in self._warned_topics:
+            self._warned_topics.add(topic)
             warnings.warn(message, stacklevel=2)
 
     def note_weight(self, weight: Weight) -> None:
         """The optimizer has been given a layer's weight."""
         self._weights.add(weight)
-        _held[weight] = ref(self)
+        _monitors[weight] = ref(self)
 
     def note_free_parameter(self, parameter: Tensor, is_late: bool) -> None:
         """It has been given a parameter of no constrained layer: `is_late` if it was slipped into a group."""
@@ -70,7 +70,7 @@ class Monitor:
         if is_capturing() or not all(has_values(bucket.parameters[0]) for bucket in buckets[:1]):
             return
         for bucket, outcome in zip(buckets, outcomes, strict=False):
-            ids = tuple(map(id, bucket.advanced))
+            ids = tuple(map(id, bucket.stepped_here))
             for name, mask in ("sound", outcome.is_sound), ("cut", outcome.is_cut):
                 if mask is not None and ids:
                     self._unread.setdefault((name, ids), []).append(_by_parameter(mask, len(ids), name == "sound"))
@@ -91,8 +91,9 @@ class Monitor:
         return list(numbers)
 
     def _look_for_lost_weights(self, groups: list[dict[str, Any]]) -> None:
-        own, self._has_late_parameters = {id(parameter) for group in groups for parameter in group["params"]}, False
-        if any(weight.parameter is not None and id(weight.parameter) not in own for weight in self._weights):
+        held_ids = {id(parameter) for group in groups for parameter in group["params"]}
+        self._has_late_parameters = False
+        if any(weight.parameter is not None and id(weight.parameter) not in held_ids for weight in self._weights):
             self._warn_of_wrapper()
 
     def _look_for_copies(self, buckets: Sequence[Bucket]) -> None:
@@ -104,7 +105,7 @@ class Monitor:
             wrapper = registry.wrapper_of([parameter for bucket in buckets for parameter in bucket.parameters])
             trained = [p for p in wrapper.parameters() if p.requires_grad] if wrapper and charts else []
             others = map(registry.weight_of, trained)
-            if any(isinstance(weight, ChartedWeight) and weight not in _held for weight in others):
+            if any(isinstance(weight, ChartedWeight) and weight not in _monitors for weight in others):
                 finding = "This rank's optimizer holds only some of the model's constrained layers, as under ZeRO."
                 self.warn_once("copies", f"{finding} {chart.ADVICE}")
 
@@ -127,7 +128,7 @@ class Monitor:
                     f"A constrained weight has grown to a size of {size:.3g}, too large for its dtype: in {dtype} the "
                     "direction of its steps is lost in rounding. Use float64, or weight decay under riemannian().",
                 )
-        if "size" in self._said:
+        if "size" in self._warned_topics:
             return
         if cut > _PERIOD / 2:
             self.warn_once(
@@ -150,7 +151,7 @@ class Monitor:
 
 def last_monitor(weight: Weight) -> list[Monitor]:
     """Return that of the last optimizer to take up the weight, if it still exists."""
-    monitor = _held[weight]() if weight in _held else None
+    monitor = _monitors[weight]() if weight in _monitors else None
     return [] if monitor is None else [monitor]
 
 

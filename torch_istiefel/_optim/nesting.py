@@ -8,11 +8,11 @@ from torch.optim import Optimizer
 
 def inner_optimizers(optimizer: Optimizer) -> list[Optimizer]:
     """Return those that it keeps in an attribute, or in a list, tuple or dict there."""
-    found = []
+    optimizers = []
     for name, value in vars(optimizer).items():
         items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
-        found += [item for item in items if isinstance(item, Optimizer)] if name != "state" else []
-    return found
+        optimizers += [item for item in items if isinstance(item, Optimizer)] if name != "state" else []
+    return optimizers
 
 
 def family(optimizer: Optimizer) -> list[Optimizer]:
@@ -30,7 +30,7 @@ def parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:
 def delegated(optimizer: Optimizer) -> set[int]:
     """Return the ids of the parameters whose step it leaves to an inner optimizer."""
     # ZeRO's inner optimizer holds only this rank's share, and the others arrive by broadcast.
-    is_zero = any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(optimizer).__mro__)
+    is_zero = any(cls.__name__ == "ZeroRedundancyOptimizer" for cls in type(optimizer).__mro__)
     holders = [optimizer] if is_zero else family(optimizer)[1:]
     return {id(P) for holder in holders for P in parameters_of(holder)}
 

@@ -100,7 +100,7 @@ class Planner:
             state.clear()  # Its constraint has come or gone, and the averages mean something else.
         if state:
             tensors = {key: value for key, value in state.items() if key != "step"}
-            state.update(map_tensors(lambda tensor: _beside(parameter, tensor), tensors))
+            state.update(map_tensors(lambda tensor: _cast_state(parameter, tensor), tensors))
         entry = self._entries[id(parameter)] = _Entry(
             parameter, weight, bare, weight is not None and weight.has_rows, parameter.dtype, parameter.device, *numbers
         )
@@ -127,7 +127,7 @@ class Planner:
         `by_rows`, a table with a sparse gradient is a block of just the rows that have one.
         """
         self._look_for_layers()
-        alike: dict[Hashable, tuple[Group, list[_Entry], list[State]]] = {}
+        cohorts: dict[Hashable, tuple[Group, list[_Entry], list[State]]] = {}
         last = None
         for key, group in groups:
             bare = group.get("manifold", self._manifold)
@@ -156,15 +156,20 @@ class Planner:
                     by_rows and entry.has_rows and P.grad.is_sparse and id(P),
                 )
                 if cohort != last:
-                    last, (_, entries, own) = cohort, alike.setdefault(cohort, (group, [], []))
+                    last = cohort
+                    _, entries, cohort_states = cohorts.setdefault(cohort, (group, [], []))
                 entries.append(entry)
-                own.append(state)
-        shared = _shared_ranks([entry for _, own, _ in alike.values() for entry in own]) if is_coupled else None
+                cohort_states.append(state)
+        shared = (
+            _shared_ranks([entry for _, members, _ in cohorts.values() for entry in members]) if is_coupled else None
+        )
         buckets: list[Bucket] = []
-        for options, entries, own in alike.values():
+        for options, entries, cohort_states in cohorts.values():
             ranks = shared if is_coupled else next(iter(groups_of(entries[0].parameter)), None)
-            for part in _parts(entries, ranks) if is_bounded else [slice(None)]:
-                buckets.append(_bucket(entries[part], own[part], options, ranks, is_coupled, by_rows, len(buckets)))
+            for part in _bounded_slices(entries, ranks) if is_bounded else [slice(None)]:
+                buckets.append(
+                    _make_bucket(entries[part], cohort_states[part], options, ranks, is_coupled, by_rows, len(buckets))
+                )
         return buckets
 
 
@@ -193,7 +198,7 @@ def _shared_ranks(entries: list[_Entry]) -> dist.ProcessGroup | None:
     return next(iter(groups.values()), None)
 
 
-def _parts(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[slice]:
+def _bounded_slices(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[slice]:
     """Cut them so that a step's scratch memory does not grow with the model."""
     count = 1 if ranks is None else dist.get_world_size(ranks)
     if entries[0].weight is not None:
@@ -209,7 +214,7 @@ def _parts(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[s
     yield slice(start, None)
 
 
-def _bucket(
+def _make_bucket(
     entries: list[_Entry], states: list[State], options: Group, ranks: Any, is_coupled: bool, by_rows: bool, number: int
 ) -> Bucket:
     first, common = entries[0], ([entry.parameter for entry in entries], states, options, entries[0].kind)
@@ -233,6 +238,6 @@ def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
     return function(state) if isinstance(state, Tensor) else state
 
 
-def _beside(parameter: Tensor, state: Tensor) -> Tensor:
+def _cast_state(parameter: Tensor, state: Tensor) -> Tensor:
     precision = complex_if(state.is_complex(), real_dtype(working_dtype(parameter.dtype)))
     return state.to(parameter.device, precision if is_inexact(state.dtype) else state.dtype)

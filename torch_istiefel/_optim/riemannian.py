@@ -56,7 +56,7 @@ def riemannian(
     workers = [member for member in nesting.family(optimizer) if not nesting.only_delegates(member)]
     if workers and all(isinstance(worker, RiemannianOptimizer) for worker in workers):
         raise TypeError(f"{type(workers[0]).__name__} steps along the manifolds already. Use it without riemannian().")
-    pairs = [(own, Hooks(manifold, max_length)) for own in workers if not isinstance(own, RiemannianOptimizer)]
+    pairs = [(worker, Hooks(manifold, max_length)) for worker in workers if not isinstance(worker, RiemannianOptimizer)]
     for worker, hooks in pairs:
         hooks.check(worker)
     for worker, hooks in pairs:
@@ -95,11 +95,11 @@ class Hooks:
         self._planner = Planner(self._monitor, manifold, only_direct=True)
         self._masters = Masters()
         self._started: list[_Started] | None = None
-        self._calls: int | None = None  # Of this step's closure, if it has one.
+        self._closure_calls: int | None = None  # Of this step's closure, if it has one.
         self._closure: Any = None  # What the optimizer was given in place of the user's.
         self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
         self._gradient: Any = None  # A parameter, its tangent gradient, and the version of that.
-        self._last: TangentSpace | None = None  # That of the last block, which is the first to need it again.
+        self._last_space: TangentSpace | None = None  # That of the last block, which is the first to need it again.
         self._delegates = False
         self._handles: list[Any] = []
 
@@ -141,8 +141,8 @@ class Hooks:
         self._started, self._closure, optimizer._riemannian_weights = None, None, "none"
 
     def _reduce(self, optimizer: Optimizer, protocol: int) -> tuple[Any, ...]:
-        own = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
-        state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(own)}
+        dropped = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
+        state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(dropped)}
         return _copy, (type(optimizer), state, self.manifold, self.max_length)
 
     @eagerly
@@ -153,26 +153,26 @@ class Hooks:
             return None
         self._masters.swap_back(optimizer)  # In case the last step has raised.
         self._started = self._closure = self._gradient = None
-        self._depth, self._calls = 1, 0 if callable(closure) else None
+        self._depth, self._closure_calls = 1, 0 if callable(closure) else None
         # Given a gradient, the optimizer may move a weight before it calls the closure, as SAM does.
         grads = (P.grad for P in nesting.parameters_of(optimizer))
-        if self._calls is None or any(grad is not None and not grad.is_sparse for grad in grads):
+        if self._closure_calls is None or any(grad is not None and not grad.is_sparse for grad in grads):
             self._start(optimizer)
-        if self._calls is None:
+        if self._closure_calls is None:
             return self._make_tangent(optimizer)
-        self._masters.swap_in(optimizer, [own.bucket for own in self._started] if self._started else [])
+        self._masters.swap_in(optimizer, [record.bucket for record in self._started] if self._started else [])
 
-        def own_closure() -> Any:
-            return self._call(optimizer, closure) if self._closure is own_closure else closure()
+        def wrapped_closure() -> Any:
+            return self._call_closure(optimizer, closure) if self._closure is wrapped_closure else closure()
 
-        self._closure = own_closure
+        self._closure = wrapped_closure
         if len(arguments) > 1:
-            return (arguments[0], own_closure, *arguments[2:]), keywords
-        return arguments, {**keywords, "closure": own_closure}
+            return (arguments[0], wrapped_closure, *arguments[2:]), keywords
+        return arguments, {**keywords, "closure": wrapped_closure}
 
     def _is_nested(self, optimizer: Optimizer, closure: Any) -> bool:
         """Tell a call of the parent's step from a new step after one that has raised, and so never finished."""
-        if not 0 < self._depth < sum("step" in vars(kind) for kind in type(optimizer).__mro__ if kind is not Optimizer):
+        if not 0 < self._depth < sum("step" in vars(cls) for cls in type(optimizer).__mro__ if cls is not Optimizer):
             return False
         if self._gradient is None:
             return closure is not None and closure is self._closure
@@ -180,13 +180,13 @@ class Hooks:
         return P.grad is grad and version(grad) == count
 
     @eagerly
-    def _call(self, optimizer: Optimizer, closure: Closure) -> Any:
-        if self._calls and self.is_implicit:
+    def _call_closure(self, optimizer: Optimizer, closure: Closure) -> Any:
+        if self._closure_calls and self.is_implicit:
             self._remove(optimizer)
             return closure()
-        if self._calls:
+        if self._closure_calls:
             self._refuse(optimizer, f"calls its closure more than once a step. {_SEARCHES}")
-        self._calls = 1
+        self._closure_calls = 1
         with self._masters.paused(optimizer):
             loss = closure()
         if self._started is None:
@@ -207,26 +207,26 @@ class Hooks:
         passed_on = nesting.delegated(optimizer) if self._delegates else ()
 
         def include(P: Tensor, _: Any) -> bool:
-            return (P.grad is not None or (self._calls == 0 and P.requires_grad)) and id(P) not in passed_on
+            return (P.grad is not None or (self._closure_calls == 0 and P.requires_grad)) and id(P) not in passed_on
 
         groups = [(None, group) for group in optimizer.param_groups]
-        by_rows = self._calls != 0 and _keeps_to_rows(optimizer)
+        by_rows = self._closure_calls != 0 and _has_sparse_updates(optimizer)
         states = {} if self.is_implicit else self._masters.of(optimizer)
         buckets: list[Any] = self._planner.buckets(groups, states, include, by_rows=by_rows)
         for bucket in buckets:
             bucket.keeps_masters = not self.is_implicit
             bucket.start()
             if bucket.keeps_masters or working_dtype(bucket.dtype) is bucket.dtype:
-                bucket.count = _count(optimizer, bucket)
+                bucket.count = _step_number(optimizer, bucket)
         self._started = [_Started(bucket, _start_point(bucket)) for bucket in buckets]
 
     @torch.no_grad()
     def _make_tangent(self, optimizer: Optimizer) -> None:
         """Replace the gradients by their projections."""
-        started, self._last = self._started or [], None
+        started, self._last_space = self._started or [], None
         for index, (bucket, X, _) in enumerate(started):
             with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
-                self._last = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
+                self._last_space = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
                 Z = space.matrix(space.gradient(bucket.gradient()))
                 is_finite = norm(Z) < torch.inf
                 Z = torch.where(
@@ -234,8 +234,8 @@ class Hooks:
                 )  # Or NaN would stay in the optimizer's averages for ever.
             bucket.write_gradient(Z)
             started[index] = _Started(bucket, X, is_finite)
-        self._masters.swap_in(optimizer, [own.bucket for own in started])
-        P: Any = next((P for own in started for P in own.bucket.parameters if P.grad is not None), None)
+        self._masters.swap_in(optimizer, [record.bucket for record in started])
+        P: Any = next((P for record in started for P in record.bucket.parameters if P.grad is not None), None)
         self._gradient = None if P is None else (P, P.grad, version(P.grad))
 
     @eagerly
@@ -244,18 +244,20 @@ class Hooks:
         self._depth -= 1
         if self._depth:
             return
-        if self._calls == 0 and not self.is_implicit:
+        if self._closure_calls == 0 and not self.is_implicit:
             self._refuse(optimizer, "has not called its closure. Call it yourself, before step().")
         self._masters.swap_back(optimizer)
-        started, self._started, self._closure, self._gradient = (self._started or [])[::-1], None, None, None
-        buckets, outcomes = [own.bucket for own in started], [self._advance(*own) for own in started]
+        started = (self._started or [])[::-1]
+        self._started = self._closure = self._gradient = None
+        buckets = [record.bucket for record in started]
+        outcomes = [self._advance(*record) for record in started]
         for bucket in buckets:
             bucket.finish()
         self._monitor.after_step(optimizer.param_groups, buckets, outcomes)
 
     def _advance(self, bucket: WeightBucket, X: Tensor, is_finite: Tensor | None) -> Outcome:
         with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
-            space, self._last = self._last, None
+            space, self._last_space = self._last_space, None
             if space is None or space.point.X is not X:
                 space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
             decrease = X - bucket.matrices(bucket.sources)
@@ -278,14 +280,14 @@ def _start_point(bucket: WeightBucket) -> Tensor:
         return X.clone() if isinstance(bucket.gather, SingleGather) else X
 
 
-def _keeps_to_rows(optimizer: Optimizer) -> bool:
+def _has_sparse_updates(optimizer: Optimizer) -> bool:
     """Return whether the optimizer is known to move only those rows of a table that have a sparse gradient."""
     if type(optimizer) is torch.optim.SGD:
         return not any(group["momentum"] for group in optimizer.param_groups)
     return isinstance(optimizer, torch.optim.SparseAdam) or type(optimizer) is torch.optim.Adagrad
 
 
-def _count(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
+def _step_number(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
     """Return the number of this step, if the optimizer counts on the host. Its own count survives a checkpoint."""
     count = optimizer.state.get(bucket.parameters[0], {}).get("step")
     if isinstance(count, Tensor):
@@ -294,9 +296,9 @@ def _count(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
 
 
 def _copy(
-    kind: type[Optimizer], state: dict[str, Any], manifold: IndefiniteStiefel | None, max_length: float
+    cls: type[Optimizer], state: dict[str, Any], manifold: IndefiniteStiefel | None, max_length: float
 ) -> Optimizer:
-    optimizer = kind.__new__(kind)
+    optimizer = cls.__new__(cls)
     optimizer.__setstate__(state)
     Hooks(manifold, max_length).install(optimizer)
     return optimizer

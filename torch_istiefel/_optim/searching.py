@@ -41,7 +41,7 @@ class ClosureObjective(Objective):
         devices = {parameter.device for parameter in parameters if parameter.device.type not in ("cpu", "meta")}
         self._device_random = {device: torch.get_device_module(device).get_rng_state(device) for device in devices}
         self.buckets: list[Bucket] = []  # Those that move.
-        self.notes: list[Tensor] = []  # See `extra_scalars`.
+        self.extras: list[Tensor] = []  # See `extra_scalars`.
         self.evaluations = 0
 
     def run(self) -> Any:
@@ -68,7 +68,7 @@ class ClosureObjective(Objective):
     def iterate(self, position: Position, loss: Any) -> Iterate:
         if loss is None or (isinstance(loss, Tensor) and (loss.numel() != 1 or loss.is_complex())):
             raise TypeError("The closure must return the loss, a single real number.")
-        dtype = max((real_dtype(X.dtype) for X in position.X), key=lambda kind: kind.itemsize)
+        dtype = max((real_dtype(X.dtype) for X in position.X), key=lambda real: real.itemsize)
         device, dtypes = position.X.small.device, [bucket.dtype for bucket in self.buckets]
         if isinstance(loss, Tensor):
             cost = full_tensor(loss.detach()).reshape(()).to(device, dtype, copy=True)
@@ -86,7 +86,7 @@ class ClosureObjective(Objective):
 
     def extra_scalars(self, trial: Iterate) -> list[Tensor]:
         """The trial's `scale` and steepness, then the `notes`."""
-        return [trial.scale, steepness(trial), *self.notes]
+        return [trial.scale, steepness(trial), *self.extras]
 
 
 def steepness(current: Iterate) -> Tensor:
@@ -99,10 +99,10 @@ def steepness(current: Iterate) -> Tensor:
 # The step with a closure: one of the methods of `_descent`, run on all parameters together.
 
 _PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
-_SAME = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
-_LEFT = "_istiefel_left"  # An attribute of a gradient that a step has left behind: its version then.
+_SAME_TOLERANCE = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
+_LEFT_BY_STEP = "_istiefel_left"  # An attribute of a gradient that a step has left behind: its version then.
 STEPS_UNTIL_FIXED = 10  # Steps on one objective after which it no longer counts as a minibatch.
-_STALLED = 3  # Failed searches in a row that earn a warning.
+_FAILURES_TO_WARN = 3  # Failed searches in a row that earn a warning.
 
 
 class SearchState(NamedTuple):
@@ -172,19 +172,19 @@ class SearchingOptimizer(RiemannianOptimizer):
         discarded = self._foreign_gradient(parameters)
         # Which of these have a gradient, and so get state, shows only once the closure has run.
         trainable = self._buckets(lambda p, group: p.requires_grad and not is_lazy(p), dict(self.state))
-        with _searched(trainable):
+        with _centred_charts(trainable):
             loss = objective.run()
             objective.buckets = buckets = self._buckets(_moves, is_bounded=False, is_coupled=True)
             for bucket in buckets:
                 bucket.start()
             if buckets:
                 lr = max(lrs := [float(bucket.options["lr"]) for bucket in buckets])
-                rates = [None if own == lr else own / lr for own in lrs]
+                rates = [None if bucket_lr == lr else bucket_lr / lr for bucket_lr in lrs]
                 Xs = [bucket.values().clone(memory_format=torch.contiguous_format) for bucket in buckets]
                 position = joint_position(buckets, Xs, rates, self._follows_paper(buckets))
                 self._iterate(objective, objective.iterate(position, loss), lr, discarded)
         if (grad := _first_gradient(parameters)) is not None:
-            setattr(grad, _LEFT, version(grad))
+            setattr(grad, _LEFT_BY_STEP, version(grad))
         self._monitor.after_step(self.param_groups, buckets)
         return loss
 
@@ -193,7 +193,8 @@ class SearchingOptimizer(RiemannianOptimizer):
         states = [state for bucket in buckets for state in bucket.states]
         self._migrate_memory(buckets, current, lr)
         search = SearchState.of(states)
-        method, current.drifted = self._load_method(buckets, current, lr, search), np.bool_(search.drifted)
+        method = self._load_method(buckets, current, lr, search)
+        current.drifted = np.bool_(search.drifted)
 
         # A closure that gives other values at the last accepted point is another minibatch.
         changed = _differs(current.cost, search.loss) | _differs(current.scale, search.scale)
@@ -203,7 +204,7 @@ class SearchingOptimizer(RiemannianOptimizer):
             changed, options["max_length"] / len(states) ** 0.5, torch.full_like(current.cost, torch.inf)
         )
         steep = steepness(current)
-        objective.notes = [changed.to(steep), steep, steep if discarded is None else discarded.to(steep)]
+        objective.extras = [changed.to(steep), steep, steep if discarded is None else discarded.to(steep)]
         if "tolerance_grad" in options:
             longest = torch.where(steep > options["tolerance_grad"], longest, 0.0)
 
@@ -253,7 +254,7 @@ class SearchingOptimizer(RiemannianOptimizer):
                     state["iterations"] = 0
         eps = step.iterate.eps
         self._failures += bool(not step.in_noise and steepness > eps**0.25 * self._steepest)
-        if self._failures >= _STALLED:
+        if self._failures >= _FAILURES_TO_WARN:
             cause = (
                 f"A constrained weight has grown to a size of {step.size:.3g}, too large for its dtype."
                 if step.size > eps**-0.25
@@ -266,7 +267,7 @@ class SearchingOptimizer(RiemannianOptimizer):
     def _foreign_gradient(self, parameters: list[Tensor]) -> Tensor | None:
         """The size of a gradient that is waiting in `.grad`, unless the last step left it there."""
         grad = _first_gradient(parameters)
-        if grad is None or getattr(grad, _LEFT, -1) == version(grad):
+        if grad is None or getattr(grad, _LEFT_BY_STEP, -1) == version(grad):
             return None
         return local(grad).abs().sum()
 
@@ -309,7 +310,7 @@ def joint_position(
 
 
 @contextmanager
-def _searched(buckets: list[Bucket]) -> Iterator[None]:
+def _centred_charts(buckets: list[Bucket]) -> Iterator[None]:
     """Make each parameter equal to its weight, and let a charted layer use it as it is."""
     charts = [weight for bucket in buckets if isinstance(bucket, ChartBucket) for weight in bucket.weights]
     for bucket in buckets:
@@ -329,7 +330,7 @@ def _searched(buckets: list[Bucket]) -> Iterator[None]:
 
 
 def _differs(value: Tensor, last: float) -> Tensor:
-    return (value - last).abs() > _SAME * abs(last)
+    return (value - last).abs() > _SAME_TOLERANCE * abs(last)
 
 
 def _first_gradient(parameters: list[Tensor]) -> Tensor | None:

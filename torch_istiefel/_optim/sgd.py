@@ -37,21 +37,21 @@ class SGD(NamedTuple):
             state = [torch.add(self.momentum * old, gradient, alpha=self.share)]
             direction = gradient.add_(state[0], alpha=self.momentum) if self.nesterov else state[0]
         t = -self.lr if isinstance(self.lr, Tensor) else G.real.new_full((), -self.lr)
-        return Update(state, direction, t, self.max_length, where=bucket.with_gradient(G))
+        return Update(state, direction, t, self.max_length, where=bucket.rows_with_gradient(G))
 
     def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
         """`torch.optim.SGD`, with every change multiplied by `on`."""
-        (X, G, on, _), is_finite = bucket.finite_gradients()
+        (X, G, mask, _), is_finite = bucket.finite_gradients()
         if self.maximize:
             foreach.neg_(G)
         if self.weight_decay:
-            foreach.addcmul_(G, X, on, value=self.weight_decay)
+            foreach.addcmul_(G, X, mask, value=self.weight_decay)
         for velocity in map(bucket.pieces, state):
-            foreach.addcmul_(velocity, velocity, on, value=self.momentum - 1)
+            foreach.addcmul_(velocity, velocity, mask, value=self.momentum - 1)
             foreach.add_(velocity, G, alpha=self.share)
             if not self.nesterov:
                 foreach.zero_(G)
-            foreach.addcmul_(G, velocity, on, value=self.momentum if self.nesterov else 1)
+            foreach.addcmul_(G, velocity, mask, value=self.momentum if self.nesterov else 1)
         if isinstance(self.lr, Tensor):
             foreach.mul_(G, self.lr)
         foreach.sub_(X, G, alpha=1 if isinstance(self.lr, Tensor) else self.lr)

@@ -82,7 +82,7 @@ class SteppingOptimizer(RiemannianOptimizer):
             bucket.start()
         for bucket in buckets:
             migrations.join_averages(bucket)
-            _count(bucket)
+            _increment_step(bucket)
             if type(count := bucket.states[0]["step"]) is int and not (is_compiled or is_captured):
                 bucket.count = count
             if is_compiled and isinstance(bucket, WeightBucket):
@@ -126,12 +126,10 @@ def _advance(bucket: WeightBucket, rule: Rule, entries: list[tuple[Gather, list[
     return outcome
 
 
-def _count(bucket: Bucket) -> None:
+def _increment_step(bucket: Bucket) -> None:
     """With `capturable`, on the device."""
-    is_on_device, belongs_there = (
-        isinstance(bucket.states[0].get("step"), Tensor),
-        bucket.options.get("capturable", False),
-    )
+    is_on_device = isinstance(bucket.states[0].get("step"), Tensor)
+    belongs_there = bucket.options.get("capturable", False)
     if is_on_device != belongs_there:
         for state in bucket.states:
             state["step"] = int(state["step"]) if is_on_device else bucket.scalar(state.get("step", 0))
