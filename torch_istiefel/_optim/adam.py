@@ -1,4 +1,4 @@
-"""`RiemannianAdam`."""
+"""This module holds `RiemannianAdam`, and the rule `Adam` with its formulas. `stepping.py` drives the step."""
 
 import math
 from collections.abc import Mapping
@@ -19,10 +19,10 @@ from .stepping import Number, SteppingOptimizer, Update
 
 
 class Adam(NamedTuple):
-    """The rule."""
+    """This is Adam's `Rule` for one bucket and one step. The fields from `beta1` on are the group's options."""
 
     lr: Number
-    step: Number  # A tensor has one count per parameter.
+    step: Number  # The number of this step. A tensor may have one count for each parameter.
     beta1: float
     beta2: float
     eps: float
@@ -37,7 +37,7 @@ class Adam(NamedTuple):
         return {"exp_avg": Shape.TANGENT, "exp_avg_sq": Shape.SQUARE, **peak}
 
     def corrections(self, step: Number) -> tuple[Number, Number]:
-        """The step is t·m/(√v + ε), and these are t and ε with the bias corrections folded in."""
+        """Return t and ε for the step t·m/(√v + ε): they are −lr and `eps`, with the bias corrections folded in."""
         root = (1 - self.beta2**step) ** 0.5
         return -self.lr * root / (1 - self.beta1**step), self.eps * root
 
@@ -57,14 +57,18 @@ class Adam(NamedTuple):
         return Update([mean, *moments], mean, t, self.max_length, longest, bucket.rows_with_gradient(G))
 
     def _longest_step(self, factor: Number, entries: int) -> float:
-        """A bound on the step's speed for A = I, since Cauchy–Schwarz bounds ‖m‖/√v by the betas alone."""
+        """Return a bound on the length of the step for A = I, or infinity if none is known on the host.
+
+        By the Cauchy–Schwarz inequality, the betas alone bound ‖m‖/√v. `factor` is the t of `corrections`, and
+        `entries` is nk.
+        """
         if isinstance(factor, Tensor) or self.beta1**2 >= self.beta2:
             return math.inf
         ratio = (1 - self.beta1) / math.sqrt((1 - self.beta2) * (1 - self.beta1**2 / self.beta2))
         return -factor * ratio * math.sqrt(entries)
 
     def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
-        """`torch.optim.Adam`, with every change multiplied by `on`."""
+        """Take the step of `torch.optim.Adam`, with every change multiplied by the `mask` of finite gradients."""
         (X, G, mask, spread), is_finite = bucket.finite_gradients()
         mean, variance, *peak = state = [bucket.pieces(tensors) for tensors in state]
         if self.maximize:
@@ -79,12 +83,12 @@ class Adam(NamedTuple):
         foreach.addcmul_(variance, G, G, value=1 - self.beta2)
         if peak:
             foreach.maximum_(peak[0], variance)
-        denominator = G  # Its memory is free again.
+        denominator = G  # G is a scratch copy that is not needed again, so its memory is reused.
         foreach.copy_(denominator, state[-1])
         foreach.sqrt_(denominator)
         factor, eps = self.corrections(self.step)
         foreach.add_(denominator, spread(eps) if isinstance(eps, Tensor) else eps)
-        foreach.div_(denominator, mask)
+        foreach.div_(denominator, mask)  # An infinite denominator makes a skipped step zero.
         if isinstance(factor, Tensor):
             foreach.div_(denominator, spread(factor) if factor.ndim else factor)
         foreach.addcdiv_(X, mean, denominator, value=1 if isinstance(factor, Tensor) else factor)
@@ -92,7 +96,7 @@ class Adam(NamedTuple):
 
 
 class RiemannianAdam(SteppingOptimizer):
-    """Adam for free and constrained parameters together. On free ones it is `torch.optim.Adam`.
+    """Optimize free and constrained parameters together with Adam. On free ones it is `torch.optim.Adam`.
 
     A constrained n×k matrix X has one second moment (after Bécigneul and Ganea, 2019). With the usual bias
     corrections, the orthogonal projection Π onto the tangent space, and the return R to the manifold:

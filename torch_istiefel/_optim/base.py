@@ -1,4 +1,7 @@
-"""What all the optimizers share: parameter groups, their planner and monitor, and state dicts."""
+"""This module holds what all the Riemannian optimizers share: checks of their options, and their state dicts.
+
+The functions on state dicts also serve `masters.py`, for an optimizer that `riemannian` has wrapped.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -13,16 +16,30 @@ from .bucket import Bucket
 from .monitor import Monitor
 from .plan import Group, Planner, map_tensors
 
-VERSION = 4  # Of an optimizer's state dict.
-IS_LEGACY = "in_parts"  # Marks loaded state of an earlier version, until `format_3` has converted it.
-_NEW_OPTIONS = {"capturable": False}  # Since format 1.
+VERSION = 4  # The format of an optimizer's state dict.
+IS_LEGACY = "in_parts"  # The key that marks loaded state of formats 1 to 3, until `migrations.py` converts it.
+_NEW_OPTIONS = {"capturable": False}  # The options that format 1 lacks, with their defaults.
 _NOT_OPTIONS = ("manifold", "format_version", "differentiable")  # torch adds the last to a loaded optimizer.
 
 Closure = Callable[[], Any]
 
 
 class RiemannianOptimizer(torch.optim.Optimizer):
-    """A step plans the blocks, moves each of them, and finishes."""
+    """This base class gives an optimizer a `Planner`, a `Monitor` and a versioned state dict.
+
+    A subclass supplies `step`, which has this outline:
+
+        buckets = self._buckets(has_gradient)
+        for bucket in buckets:
+            bucket.start()
+            ...  # Move the bucket's parameters.
+            bucket.finish()
+        self._monitor.after_step(self.param_groups, buckets)
+
+    It may extend `_check_group`, which is called for each new parameter group, and `_clear_caches`, which is called
+    when the optimizer is made, copied or loaded. `SteppingOptimizer` and `SearchingOptimizer` are the two kinds of
+    step.
+    """
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._clear_caches()
@@ -33,9 +50,13 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._clear_caches()
 
     def _clear_caches(self) -> None:
-        """Drop what is derived from the state. torch also calls `__setstate__` to load a state dict."""
+        """Drop what is derived from the state, and make the planner and the monitor if there are none yet.
+
+        torch also calls `__setstate__` to load a state dict, and then both exist already.
+        """
         if not hasattr(self, "_planner"):
-            self._riemannian_weights = "all"  # The constrained weights that its step reports to.
+            # Read by `registry`: this step reports its writes to all constrained weights.
+            self._riemannian_weights = "all"
             self._monitor = Monitor()
             self._planner = Planner(self._monitor)
         self._planner.forget()
@@ -49,6 +70,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             raise
 
     def _check_group(self, group: Group) -> None:
+        """Raise if a new group has an invalid option, or a parameter that does not fit its manifold."""
         if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
             raise ValueError(f"A tensor lr must have one element, not shape {tuple(group['lr'].shape)}.")
         for name in ("lr", "eps", "momentum", "weight_decay", "tolerance_grad", "tolerance_change"):
@@ -58,21 +80,32 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._planner.check(group)
 
     def _buckets(self, include: Callable[[Tensor, Group], bool], states: Any = None, **options: bool) -> list[Bucket]:
-        """See `Planner.buckets`. Groups with equal options count as one."""
+        """Return the buckets for a step, as `Planner.buckets` does. Groups with equal options count as one.
+
+        `states` is used in place of `self.state`, if it is given.
+        """
         is_alone = len(self.param_groups) == 1
         groups = [(None if is_alone else self._options_key(group), group) for group in self.param_groups]
         return self._planner.buckets(groups, self.state if states is None else states, include, **options)
 
     def _options_key(self, group: Group) -> Hashable:
+        """Return a key that is equal for groups with equal options."""
         values = [group[name] for name in self.defaults if name not in _NOT_OPTIONS]
         return tuple(tuple(value) if isinstance(value, list) else value for value in values)
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and numbers only. Of a group's manifold it says just whether there is one."""
+        """Return the optimizer's state, which holds only tensors and plain Python values.
+
+        A group's manifold is not saved: the entry `manifold` says only whether there is one.
+        """
         return without_manifolds(super().state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Reads every released format. It keeps the live manifolds, and the dtypes of the saved state."""
+        """Load a state dict that this release, or any earlier one, has saved.
+
+        The groups keep the manifolds that they have. Unlike in torch, the state is not cast to its parameter's dtype,
+        so the float32 state of a half-precision weight keeps its digits.
+        """
         loaded: dict[str, Any] = {}
 
         def prepare(_: Any, given: dict[str, Any]) -> dict[str, Any]:
@@ -88,11 +121,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 state = {name: value for name, value in saved.items() if name != "element_size"}
                 self.state[parameter] = copy_to(parameter.device, state) | ({IS_LEGACY: True} if is_old else {})
 
-        # Inside the user's hooks, so that those work as they do in torch.
+        # `prepare` runs after the user's hooks and `complete` before them, so that those work as they do in torch.
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):
             super().load_state_dict(state_dict)
 
     def _upgraded_group(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Return a saved group in the current format. Raise if it has an unknown format or lacks an option."""
         if (version := saved.get("format_version", VERSION)) not in range(1, VERSION + 1):
             raise ValueError(f"The state dict has format version {version}; this release reads up to {VERSION}.")
         new = {name: value for name, value in _NEW_OPTIONS.items() if name in self.defaults}
@@ -112,12 +146,13 @@ def has_gradient(parameter: Tensor, group: Group) -> bool:
 
 
 def count_step(bucket: Bucket) -> None:
+    """Add one to the `step` of each parameter of the bucket."""
     for state in bucket.states:
         state["step"] = state.get("step", 0) + 1
 
 
 def without_manifolds(saved: dict[str, Any]) -> dict[str, Any]:
-    """The same state dict, with each group's manifold replaced by whether there is one."""
+    """Replace each group's manifold in a state dict by whether there is one, and return that same dict."""
     for group in saved["param_groups"]:
         if "manifold" in group:
             group["manifold"] = group["manifold"] is not None
@@ -125,7 +160,7 @@ def without_manifolds(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Iterator[tuple[Tensor, dict[str, Any]]]:
-    """Each parameter that a state dict has an entry for, with that entry."""
+    """Yield each parameter that a state dict has an entry for, with that entry."""
     # `torch.distributed.checkpoint` turns these keys into strings, but not those in the groups.
     states = {str(key): state for key, state in saved["state"].items()}
     for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
@@ -135,4 +170,5 @@ def saved_states(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> Ite
 
 
 def copy_to(device: torch.device, state: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a parameter's state on a device. Sharded tensors are copied where they are."""
     return map_tensors(lambda tensor: tensor.clone() if is_sharded(tensor) else tensor.to(device, copy=True), state)

@@ -1,4 +1,15 @@
-"""`RiemannianBBGD`, and its step sizes for a loss that changes from step to step."""
+"""This module holds `RiemannianBBGD`, and its Barzilai–Borwein step sizes for a loss that changes between steps.
+
+The optimizer has three kinds of step:
+
+- With a closure and a fixed loss, it runs the paper's Algorithm 1, from `_descent/barzilai_borwein.py`.
+- With a closure on minibatches, it runs `MinibatchBarzilaiBorwein`. Algorithm 1 itself would overfit each minibatch
+  with huge steps.
+- With no closure, `with_step_size` chooses the step size, and the rule `GradientStep` takes the step.
+
+As in the paper, W is the last change of X, and Y is that of the Riemannian gradient. The step size γ comes from the
+*long quotient* ⟨W, W⟩/|⟨W, Y⟩| or the *short quotient* |⟨W, Y⟩|/⟨Y, Y⟩.
+"""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -25,22 +36,24 @@ from .free import FreeBucket
 from .searching import SearchingOptimizer, SearchState, joint_position
 from .stepping import Number, SteppingOptimizer, Task, Update
 
-# Barzilai–Borwein step sizes for an objective that changes from step to step.
-#
-# Algorithm 1 itself would overfit each minibatch with huge steps.
+_CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")  # Options of `BarzilaiBorwein`.
+_INITIAL_SCALARS = {"count": 0, "reference": 0.0, "weight": 1.0}  # The paper's j, c and q, by their keys in the state.
 
 _MOMENTUM = 0.9
-_STEP_SHARE = 0.5  # Of the quotient. With momentum, all of it overshoots, and costs a classifier a point of accuracy.
-_KEPT_DESCENT = 0.5  # Momentum may cancel the rest of the descent on this batch.
-_SMOOTHING = 0.9  # Of the step size's geometric mean.
-_GROWTH = 10.0  # Of a step size that no line search checks.
-_LARGEST_ANGLE = 0.25  # Of such a step, as for SGD.
+# The share of the quotient that a minibatch step tries. With momentum, the whole quotient overshoots, and costs a
+# classifier a point of accuracy.
+_STEP_SHARE = 0.5
+_KEPT_DESCENT = 0.5  # The share of the descent on this batch that momentum must not cancel.
+_SMOOTHING = 0.9  # The weight of the last step size in the running geometric mean.
+_GROWTH = 10.0  # The factor by which a step size that no line search checks may exceed the last.
+_LARGEST_ANGLE = 0.25  # The most that such a step may turn a constrained matrix, as by default for SGD.
 
 
 class MinibatchBarzilaiBorwein(BarzilaiBorwein):
-    """With a closure: the step size averages short quotients, each taken on one batch, and momentum the direction.
+    """This method takes the steps with a closure while the loss changes from step to step.
 
-    The memory's `grad` holds the velocity.
+    Its step size is a running geometric mean of short quotients, each taken from the two ends of a step on one batch.
+    Its direction has momentum, and the memory's `grad` holds the velocity.
     """
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
@@ -62,13 +75,16 @@ class MinibatchBarzilaiBorwein(BarzilaiBorwein):
 
 
 class GradientStep(NamedTuple):
-    """The rule of a step with no closure. `with_step_size` has left the Riemannian gradient in the state."""
+    """This is the `Rule` of a step with no closure: it moves by t against the Riemannian gradient.
+
+    `with_step_size` must run first. It sets `t`, and leaves that gradient in `gradients`.
+    """
 
     lr: Number
-    points: list[Tensor]  # The state of the block's parameters.
+    points: list[Tensor]  # These three are the entries "point", "gradient" and "gamma" of each parameter's state.
     gradients: list[Tensor]
     gammas: list[Tensor]
-    t: Any = None  # The step size of all blocks. It is NaN if any gradient is, and so all skip the step.
+    t: Any = None  # The step size of all buckets. It is NaN if any gradient is not finite, so that all skip the step.
 
     def shapes(self) -> Mapping[str, Shape]:
         return {}
@@ -83,10 +99,12 @@ class GradientStep(NamedTuple):
 
 
 def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float) -> list[Task]:
-    """Go through the blocks once, to replace their last points and gradients, and give their rules the step size.
+    """Choose one step size for all buckets, and return the tasks with it in their rules.
 
-    W and Y span two batches, and no line search follows. Noise in Y would halve the short quotient at every step. So
-    this is the long one, kept between the first step size and a multiple of the last.
+    On the way, it replaces the last point, gradient and γ in each parameter's state by the current ones.
+
+    W and Y span two batches, and no line search follows. Noise in Y would halve the short quotient at every step. So γ
+    is the long one, kept between the first step size and a multiple of the last.
     """
     rules: list[Any] = [task[1] for task in tasks]
     last = torch.stack([gamma for rule in rules for gamma in rule.gammas]).amax()
@@ -101,12 +119,13 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
             Z, grad = steepest_descent(position, position.gradient(covector, method.scale_invariant))
             W, Y = Vector(X - last_X), Vector(grad.small - last_grad)
             squares, curvature = squares + position.inner(W, W), curvature + position.inner(W, Y)
-            # Blocks of one kind count as one, however they were cut.
+            # Buckets of one kind count as one, however the planner has divided them.
             lengths[bucket.kind] = lengths.get(bucket.kind, 0) + position.dots(Z, Z)
             sizes[bucket.kind] = sizes.get(bucket.kind, 0) + position.sizes
             bucket.write(rule.points, torch.where(is_finite, X, last_X))
             bucket.write(rule.gradients, torch.where(is_finite, grad.small, last_grad))
-    unit = reduce(torch.add, [(lengths[kind] / sizes[kind]).sum() for kind in sizes]).rsqrt()  # A step as large as X.
+    # The step size at which a step is as large as X.
+    unit = reduce(torch.add, [(lengths[kind] / sizes[kind]).sum() for kind in sizes]).rsqrt()
     first = positive_or(unit * lr, lr) if method.scale_invariant else lr
     gamma = torch.minimum(positive_or(squares / curvature.abs(), last), _GROWTH * last)
     gamma = method.clamped(torch.maximum(gamma, first))
@@ -118,7 +137,7 @@ def with_step_size(tasks: list[Task], method: BarzilaiBorwein, max_length: float
 
 
 def _are_finite(tasks: list[Task]) -> Tensor:
-    """Whether all the gradients are, on all ranks."""
+    """Return whether all gradients are finite on all ranks, as a tensor on the device."""
     sizes = []
     for bucket, _, _ in tasks:
         with bucket.fastest_mode():
@@ -128,14 +147,8 @@ def _are_finite(tasks: list[Task]) -> Tensor:
     return reduce(torch.add, sizes) < torch.inf
 
 
-# `RiemannianBBGD`.
-
-_CONSTANTS = ("beta", "delta", "alpha", "gamma_min", "gamma_max", "scale_invariant")
-_INITIAL_SCALARS = {"count": 0, "reference": 0.0, "weight": 1.0}  # The paper's j, c and q.
-
-
 class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
-    """Gradient descent that chooses its own step sizes: the paper's Algorithm 1.
+    """Optimize by gradient descent that chooses its own step sizes, as in the paper's Algorithm 1.
 
     With W the last change of the parameters and Y that of their gradient, the step size γ is ⟨W, W⟩/|⟨W, Y⟩|
     and |⟨W, Y⟩|/⟨Y, Y⟩ in turn (Barzilai and Borwein), and X ← R(−γ·grad) with the retraction R.
@@ -197,24 +210,31 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        self._method(BarzilaiBorwein, 0.0)
+        self._method(BarzilaiBorwein, 0.0)  # Its constructor checks the options.
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Returns the closure's first loss, as `torch.optim.LBFGS` does."""
+        """Take a step: with a line search if there is a `closure`, and otherwise from the parameters' `.grad`.
+
+        It returns the loss of the closure's first call, as `torch.optim.LBFGS` does, or None if there is no closure.
+        """
         if closure is not None:
             return self._step_with_closure(closure)
         return self._step_from_gradients()
 
     def _method(self, cls: type[BarzilaiBorwein], lr: float) -> BarzilaiBorwein:
+        """Return a method of the class `cls`, with this optimizer's options and no memory."""
         return cls(lr, **{name: self.param_groups[0][name] for name in _CONSTANTS})
 
     def _follows_paper(self, buckets: list[Bucket]) -> bool:
-        """A lone parameter on a fixed loss keeps the iterates of Algorithm 1."""
+        """Return whether this is a lone parameter on a fixed loss, which keeps the iterates of Algorithm 1."""
         return len(buckets) == 1 == len(buckets[0].parameters) and not SearchState.of(buckets[0].states).minibatches
 
     @torch.no_grad()
     def _init_state(self, bucket: Bucket) -> None:
-        """Both kinds of step keep the same entries, since checkpoint tools learn them from a step with no closure."""
+        """Add any missing entries to the state of the bucket's parameters.
+
+        Steps with and without a closure keep the same entries, since checkpoint tools learn them from a step with none.
+        """
         if not all("count" in state for state in bucket.states):
             is_new = not any("point" in state for state in bucket.states)
             for P, state in zip(bucket.parameters, bucket.states, strict=True):
@@ -248,7 +268,7 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
                 state.update(count=j, reference=float(c), weight=q)
 
     def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
-        migrations.pop_legacy_mark(buckets)  # This memory is shaped like the parameters in every format since.
+        migrations.pop_legacy_mark(buckets)  # From format 2 on this memory is shaped like X, and needs no conversion.
         if (old := migrations.pop_format_1_memory(self, buckets)) is not None:
             method = self._method(BarzilaiBorwein, lr)
             method.memory = migrations.barzilai_borwein(old, migrations.in_parts(current))
@@ -257,11 +277,13 @@ class RiemannianBBGD(SearchingOptimizer, SteppingOptimizer):
     def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> GradientStep:
         self._init_state(bucket)
         for state in bucket.states:
-            state["iterations"] = 0
+            state["iterations"] = 0  # A later step with a closure starts a new memory.
         return GradientStep(lr, bucket.entries("point"), bucket.entries("gradient"), bucket.entries("gamma"))
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
+        """Choose the step size that all buckets share, and then apply their rules."""
         if tasks:
             buckets, method = [task[0] for task in tasks], self._method(BarzilaiBorwein, 0.0)
             tasks = with_step_size(tasks, method, buckets[0].options["max_length"])
-        return [Outcome(outcome.is_sound) for outcome in super()._run(tasks)]  # A cut is no surprise here.
+        # Cuts are expected here, so they are not reported to the monitor.
+        return [Outcome(outcome.is_sound) for outcome in super()._run(tasks)]

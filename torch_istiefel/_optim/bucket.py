@@ -1,4 +1,12 @@
-"""Many parameters as a few tensors, so that a step costs the same few operators for any model."""
+"""A bucket presents many parameters as a few tensors, so that a step takes the same few operators for any model.
+
+`Bucket` is the interface. `WeightBucket` implements it for direct weights, `ChartBucket` for charted ones, and
+`FreeBucket`, in `free.py`, for free parameters. They hide how X is stored: in a chart's `base`, in a master copy, in
+shards, or in the rows of a table.
+
+A line search may hold a tangent vector in two *parts* [Ω, L]: the k×k matrix Ω turns X within its span, and the n×k
+matrix L leaves the span (see docs/mathematics.md). A square X has no L.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,32 +27,51 @@ from .._weights.shards import is_sharded, placed_like, zeros_beside
 from .._weights.weight import Weight
 from .gather import Gather, RoundRobinGather, RowGather, SingleGather
 
-# Gather and scatter: many parameters as a few tensors, so that a step costs the same few operators for any model.
-
 State = dict[str, Any]
-PART_SUFFIXES = ("", "_outside")  # State keys end in these, for Ω (or a free tensor) and for L.
+PART_SUFFIXES = ("", "_outside")  # The endings of the state keys for Ω (or a vector's only part) and for L.
 
 
 class Shape(Enum):
-    """Of a rule's state. For free parameters, each is the parameter's shape."""
+    """A rule declares with these what each tensor of its state holds for a constrained weight.
+
+    For a free parameter, both mean the parameter's own shape.
+    """
 
     TANGENT = "a tangent vector, in the coordinates of `TangentSpace`"
     SQUARE = "one mean square for each constrained matrix"
 
 
 class Outcome(NamedTuple):
-    """Masks, with one entry for each matrix or free parameter."""
+    """This records what a step did to a bucket, in masks with one entry for each matrix or free parameter."""
 
     is_sound: Tensor  # Whether the step was finite, and so was taken.
     is_cut: Tensor | None = None  # Whether `max_length` or the curvature has shortened it.
 
 
 class Bucket:
-    """Parameters of one kind, with equal options. `read` and `write` take one tensor for each of them."""
+    """A bucket holds parameters of one kind and with equal options, and reads and writes them as one tensor X.
 
-    part_count = 1  # Of a tangent vector in the form [Ω, L].
-    count: int | None = None  # Of the step, if a later one is sure to have another count: no graph is recorded.
-    group: Any = None  # The ranks that each hold a share of the block's vectors.
+    The planner makes new buckets for every step, which uses each like this:
+
+        bucket.start()
+        X, G = bucket.values(), bucket.gradient()
+        bucket.move_to(...)  # Once, or once for each trial of a line search.
+        bucket.finish()
+
+    The optimizer's state stays per parameter, as in torch, and `states` has those dicts. It is batched the same way:
+
+        tensors = bucket.entries("gradient", bucket.zeros)
+        bucket.write(tensors, 2 * bucket.read(tensors))
+
+    `options` is a parameter group with the options that all share. `kind` is a number from the planner, which is equal
+    only for buckets of the same geometry, layout, chart, dtype and device.
+    """
+
+    part_count = 1  # How many parts a tangent vector has in the form [Ω, L].
+    # The number of this step, which decides when X is repaired. None if it is unknown, or if a graph is being recorded,
+    # whose replays would all have the same number.
+    count: int | None = None
+    group: Any = None  # The process group whose ranks each hold a share of the bucket's vectors, if there is one.
 
     def __init__(self, parameters: list[Tensor], states: list[State], options: dict[str, Any], kind: int) -> None:
         self.parameters, self.states, self.options, self.kind = parameters, states, options, kind
@@ -52,46 +79,59 @@ class Bucket:
         self.is_sharded = any(map(is_sharded, parameters))
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Join one tensor for each parameter into a single tensor, which may share memory with them."""
         raise NotImplementedError
 
     def write(self, tensors: Sequence[Tensor], value: Tensor) -> None:
+        """Undo `read`: copy each parameter's share of `value` into its tensor."""
         raise NotImplementedError
 
     def read_history(self, tensors: Sequence[Tensor]) -> Tensor:
-        """A matrix with a flattened part of one of the block's vectors in each row, from its parameters' shares."""
+        """Join the parameters' shares of an L-BFGS history into one matrix.
+
+        Each row of the matrix is one part of one of the bucket's vectors, flattened.
+        """
         raise NotImplementedError
 
     def split_history(self, rows: Tensor, part: int | None) -> list[Tensor]:
-        """The way back, into new state. `part` is None for vectors in the shape of X."""
+        """Undo `read_history`: return each parameter's share of the rows, as a new tensor for its state.
+
+        `part` is 0 for Ω, 1 for L, and None for vectors in the shape of X.
+        """
         raise NotImplementedError
 
     def values(self) -> Tensor:
-        """X in its working dtype. It may share memory with a parameter."""
+        """Return X in its working dtype. It may share memory with a parameter."""
         raise NotImplementedError
 
     def gradient(self) -> Tensor:
+        """Return the Euclidean gradient from `.grad`, in the shape and dtype of `values`."""
         raise NotImplementedError
 
     def move_to(self, X: Tensor) -> None:
+        """Write X to the parameters, and to any copies of them that the bucket keeps up to date."""
         raise NotImplementedError
 
     def zeros(self, parameter: Tensor) -> Tensor:
-        """New state for a parameter, in the shape of its X."""
+        """Return zeros in the shape of one parameter's X, as new state for it."""
         raise NotImplementedError
 
     def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
-        """For each of a rule's tensors, those of all the parameters. What is missing starts as zeros."""
+        """Return, for each key of `shapes`, the state tensors of all parameters. Missing ones start as zeros."""
         return [self.entries(key, self.zeros) for key in shapes]
 
     def start(self) -> None:
-        """Before a step, bring back weights that something else has written to, such as an average; or raise."""
+        """Prepare for a step: make feasible any weight that something else, such as an average, has written to.
+
+        It raises if a weight is too far from the manifold for that.
+        """
 
     def finish(self) -> None:
         """Note that a step has left the weights feasible."""
 
     @property
     def stepped_here(self) -> Sequence[Tensor]:
-        """The parameters whose step this rank computes."""
+        """Return the parameters whose step this rank computes."""
         return self.parameters
 
     @property
@@ -99,14 +139,15 @@ class Bucket:
         return real_dtype(working_dtype(self.dtype))
 
     def scalar(self, value: float, shape: tuple[int, ...] = ()) -> Tensor:
+        """Return a real tensor filled with `value`, on the bucket's device and in its working precision."""
         return torch.full(shape, value, dtype=self.real_dtype, device=self.device)
 
     def stack_scalars(self, scalars: Sequence[Tensor]) -> Tensor:
-        """One scalar of each parameter, laid out like the block."""
+        """Batch one scalar for each parameter, so that they line up with the bucket's parameters or matrices."""
         return torch.stack(list(scalars))
 
     def entries(self, key: str, new: Callable[[Tensor], Tensor] | None = None) -> list[Tensor]:
-        """Every parameter's state under a key; `new` makes what is missing."""
+        """Return every parameter's state under a key. A missing entry is first set to `new(parameter)`."""
         try:
             return [state[key] for state in self.states]
         except KeyError:
@@ -118,24 +159,32 @@ class Bucket:
             return self.entries(key)
 
     def grads(self) -> list[Tensor]:
+        """Return each parameter's `.grad`, dense and sharded like the parameter, or zeros if it has none."""
         grads = [p.grad if p.grad is not None else torch.zeros_like(p) for p in self.parameters]
         if self.is_sharded:
             grads = [placed_like(grad, parameter) for grad, parameter in zip(grads, self.parameters, strict=True)]
         return [grad.to_dense() if grad.is_sparse else grad for grad in grads]
 
     def fastest_mode(self) -> AbstractContextManager[Any]:
-        """Inference mode skips autograd's bookkeeping, which tells on small tensors. It suits no mesh or compiler."""
+        """Return a context that turns autograd off: inference mode where that works, and else `no_grad`.
+
+        Inference mode skips autograd's bookkeeping, which is a noticeable cost for small tensors. It does not suit a
+        device mesh or the compiler.
+        """
         is_plain = not (self.is_sharded or self.group is not None or torch.compiler.is_compiling())
         return torch.inference_mode() if is_plain else torch.no_grad()
 
 
-# Blocks of constrained weights. Charts, master copies, shards and rows of a table are ways to store one.
-
-
 class WeightBucket(Bucket):
-    """Equal direct weights as one batch of matrices. In half precision, X is a `master` copy in the state."""
+    """This bucket holds direct weights of equal geometry and shape as one batch of n×k matrices.
 
-    keeps_masters = True
+    Its `gather` joins the weights' tensors, and its `layout` views the result as matrices. A step with no line search
+    reads `point` and `gradient`, and calls `advance` instead of `move_to`.
+
+    For half-precision weights, X is kept in the state under "master", and the parameters are its rounding.
+    """
+
+    keeps_masters = True  # `Hooks` turns this off for an optimizer that the user has not wrapped.
 
     def __init__(self, *common: Any, weights: Sequence[Weight], gather: Gather) -> None:
         super().__init__(*common)
@@ -143,10 +192,10 @@ class WeightBucket(Bucket):
         self.layout, self.geometry = weights[0].layout, weights[0].manifold.geometry
         self.part_count = 1 if self.geometry.constraint.square else 2
         self._point_tensors = self.parameters  # The tensors of the layers that hold X, rounded to their dtype.
-        self.sources = self.parameters  # Those that a step changes: the masters, if there are any.
-        self._copies = [self.parameters]  # All that X is written to.
+        self.sources = self.parameters  # The tensors that a step changes: the masters, if there are any.
+        self._copies = [self.parameters]  # Every list of tensors that X is written to.
         self._masters: Sequence[Tensor | None] = [None] * len(weights)
-        self._is_stale = False
+        self._is_stale = False  # Whether something else may have written to a weight since it was last feasible.
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         return self.gather.read(tensors)
@@ -177,7 +226,7 @@ class WeightBucket(Bucket):
         return zeros_beside(parameter, self.layout.matrix_shape, working_dtype(self.dtype), 0)
 
     def state(self, shapes: Mapping[str, Shape]) -> list[Any]:
-        """Each comes with its way of being read."""
+        """Return, for each key of `shapes`, a `Gather` and the tensors from which it reads that state."""
         zeros = {Shape.SQUARE: self._zero_squares, Shape.TANGENT: self.zeros}
         return [self.gather.pack_state(self.entries(key, zeros[shape])) for key, shape in shapes.items()]
 
@@ -191,7 +240,7 @@ class WeightBucket(Bucket):
         return self.parameters
 
     def matrices(self, tensors: Sequence[Tensor]) -> Tensor:
-        """Of tensors in the weight's shape."""
+        """Return tensors in the weights' shape as one batch of n×k matrices, in the working dtype."""
         return in_working_dtype(self.layout.to_matrix(self.gather.read(tensors)))
 
     def start(self) -> None:
@@ -208,7 +257,9 @@ class WeightBucket(Bucket):
 
     @torch.no_grad()
     def _restore_stale(self) -> None:
-        if self.group is None:  # Ranks may disagree that it is stale, and so wait until `point` has gathered it.
+        """Make the weights feasible again, unless they are shared among ranks."""
+        # Ranks may disagree on whether X is stale, so they leave it to `point`, which gathers X anyway.
+        if self.group is None:
             with self.all_rows():
                 self._restore(self.point().X)
 
@@ -222,9 +273,11 @@ class WeightBucket(Bucket):
             self.gather = gather
 
     def _restore(self, X: Tensor) -> None:
+        """Store the feasible X that replaces a stale one."""
         self.move_to(X)
 
     def point(self) -> Point:
+        """Return X as a `Point`. A stale X is first made feasible, which raises if it is too far off."""
         X = self.matrices(self._point_tensors)
         if self._masters[0] is not None:  # A master keeps its digits wherever the weight is still its rounding.
             master = self.matrices(self.sources)
@@ -244,7 +297,7 @@ class WeightBucket(Bucket):
         return self.matrices(self.grads())
 
     def write_gradient(self, G: Tensor) -> None:
-        """Write it into `.grad` of the parameters that have one, and of their masters."""
+        """Write the batch G into `.grad` of the parameters that have one, and of their masters."""
         P, values = self.parameters[0], self.layout.to_weight(G)
         given: list[Any] = [P.grad for P in self.parameters]
         if isinstance(self.gather, RowGather):
@@ -258,12 +311,13 @@ class WeightBucket(Bucket):
             if old is not None and new is not old:
                 is_masked = old.is_sparse and self.layout.is_table and not new.is_sparse
                 new = new.sparse_mask(old.coalesce()) if is_masked else new
-                # A dense one keeps its graph, from which some optimizers estimate a Hessian.
+                # A dense gradient is overwritten in place to keep its graph, from which some optimizers estimate a
+                # Hessian.
                 P.grad = new.to(P.dtype) if old.is_sparse or self.is_sharded else old.copy_(new)
                 source.grad = new if source is not P else P.grad
 
     def rows_with_gradient(self, G: Tensor) -> Tensor | None:
-        """Which rows of a table have a gradient. None for any other weight, all of which moves."""
+        """Return a mask of a table's rows whose gradient is not zero, or None if the weight is no table."""
         return (G != 0).any(-2).any(-1) if self.layout.is_table else None
 
     def move_to(self, X: Tensor) -> None:
@@ -281,9 +335,11 @@ class WeightBucket(Bucket):
         known_length: float = math.inf,
         where: Tensor | None = None,
     ) -> Outcome:
-        """Take the `short_step` t·direction, in the space's coordinates. Only the matrices `where` move.
+        """Move the weights along the manifold by the step t·direction, and return the outcome.
 
-        A matrix whose step is not finite stays where it is.
+        `direction` is in the coordinates of `space`, and t ≤ 0. `short_step` cuts a step that would turn a matrix by
+        more than the angle `max_length`. `known_length` is a bound on that angle, which may save measuring it. A matrix
+        stays where it is if its step is not finite, or if the mask `where` is false for it.
         """
         Y, is_sound, is_cut = short_step(space.curve(direction), t, max_length, self.count, known_length)
         X, Y = self._ends(space.point, Y)
@@ -295,7 +351,7 @@ class WeightBucket(Bucket):
         return Outcome(is_sound, is_cut)
 
     def _ends(self, point: Point, Y: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights before and after a step along the curve to Y."""
+        """Return the weights before and after a step along the curve from `point` to Y."""
         return point.X, Y
 
     def finish(self) -> None:
@@ -305,7 +361,10 @@ class WeightBucket(Bucket):
 
 
 class ChartBucket(WeightBucket):
-    """Charted weights. X is their `base`, and a step leaves P equal to it."""
+    """This bucket holds charted weights. X is their `base`, and a step moves both P and `base` to the new weight.
+
+    A weight with P = base is *centred*. The chart then maps P to itself, so the weight steps like a direct one.
+    """
 
     weights: Sequence[ChartedWeight]
 
@@ -313,18 +372,21 @@ class ChartBucket(WeightBucket):
         self._point_tensors = self._bases = [weight.manifold.base for weight in self.weights]
         self._copies.append(self._bases)
         super().start()
-        # After another optimizer P ≠ base. Shards are gathered anyway, since the ranks may not agree about that.
+        # Another optimizer's step leaves P ≠ base. Sharded weights never count as centred, since the ranks may disagree
+        # about that, and all must gather alike.
         pairs = zip(self.weights, self.parameters, strict=True)
         self._is_centred = not self.is_sharded and (
             self.device.type == "meta" or all(w.is_centred(P) for w, P in pairs)
         )
-        if self._is_centred:  # A write to P that nothing has noticed is then not lost.
+        if self._is_centred:  # Read X from P, so that a write to P that nothing has noticed is not lost.
             self._point_tensors = self.parameters
 
     def _displacement(self) -> Tensor:
+        """Return P − base, as a batch of n×k matrices."""
         return self.matrices(self.parameters) - self.matrices(self._bases)
 
     def _restore(self, X: Tensor) -> None:
+        """Move `base` to X, and P along with it, so that P − base stays the same."""
         P = X + self._displacement()
         self.move_to(X)
         self.write(self.parameters, self.layout.to_weight(P))
@@ -335,7 +397,11 @@ class ChartBucket(WeightBucket):
             self.move_to(through_chart(self.weights[0].chart, self.point(), self._displacement()))
 
     def _ends(self, point: Point, Y: Tensor) -> tuple[Tensor, Tensor]:
-        """Where P ≠ base, `.grad` belongs to the chart, so this one step is taken in it."""
+        """Return the weights before and after the step, which are the chart's values where P ≠ base.
+
+        There `.grad` is the gradient of the chart's argument, so this one step is added to P and taken through the
+        chart.
+        """
         if self._is_centred:
             return point.X, Y
         displacement, chart = self._displacement(), self.weights[0].chart

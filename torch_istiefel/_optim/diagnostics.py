@@ -1,4 +1,8 @@
-"""`diagnostics`: a view of what training has done to a model's constrained weights."""
+"""This module holds `diagnostics`, which shows what training has done to a model's constrained weights.
+
+It measures the residual and the rapidity from each weight, and takes the counts of steps from the optimizer's
+`Monitor`. The *rapidity* of a boost, or hyperbolic rotation, [[cosh r, sinh r], [sinh r, cosh r]] is its angle r.
+"""
 
 import math
 from typing import NamedTuple
@@ -20,16 +24,16 @@ from .monitor import Monitor, last_monitor
 
 
 class Diagnosis(NamedTuple):
-    """The record of one constrained weight. If that has several blocks, it is of the worst."""
+    """This is the record of one constrained weight. For a weight of several blocks, it describes the worst."""
 
     residual: float  # The largest entry of XᵀAX − J, relative to the sizes of X's columns.
-    rapidity: float  # Of its largest boost.
+    rapidity: float  # The rapidity of its largest boost.
     skipped: int  # Steps that it did not take, since they were not finite.
     cut: int  # Steps that `max_length` or the curvature has shortened.
 
 
 class Diagnostics(dict[str, Diagnosis]):
-    """The records of a model's constrained weights, by their plain names. It prints as a table."""
+    """This dict maps the names of a model's constrained weights to their records. It prints as a table."""
 
     def __repr__(self) -> str:
         width = max(map(len, ["weight", *self]))
@@ -43,11 +47,12 @@ class Diagnostics(dict[str, Diagnosis]):
 
 @torch.no_grad()
 def diagnostics(model: nn.Module, optimizer: Optimizer | None = None) -> Diagnostics:
-    """Return a record of each constrained weight of a model, by its plain name. The result prints as a table.
+    """Return a record of each constrained weight of a model, in a dict that prints as a table.
 
-    A record has the weight's relative `residual`, the `rapidity` of its largest boost, and the numbers of steps that
-    were `skipped` and `cut` since the optimizer was made. The call waits for the device. Under FSDP every rank
-    must call.
+    The keys are the names that the weights would have with no constraint, such as "0.weight". A record has the weight's
+    relative `residual` and the `rapidity`, or hyperbolic angle, of its largest boost. It also has the numbers of steps
+    since the optimizer was made that were `skipped` because they were not finite, and `cut` because they were too long.
+    The call waits for the device. Under FSDP every rank must call.
 
     Args:
         model: any module.
@@ -80,6 +85,7 @@ def diagnostics(model: nn.Module, optimizer: Optimizer | None = None) -> Diagnos
 
 
 def _counts(P: Tensor, monitors: list[Monitor]) -> list[int]:
+    """Return the numbers of a parameter's skipped and cut steps, summed over the monitors and the ranks."""
     counts = torch.zeros(2, dtype=torch.int64, device="cpu")
     for monitor in monitors:
         monitor.read()
@@ -90,9 +96,10 @@ def _counts(P: Tensor, monitors: list[Monitor]) -> list[int]:
 
 
 def _rapidity(constraint: Constraint, X: Tensor) -> float:
-    """Return r, where sinh r is the most that a column of one sign reaches into A's eigenspaces of the other sign.
+    """Return the rapidity r of the largest boost in X.
 
-    Lengths there are those of |A|. It is NaN if A is too large to diagonalize, or X is not finite.
+    sinh r is the most that a column of one sign reaches into A's eigenspaces of the other sign. Lengths there are those
+    of |A|. It is NaN if A is too large to diagonalize, or X is not finite.
     """
     if constraint.compact:
         return 0.0

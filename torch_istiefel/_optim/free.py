@@ -1,4 +1,8 @@
-"""Free parameters: their block, and the guard that lets each skip a step whose gradient is not finite."""
+"""This module holds the bucket of free parameters, which have no constraint.
+
+Adam and SGD update it entry by entry, through the `FreeLists` of `finite_gradients`, which let each parameter skip a
+step whose gradient is not finite. `RiemannianBBGD` and `RiemannianLBFGS` see it as one long real vector.
+"""
 
 from __future__ import annotations
 
@@ -29,18 +33,19 @@ MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its
 
 
 class FreeLists(NamedTuple):
-    """Free parameters, as lists for torch's `_foreach` operators."""
+    """These lists present free parameters to torch's `_foreach` operators, with one real tensor for each parameter."""
 
     X: list[Tensor]
-    G: list[Tensor]  # Scratch copies, which are zero where the step is skipped.
-    mask: list[Tensor]  # Zero there, and one elsewhere.
-    spread: Callable[[Tensor], list[Tensor]]  # Turns one number per parameter into such a list.
+    G: list[Tensor]  # Scratch copies of the gradients, which are zero for a parameter that skips the step.
+    mask: list[Tensor]  # Zero for a parameter that skips the step, and one for the others.
+    spread: Callable[[Tensor], list[Tensor]]  # Turns a tensor with one number per parameter into a list like `mask`.
 
 
 class FreeBucket(Bucket):
-    """Free parameters as one real vector. With a `group`, it holds only this rank's share of it.
+    """This bucket holds free parameters of any shapes as one real vector, in which a complex entry counts as two.
 
-    That share is its shard, of a parameter that is sharded among just these ranks. Any other counts as whole.
+    With a process `group`, the vector is only this rank's share. Of a parameter that is sharded among just these ranks,
+    that is the local shard. Any other parameter is taken whole, and its entries are divided among the ranks.
     """
 
     def __init__(self, *common: Any, group: dist.ProcessGroup | None) -> None:
@@ -48,11 +53,14 @@ class FreeBucket(Bucket):
         self.group = group
 
     def pieces(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The real tensors that this rank holds."""
+        """Return the local shard of each tensor, or all of it if it is not sharded, viewed as a real tensor."""
         return _real(list(map(local, tensors)) if self.is_sharded else tensors)
 
     def finite_gradients(self) -> tuple[FreeLists, Tensor]:
-        """The shards for an update of each entry by itself, and for each parameter whether its gradient is finite."""
+        """Return the lists for an update entry by entry, and a mask of the parameters whose gradient is finite.
+
+        The lists hold this rank's shards, and all ranks agree on the mask.
+        """
         X, grads = self.pieces(self.parameters), self.pieces(self.grads())
         is_separate = torch.compiler.is_compiling() or len(X) == 1
         # On a GPU, a `_foreach` operator is one kernel only if all its lists have equal shapes.
@@ -80,6 +88,7 @@ class FreeBucket(Bucket):
         return FreeLists(X, G, mask, spread), is_finite
 
     def _views(self, flat: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
+        """Cut a flat tensor into views with the shapes of `pieces`."""
         if self.is_sharded or torch.compiler.is_compiling():  # torch's helper loses the shape of an empty shard.
             return split_like(flat, pieces)
         with torch.inference_mode():
@@ -110,9 +119,14 @@ class FreeBucket(Bucket):
         return tensors
 
     def _is_shard(self, P: Tensor) -> bool:
+        """Return whether the parameter is sharded among exactly the ranks of the bucket's group."""
         return self.group is not None and shard_dim(P) is not None and ranks_of(*groups_of(P)) == ranks_of(self.group)
 
     def _read_columns(self, tensors: Sequence[Tensor], as_rows: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return this rank's share of the tensors, side by side as the columns of one matrix.
+
+        `as_rows` reshapes a tensor into a matrix: one row for a vector, or one for each vector of a history.
+        """
         pairs = zip(self.parameters, tensors, strict=True)
         return torch.cat(
             [
@@ -125,6 +139,7 @@ class FreeBucket(Bucket):
         )
 
     def _write_columns(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
+        """Undo `_read_columns`. The shares of a parameter that is taken whole are collected from all ranks."""
         start = 0
         for P, tensor in zip(self.parameters, tensors, strict=True):
             is_shard = self._is_shard(P)
@@ -139,7 +154,7 @@ class FreeBucket(Bucket):
                 local(tensor).copy_(own_shard(values, tensor))
 
     def _share(self, columns: Tensor) -> Tensor:
-        """This rank's columns, of a parameter that counts as whole."""
+        """Return a view of this rank's columns, for a parameter that is taken whole."""
         if self.group is None:
             return columns
         return columns.tensor_split(dist.get_world_size(self.group), 1)[dist.get_rank(self.group)]
@@ -168,13 +183,14 @@ def _real_shape(parameter: Tensor) -> tuple[int, ...]:
 
 
 def _flattened(pieces: Sequence[Tensor]) -> Tensor:
+    """Return the entries of all the pieces, end to end in one vector."""
     if torch.compiler.is_compiling():
         return concatenated(pieces)
-    with torch.inference_mode():  # There it is one operator, however many the pieces.
+    with torch.inference_mode():  # In this mode it is one operator, however many pieces there are.
         return flatten_dense_tensors(pieces)
 
 
 @lru_cache(64)
 def _on_device(sizes: tuple[int, ...], device: torch.device) -> Tensor:
-    """Made by kernels, since a copy from the host would wait for the device."""
+    """Return the sizes as a tensor on the device. Kernels fill it, since a copy from the host would cause a sync."""
     return torch.stack([torch.full((), size, dtype=torch.int32, device=device) for size in sizes])

@@ -1,4 +1,8 @@
-"""The ways to read one tensor for each weight of a block as one batch, and to write it back."""
+"""A `Gather` reads one tensor for each weight of a bucket as a single batch, and writes the batch back.
+
+The planner chooses one for each bucket of constrained weights: `SingleGather` for a lone weight, `StackGather` for
+several, `RowGather` for a table with a sparse gradient, and `RoundRobinGather` for weights that ranks share.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,28 +17,47 @@ from .._weights.shards import chunk_size, local, sendable, shard_dim
 
 
 class Gather:
+    """This is the interface by which a `WeightBucket` batches its parameters, their gradients and their state.
+
+    For example, with three weights of shape (8, 4) and a `StackGather`:
+
+        stack = gather.read(parameters)  # It has the shape (3, 8, 4).
+        gather.write(parameters, 2 * stack)
+
+    A rule's state first goes through `pack_state`, while the step is planned. It is then read, and after the step it is
+    written by `write_where`.
+    """
+
     group: dist.ProcessGroup | None = None  # The ranks among which the batch is shared.
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Return the tensors as one batch, which may share memory with them."""
         raise NotImplementedError
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
+        """Undo `read`: copy the batch into the tensors."""
         raise NotImplementedError
 
     def write_where(self, mask: Tensor, tensors: Sequence[Tensor], new: Tensor, old: Tensor) -> None:
-        """`old` is what was read from the tensors, and may be lost. `mask` has one entry per matrix."""
+        """Write the batch `new` to the tensors, but only for the matrices where `mask` is true.
+
+        `old` is what `read` has returned for the tensors, and may be overwritten.
+        """
         if torch.compiler.is_compiling():
             self.write(tensors, torch.where(unsqueeze_like(mask, old), new, old))
         elif torch.where(unsqueeze_like(mask, old), new, old, out=old) is not tensors[0]:
             self.write(tensors, old)
 
     def pack_state(self, tensors: Sequence[Tensor]) -> tuple["Gather", Sequence[Tensor]]:
-        """The cheapest way to reach state, whose memory is ours to arrange."""
+        """Return the gather and the tensors through which this state is cheapest to read and write.
+
+        Unlike the parameters, the state belongs to the optimizer, so a subclass may rearrange its memory.
+        """
         return self, tensors
 
 
 class SingleGather(Gather):
-    """One weight: nothing is copied, and no dimension is added."""
+    """This gather serves a lone weight. Reading copies nothing, and adds no dimension."""
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         return local(tensors[0])
@@ -45,8 +68,10 @@ class SingleGather(Gather):
 
 
 class StackGather(Gather):
+    """This gather stacks tensors of one shape along a new first dimension."""
+
     def __init__(self, is_replicated: bool) -> None:
-        self._is_replicated = is_replicated  # On a mesh.
+        self._is_replicated = is_replicated  # Whether they may be DTensors, replicated on a device mesh.
 
     def _local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return list(map(local, tensors) if self._is_replicated else tensors)
@@ -54,7 +79,7 @@ class StackGather(Gather):
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         pieces = self._local(
             tensors
-        )  # `stack` and `unbind` make a view of each tensor, which takes longer than its copy.
+        )  # `cat` is used because `stack` and `unbind` make a view of each tensor, which takes longer than copying it.
         return torch.cat(pieces).unflatten(0, (len(pieces), -1)) if pieces[0].ndim else torch.stack(pieces)
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
@@ -65,7 +90,11 @@ class StackGather(Gather):
             foreach.copy_(pieces, stack.unbind())
 
     def pack_state(self, tensors: Sequence[Tensor]) -> tuple[Gather, Sequence[Tensor]]:
-        """State that lies side by side in memory is a stack already. State with memory of its own is moved there."""
+        """Return the state as one stacked tensor that shares its memory, if possible, with a `SingleGather`.
+
+        Tensors that lie side by side in memory are a stack already. Those that each have a storage of their own are
+        moved into one.
+        """
         first, size = tensors[0], tensors[0].nbytes
         if self._is_replicated or not has_values(first) or not first.is_contiguous():
             return self, tensors
@@ -80,7 +109,7 @@ class StackGather(Gather):
 
 
 class RowGather(Gather):
-    """The rows of one table that have a gradient."""
+    """This gather reads and writes only those rows of one table that its sparse gradient `grad` lists."""
 
     def __init__(self, grad: Tensor) -> None:
         grad = grad.coalesce()
@@ -94,20 +123,21 @@ class RowGather(Gather):
 
 
 class RoundRobinGather(Gather):
-    """`count` tensors of one shape, dealt to the ranks of a group in turn, beginning with rank `first`.
+    """This gather deals `count` tensors of one shape to the ranks of a group in turn, beginning with rank `first`.
 
-    A constrained weight that FSDP has sharded is needed whole. So each rank gathers only its own weights, updates them,
-    and sends the shards back.
+    A step needs the whole of a constrained weight that FSDP has sharded. So each rank gathers only the weights that
+    were dealt to it, updates them, and sends the shards back. Every rank must call `read` and `write`.
     """
 
     group: dist.ProcessGroup
 
     def __init__(self, group: dist.ProcessGroup, count: int, first: int) -> None:
         self.group, self.rank, ranks = group, dist.get_rank(group), dist.get_world_size(group)
+        # For each rank, the indices of the tensors that are dealt to it.
         self.shares = [range((rank - first) % ranks, count, ranks) for rank in range(ranks)]
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
-        """This rank's tensors, whole and stacked."""
+        """Return the tensors that were dealt to this rank, whole and stacked."""
         whole: dict[int, Tensor] = {}
         for dim, shares in self._by_sharding(tensors):
             if dim is None:
@@ -136,12 +166,16 @@ class RoundRobinGather(Gather):
             foreach.copy_(targets, torch.cat(received).unbind())
 
     def _by_sharding(self, tensors: Sequence[Tensor]) -> Iterator[tuple[int | None, list[list[int]]]]:
-        """Each dimension along which some are sharded, or None, with those tensors in each rank's share."""
+        """Yield each dimension along which some tensors are sharded, with their indices in each rank's share.
+
+        The dimension is None for the tensors that every rank holds whole.
+        """
         dims = list(map(shard_dim, tensors))
         for dim in dict.fromkeys(dims):
             yield dim, [[index for index in share if dims[index] == dim] for share in self.shares]
 
     def _shard_shapes(self, tensor: Tensor, dim: int) -> list[tuple[int, ...]]:
+        """Return the shape of each rank's shard, if the tensor is sharded along `dim`."""
         shape, ranks = tensor.shape, len(self.shares)
         return [(*shape[:dim], chunk_size(shape[dim], ranks, rank), *shape[dim + 1 :]) for rank in range(ranks)]
 

@@ -1,4 +1,7 @@
-"""`RiemannianLBFGS`."""
+"""This module holds `RiemannianLBFGS`, and converts its memory to and from the state of each parameter.
+
+The method itself is in `_descent/lbfgs.py`, and `searching.py` drives the step.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,22 +22,26 @@ from .base import Closure, count_step, has_gradient
 from .bucket import PART_SUFFIXES, Bucket
 from .searching import SearchingOptimizer, SearchState, joint_position
 
-_WOLFE_CURVATURE = 0.9
+_WOLFE_CURVATURE = 0.9  # Under "strong_wolfe", the share of the slope that may be left at the end of a step.
+# The entries that `_write_memory` puts in a parameter's state.
 _MEMORY_KEYS = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", "pairs")
 
 
 class _BucketedMemory(NamedTuple):
+    """This keeps the method's `Memory` between steps, with what is needed to divide it among the parameters."""
+
     buckets: list[Bucket]
     parts: list[Sequence[int | None]]  # See `_parts_of`.
     memory: Memory
 
     @staticmethod
     def at(buckets: list[Bucket], current: Iterate, memory: Memory) -> "_BucketedMemory":
+        """Return the record for a memory whose vectors have the same parts as those at `current`."""
         return _BucketedMemory(buckets, _parts_of(current), memory)
 
 
 class RiemannianLBFGS(SearchingOptimizer):
-    """L-BFGS for free and constrained parameters together, for a loss that stays the same from step to step.
+    """Optimize free and constrained parameters together with L-BFGS, for a loss that is the same at every step.
 
     It follows X ← R(−t·H·grad), where R is the retraction, H imitates the inverse Hessian from the last
     steps, and a line search finds t. `step` needs a closure, as described for `RiemannianBBGD`.
@@ -62,7 +69,7 @@ class RiemannianLBFGS(SearchingOptimizer):
         -3.0
     """
 
-    # The history is too large to gather at every step. It stays in block form until the state is asked for.
+    # The history is too large to gather at every step. It stays laid out by bucket until the state is asked for.
     _bucketed: _BucketedMemory | None = None
 
     def __init__(
@@ -97,10 +104,14 @@ class RiemannianLBFGS(SearchingOptimizer):
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
-        self._method(0.0)
+        self._method(0.0)  # Its constructor checks the options.
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Returns the closure's first loss."""
+        """Take up to `max_iter` iterations, and return the loss of the closure's first call.
+
+        The closure is required, unless every group has `lr=0`, as in the step by which checkpoint tools create the
+        state.
+        """
         if closure is not None:
             return self._step_with_closure(closure)
         if any(group["lr"] != 0 for group in self.param_groups):
@@ -109,7 +120,10 @@ class RiemannianLBFGS(SearchingOptimizer):
 
     @torch.no_grad()
     def _create_state(self) -> None:
-        """Checkpoint tools learn the state's entries from a step with lr = 0 and no closure."""
+        """Fill an empty state with an empty memory.
+
+        Checkpoint tools learn the state's entries from a step with lr = 0 and no closure.
+        """
         if not any(self.state.values()) and (buckets := self._buckets(has_gradient, is_bounded=False, is_coupled=True)):
             for bucket in buckets:
                 bucket.start()
@@ -125,6 +139,7 @@ class RiemannianLBFGS(SearchingOptimizer):
             self._write_to_state()
 
     def _method(self, lr: float) -> LBFGS:
+        """Return the method, with this optimizer's options and no memory."""
         options = self.param_groups[0]
         return LBFGS(
             lr, history_size=options["history_size"], curvature=_WOLFE_CURVATURE if options["strong_wolfe"] else None
@@ -148,6 +163,7 @@ class RiemannianLBFGS(SearchingOptimizer):
         return method
 
     def _store_method(self, buckets: list[Bucket], method: LBFGS) -> None:
+        """Keep the memory in `_bucketed`, and drop the outdated copy of it from the parameters' state."""
         assert method.memory is not None
         self._bucketed = _BucketedMemory(buckets, self._parts, method.memory)
         for bucket in buckets:
@@ -171,6 +187,7 @@ class RiemannianLBFGS(SearchingOptimizer):
 
     @torch.no_grad()
     def _write_to_state(self) -> None:
+        """Copy the memory from `_bucketed` into the parameters' state."""
         if self._bucketed is not None:
             _write_memory(*self._bucketed)
 
@@ -188,11 +205,12 @@ class RiemannianLBFGS(SearchingOptimizer):
 
 
 def _bucket_keys(buckets: list[Bucket]) -> list[Any]:
+    """Return a value that is equal for two lists of buckets if a memory laid out for one also fits the other."""
     return [(list(map(id, bucket.states)), bucket.dtype, bucket.device) for bucket in buckets]
 
 
 def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
-    """Return the parts of each block's vectors: 0 for Ω or a free tensor, 1 for L, and None for a whole n×k matrix."""
+    """Return the parts of each bucket's vectors: 0 for Ω or a free tensor, 1 for L, and None for an n×k matrix."""
     assert isinstance(current.position, ProductPosition)
     return [
         [None] if isinstance(factor, TrainingPosition) else range(factor.part_count)
@@ -201,7 +219,7 @@ def _parts_of(current: Iterate) -> list[Sequence[int | None]]:
 
 
 def _write_memory(buckets: list[Bucket], parts: list[Sequence[int | None]], memory: Memory) -> None:
-    """Give each parameter its columns of the history, its block's scales, and a copy of what all share."""
+    """Give each parameter's state its columns of the history, its bucket's scales, and a copy of what all share."""
     start = 0
     for bucket, bucket_parts in zip(buckets, parts, strict=True):
         span = slice(start, start := start + len(bucket_parts))
@@ -216,6 +234,8 @@ def _write_memory(buckets: list[Bucket], parts: list[Sequence[int | None]], memo
 
 
 def _read_memory(buckets: list[Bucket], current: Iterate) -> Memory:
+    """Undo `_write_memory`: put the memory together from the parameters' state."""
+
     def history(name: str) -> Vector:
         pairs = zip(buckets, _parts_of(current), strict=True)
         keys = [(bucket, name + PART_SUFFIXES[part or 0]) for bucket, parts in pairs for part in parts]

@@ -1,10 +1,11 @@
-"""What `riemannian` adds to another optimizer's state: master copies, and the manifolds of its groups.
+"""This module manages what `riemannian` adds to another optimizer's state: master copies, and its groups' manifolds.
 
-Half precision would swallow a small step. So for the time of a step, a weight's master copy stands in for it among the
-optimizer's parameters. The optimizer's own state for it is then in single precision too.
+Half precision would round a small step away. So during a step, a weight's master, which is its copy in single
+precision, replaces it among the optimizer's parameters. The optimizer's own state for it is then in single precision
+too.
 
-Giving the parameter itself the master's `.data` would reach any list of parameters, but a change of dtype drops the
-parameter's gradient hooks, and DDP with them.
+Giving the parameter itself the master's `.data` would reach any list of parameters that the optimizer keeps. But a
+change of dtype drops the parameter's gradient hooks, and DDP with them.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -26,18 +27,31 @@ from .nesting import parameters_of
 
 
 class Masters:
-    """The master copies of one optimizer. Between steps each is in its parameter's state, under "master"."""
+    """This class swaps the masters of one optimizer in and out of its parameter groups.
+
+    Between steps, each master is in its parameter's state, under "master". `Hooks` calls `install` once, and then does
+    this in each step:
+
+        states = masters.of(optimizer)  # The buckets find their masters here, or make new ones.
+        masters.swap_in(optimizer, buckets)
+        ...  # The optimizer steps. Its closure, if any, runs under `masters.paused(optimizer)`.
+        masters.swap_back(optimizer)
+    """
 
     def __init__(self) -> None:
         self._pairs: list[tuple[Tensor, Tensor]] = []  # The parameters of this step, and their master copies.
-        self._stamps: list[Hashable] = []  # Of those copies, when they were swapped in.
-        self._can_swap: bool | None = None
-        self._loaded: Any = None
+        # The masters' stamps when they were swapped in. A write changes a tensor's stamp.
+        self._stamps: list[Hashable] = []
+        self._can_swap: bool | None = None  # The answer of the function `_can_swap`, once a step has had masters.
+        self._loaded: Any = None  # During a load: the state dict, and the parameter groups from before it.
         self._generation = registry.generation
         self._layers: set[int] = set()  # The ids of the layers' parameters that have had a master.
 
     def of(self, optimizer: Optimizer) -> dict[Tensor, State]:
-        """Return the part of the optimizer's state that holds the masters."""
+        """Return a new dict {"master": master} for each parameter that has a master.
+
+        A parameter whose layer has lost its constraint first loses its master, and its state returns to its own dtype.
+        """
         if self._generation != registry.generation:
             self._generation = registry.generation
             for P, state in _states_with_master(optimizer):
@@ -53,6 +67,10 @@ class Masters:
         return {P: {"master": state["master"]} for P, state in _states_with_master(optimizer)}
 
     def swap_in(self, optimizer: Any, buckets: Sequence[WeightBucket]) -> None:
+        """Give the optimizer the buckets' masters in place of their parameters, with their state and gradients.
+
+        If the optimizer does not allow that (see `_can_swap`), the masters are only taken out of its state.
+        """
         with_masters = [bucket for bucket in buckets if bucket.sources is not bucket.parameters]
         pairs = [pair for bucket in with_masters for pair in zip(bucket.parameters, bucket.sources, strict=True)]
         if not pairs:
@@ -63,7 +81,8 @@ class Masters:
         self._pairs, self._stamps = pairs, [stamp(master) for _, master in pairs]
         for P, master in pairs:
             state = optimizer.state.pop(P, {})
-            if state.pop("master", None) is None and self._can_swap:  # It was made for the parameter itself.
+            # This state was made for the half-precision parameter, so it needs the master's dtype.
+            if state.pop("master", None) is None and self._can_swap:
                 state.update(
                     {key: in_working_dtype(value) for key, value in state.items() if _has_dtype(value, P.dtype)}
                 )
@@ -77,6 +96,7 @@ class Masters:
             _replace_parameters(optimizer, {id(P): master for P, master in pairs})
 
     def swap_back(self, optimizer: Optimizer) -> None:
+        """Undo `swap_in`, and store each master in its parameter's state. It does nothing if none is swapped in."""
         pairs, self._pairs = self._pairs, []
         for P, master in pairs:
             state = optimizer.state.pop(master if self._can_swap else P, {})
@@ -85,7 +105,11 @@ class Masters:
 
     @contextmanager
     def paused(self, optimizer: Optimizer) -> Iterator[None]:
-        """Swap back for a closure, and let the model see where the optimizer has moved the masters meanwhile."""
+        """Swap back for a call of the closure. The caller swaps in again afterwards.
+
+        If the optimizer has already moved a master, its parameter has that value during the call, so that the model
+        sees it.
+        """
         pairs = zip(self._pairs, self._stamps, strict=False)
         moved = [(P, P.detach().clone(), master) for (P, master), before in pairs if stamp(master) != before]
         self.swap_back(optimizer)
@@ -100,12 +124,16 @@ class Masters:
                     P.copy_(original)
 
     def _zero_grad(self, zero_grad: Any, *arguments: Any, **keywords: Any) -> None:
-        """Reach the parameters too, within a step or after one that has raised."""
+        """Call the optimizer's `zero_grad`, and also clear the gradients of the parameters that are swapped out.
+
+        They are swapped out within a step, and after a step that has raised.
+        """
         for P, _ in self._pairs:
             P.grad = None
         zero_grad(*arguments, **keywords)
 
     def install(self, optimizer: Optimizer) -> list[RemovableHandle]:
+        """Register the hooks that carry masters and manifolds through saving and loading, and return their handles."""
         return [
             optimizer.register_state_dict_pre_hook(self.swap_back),
             optimizer.register_state_dict_post_hook(lambda _, saved: without_manifolds(saved)),
@@ -118,7 +146,10 @@ class Masters:
         self._loaded = saved, optimizer.param_groups
 
     def _after_load(self, optimizer: Optimizer) -> None:
-        """torch has cast all state to its parameter's dtype, and replaced the groups."""
+        """Restore the single-precision state and the groups' manifolds after a load.
+
+        torch has cast all state to its parameter's dtype, and replaced the groups.
+        """
         (saved, before), self._loaded = self._loaded, None
         for P, state in saved_states(optimizer, saved):
             if "master" in state and working_dtype(P.dtype) is not P.dtype:
@@ -132,7 +163,10 @@ class Masters:
 
 
 def _states_with_master(optimizer: Optimizer) -> list[tuple[Tensor, State]]:
-    """Some optimizers also keep entries that belong to no parameter."""
+    """Return each parameter that has a master, with its state.
+
+    Some optimizers also keep entries that belong to no parameter, and need not be dicts.
+    """
     return [(P, state) for P, state in optimizer.state.items() if isinstance(state, dict) and "master" in state]
 
 
@@ -141,10 +175,11 @@ def _has_dtype(value: Any, dtype: torch.dtype) -> bool:
 
 
 def _can_swap(optimizer: Optimizer) -> bool:
-    """Return whether the optimizer knows its parameters only through its groups, and only in `step`.
+    """Return whether masters can replace the optimizer's parameters during a step.
 
-    Nor may it differentiate their gradients, which lead back to the parameters. Any other optimizer keeps working on
-    the parameters themselves, in their precision, and the masters follow its changes.
+    They can if it knows its parameters only through its groups, and only in `step`. Nor may it differentiate their
+    gradients, which lead back to the parameters. Any other optimizer keeps working on the parameters themselves, in
+    their precision, and the masters follow its changes.
     """
     parameters = {id(P): P for P in parameters_of(optimizer)}
     if any(P.grad is not None and P.grad.requires_grad for P in parameters.values()):
@@ -161,5 +196,6 @@ def _can_swap(optimizer: Optimizer) -> bool:
 
 
 def _replace_parameters(optimizer: Optimizer, others: dict[int, Tensor]) -> None:
+    """Replace, in the optimizer's groups, each parameter whose id is a key of `others` by that key's tensor."""
     for group in optimizer.param_groups if others else ():
         group["params"][:] = [others.get(id(P), P) for P in group["params"]]

@@ -1,4 +1,12 @@
-"""Converting the state that optimizers saved in earlier formats."""
+"""This module converts optimizer state that was saved in an earlier format.
+
+- Format 1 kept a line search's whole memory in the first parameter's entry "method", with a list item for each
+  parameter or part. `pop_format_1_memory` takes it out, and `barzilai_borwein` or `lbfgs_from_format_1` converts it.
+  That happens at the first step with a closure, since it needs the model's weights and their gradient.
+- Formats 1 to 3 kept every tangent vector in its parts [Ω, L] (see `bucket.py`). `join_averages` converts those of Adam
+  and SGD, and `lbfgs_from_parts` those of L-BFGS. That happens at the first step, since it needs the model's weights,
+  which may be loaded later than the optimizer. Until then the state has the mark `IS_LEGACY`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,18 +27,21 @@ from .base import IS_LEGACY
 from .bucket import PART_SUFFIXES, Bucket, WeightBucket
 from .searching import STEPS_UNTIL_FIXED, SearchState
 
-# A line search's memory as format 1 saved it: one entry "method", with a list item for each parameter or part.
-#
-# It is converted at the first step with a closure, since that needs the model's weights and their gradient.
+# Format 1: a line search's memory in one entry.
 
 
 class Format1Memory(NamedTuple):
+    """This holds the `entries` of a memory of format 1, and regroups their lists by bucket."""
+
     entries: dict[str, Any]
     buckets: list[Bucket]
-    order: list[list[int]]  # For each block, its parameters' places among the parameters that moved.
+    order: list[list[int]]  # For each bucket, its parameters' places among the parameters that moved.
 
     def by_part(self, items: Any) -> list[tuple[Bucket, list[Any]]]:
-        """For each part of each block, its parameters' items."""
+        """Regroup a list that has an item for each part of each parameter.
+
+        The result has a pair for each part of each bucket: the bucket, and its parameters' items for that part.
+        """
         counts = sorted(
             (place, bucket.part_count)
             for bucket, places in zip(self.buckets, self.order, strict=True)
@@ -45,9 +56,11 @@ class Format1Memory(NamedTuple):
         ]
 
     def vector(self, items: list[Tensor]) -> Vector:
+        """Return the vector in parts, from a saved tensor for each part of each parameter."""
         return Vector(*[bucket.read(tensors) for bucket, tensors in self.by_part(items)])
 
     def ambient(self, items: list[Tensor]) -> Vector:
+        """Return the vector in the shape of X, from a saved tensor for each parameter."""
         return Vector(
             *[
                 bucket.read([items[place] for place in places])
@@ -57,7 +70,10 @@ class Format1Memory(NamedTuple):
 
 
 def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket]) -> Format1Memory | None:
-    """Remove the old entry, and leave a `SearchState` in its place if it belongs to just these parameters."""
+    """Remove a memory of format 1 from the state and return it, leaving a `SearchState` in its place.
+
+    It returns None, and leaves nothing, unless there is such a memory and it belongs to just these parameters.
+    """
     everything = [parameter for group in optimizer.param_groups for parameter in group["params"]]
     entries = optimizer.state.get(everything[0], {}).pop("method", None)
     if entries is None:
@@ -79,11 +95,14 @@ def pop_format_1_memory(optimizer: torch.optim.Optimizer, buckets: list[Bucket])
 
 
 def barzilai_borwein(saved: Format1Memory, current: Iterate) -> bb.Previous:
+    """Return the memory of the Barzilai–Borwein method from that of format 1."""
     entries, position = saved.entries, current.position
     gamma = entries["gamma"].to(current.cost)
     if "last" in entries:
         X, grad = saved.ambient(entries["last"]["points"]), saved.ambient(entries["last"]["gradients"])
-    else:  # The last secant pair has been used already. One with no step keeps γ, but for the doubling.
+    # The last secant pair has been used already. A pair with no step makes the method double γ, so halve it here. On
+    # minibatches γ is not doubled.
+    else:
         X, grad = position.X, position.X.scaled(0.0)
         gamma = gamma if entries["changing"] else gamma / 2
     if "velocity" in entries:
@@ -92,7 +111,10 @@ def barzilai_borwein(saved: Format1Memory, current: Iterate) -> bb.Previous:
 
 
 def lbfgs_from_format_1(saved: Format1Memory, current: Iterate, size: int) -> Memory:
-    """Each parameter had scales of its own. A block gets their median, and the sum of their running sums."""
+    """Return the memory of L-BFGS, with room for `size` pairs, from that of format 1.
+
+    In that format each parameter had scales of its own. A bucket gets their median, and the sum of their running sums.
+    """
     entries, memory = saved.entries, Memory.empty(current, size)
     values = torch.stack([torch.stack(items).median() for _, items in saved.by_part(entries["scales"])])
     memory.scales = Scales(values.to(current.cost), memory.scales.sums)
@@ -110,19 +132,17 @@ def lbfgs_from_format_1(saved: Format1Memory, current: Iterate, size: int) -> Me
     return memory
 
 
-# Optimizer state as formats 1 to 3 saved it: every tangent vector in its parts [Ω, L].
-#
-# It is converted at the first step, since that needs the model's weights, which may be loaded later than the optimizer.
+# Formats 1 to 3: tangent vectors in parts.
 
 
 def pop_legacy_mark(buckets: list[Bucket]) -> bool:
-    """Return whether the state of these blocks is of such a format, and note that it is being converted."""
+    """Remove the mark `IS_LEGACY` from the state of these buckets, and return whether any had it."""
     return sum(state.pop(IS_LEGACY, False) for bucket in buckets for state in bucket.states) > 0
 
 
 @torch.no_grad()
 def join_averages(bucket: Bucket) -> None:
-    """Turn the momentum of Adam or SGD into the coordinates of `TangentSpace`."""
+    """Convert the momentum of Adam or SGD from parts to the coordinates of `TangentSpace`, if it is legacy state."""
     if IS_LEGACY not in bucket.states[0] or not pop_legacy_mark([bucket]) or not isinstance(bucket, WeightBucket):
         return
     for key in {"exp_avg", "momentum_buffer"} & bucket.states[0].keys():
@@ -136,7 +156,7 @@ def join_averages(bucket: Bucket) -> None:
 
 
 def in_parts(current: Iterate) -> Iterate:
-    """Return the same iterate in the paper's geometry, where vectors have the parts of these formats."""
+    """Return the same iterate in the paper's geometry, where vectors have the parts that formats 1 to 3 saved."""
     position = current.position
     assert isinstance(position, ProductPosition)
     factors = [
@@ -149,7 +169,10 @@ def in_parts(current: Iterate) -> Iterate:
 
 
 def lbfgs_from_parts(old: Memory, before: Iterate, current: Iterate) -> Memory:
-    """Return the memory with n×k matrices in its history. `before` is `in_parts(current)`."""
+    """Return the memory with the parts of its history joined into n×k matrices, where `current` needs those.
+
+    `before` is `in_parts(current)`, to which the `old` memory belongs.
+    """
     position, paper = current.position, before.position
     assert isinstance(position, ProductPosition) and isinstance(paper, ProductPosition)
     S: list[Tensor] = []
@@ -165,7 +188,7 @@ def lbfgs_from_parts(old: Memory, before: Iterate, current: Iterate) -> Memory:
             old.scales.values[span],
             old.scales.sums[:, span],
         )
-        if isinstance(factor, TrainingPosition):  # It goes on with the scale of L, if there was one.
+        if isinstance(factor, TrainingPosition):  # The joined vector takes the scale of L, or of Ω if there is no L.
             point, value, total = factor.point, value[-1:], total.sum(1, keepdim=True)
             steps = (_history([point.join(s) for s in _vectors(steps, shapes)]),)
             gradients = [Vector(point.join_covector(y)) for y in _vectors(changes, shapes)]
@@ -175,8 +198,10 @@ def lbfgs_from_parts(old: Memory, before: Iterate, current: Iterate) -> Memory:
 
 
 def _vectors(history: Sequence[Tensor], like: Vector) -> list[Vector]:
+    """Return each row of a history as a vector with the shapes of `like`."""
     return [Vector(*map(from_row, rows, like)) for rows in zip(*history, strict=True)]
 
 
 def _history(matrices: list[Tensor]) -> Tensor:
+    """Return the matrices as a history, with one real row for each."""
     return as_real(torch.stack(matrices)).flatten(1)

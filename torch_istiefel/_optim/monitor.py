@@ -1,4 +1,7 @@
-"""Counting skipped and cut steps, and telling the user, once, when training is silently not what it seems."""
+"""This module counts skipped and cut steps, and warns the user, once, when training goes wrong without an error.
+
+Each optimizer has one `Monitor`, whose counts `diagnostics` reads.
+"""
 
 import warnings
 from collections import Counter
@@ -21,18 +24,28 @@ from .bucket import Bucket, Outcome, WeightBucket
 WRAPPER_ADVICE = (
     "Riemannian steps need it in its own shape: use FSDP2 (fully_shard) or DDP, or a chart under torch.optim."
 )
-_PERIOD = 100  # Steps between two reads of the device.
-_TOO_MANY = 10  # Skipped steps in a period. A `GradScaler` takes a few to find its scale.
-_monitors: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()  # By the optimizers of this process.
+_PERIOD = 100  # The counts are read from the device and reviewed once in this many steps.
+_TOO_MANY = 10  # This many skipped steps in a period cause a warning. A `GradScaler` skips a few to find its scale.
+# For each weight that an optimizer of this process has been given, the monitor of the last such optimizer.
+_monitors: "WeakKeyDictionary[Weight, ref[Monitor]]" = WeakKeyDictionary()
 
 
 class Monitor:
+    """A monitor watches the steps of one optimizer, and gives each of its warnings at most once.
+
+    The planner calls `note_weight` or `note_free_parameter` for each parameter that it registers. The optimizer calls
+    `after_step` after every step, which only queues the step's masks on the device, to avoid a host sync. Every
+    `_PERIOD` steps, `_review` reads them into `skipped` and `cut`, and warns if there are too many, or if a weight has
+    outgrown its dtype. `diagnostics` calls `read` to get the counts in between.
+    """
+
     def __init__(self) -> None:
         self._steps = 0
-        self.skipped: Counter[int] = Counter()  # Steps, by the id of a parameter, as of the last `read`.
+        self.skipped: Counter[int] = Counter()  # Numbers of steps, by the id of a parameter, as of the last `read`.
         self.cut: Counter[int] = Counter()
         self._at_last_period: tuple[Counter[int], Counter[int]] = Counter(), Counter()
-        self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}  # Masks on the device.
+        # The masks that are still on the device, by "sound" or "cut" and the ids of a bucket's parameters.
+        self._unread: dict[tuple[str, tuple[int, ...]], list[Tensor]] = {}
         self._warned_topics: set[str] = set()
         self._weights: WeakSet[Weight] = WeakSet()
         self._has_late_parameters = False
@@ -43,12 +56,15 @@ class Monitor:
             warnings.warn(message, stacklevel=2)
 
     def note_weight(self, weight: Weight) -> None:
-        """The optimizer has been given a layer's weight."""
+        """Note that the optimizer holds this layer's weight."""
         self._weights.add(weight)
         _monitors[weight] = ref(self)
 
     def note_free_parameter(self, parameter: Tensor, is_late: bool) -> None:
-        """It has been given a parameter of no constrained layer: `is_late` if it was slipped into a group."""
+        """Note that the optimizer holds a parameter of no constrained layer, and warn if it hides a constrained one.
+
+        `is_late` means that a step has found it in a group, where `add_param_group` had not seen it.
+        """
         self._has_late_parameters |= is_late
         if any(name.endswith(".original") for name in flattened_names(parameter)) and registry.has_hidden_weights():
             self._warn_of_wrapper()
@@ -61,7 +77,10 @@ class Monitor:
     def after_step(
         self, groups: list[dict[str, Any]], buckets: Sequence[Bucket], outcomes: Sequence[Outcome] = ()
     ) -> None:
-        """`outcomes` say what a step with no host sync has really done."""
+        """Record a step, and run the checks that are due.
+
+        `outcomes` has one entry for each bucket, or none after a line search.
+        """
         self._steps += 1
         if self._has_late_parameters:
             self._look_for_lost_weights(groups)
@@ -91,13 +110,19 @@ class Monitor:
         return list(numbers)
 
     def _look_for_lost_weights(self, groups: list[dict[str, Any]]) -> None:
+        """Warn if a constrained parameter has vanished from the groups, which means that a wrapper has replaced it."""
         held_ids = {id(parameter) for group in groups for parameter in group["params"]}
         self._has_late_parameters = False
         if any(weight.parameter is not None and id(weight.parameter) not in held_ids for weight in self._weights):
             self._warn_of_wrapper()
 
     def _look_for_copies(self, buckets: Sequence[Bucket]) -> None:
-        """Replicas wait for the second step, by which every optimizer of this rank has shown what it holds."""
+        """Arrange for a warning if a charted layer's parameter is copied without its `base`.
+
+        Each chart's `Lineage` gets the means to warn. Under DDP it also warns if no optimizer of this rank holds some
+        charted layer, as under ZeRO. That check waits for the second step, by which every optimizer of this rank has
+        shown what it holds.
+        """
         charts = [weight for weight in self._weights if isinstance(weight, ChartedWeight)]
         for weight in charts:
             weight.lineage.warn_once = self.warn_once
@@ -111,7 +136,7 @@ class Monitor:
 
     @torch.no_grad()
     def _review(self, buckets: Sequence[Bucket]) -> None:
-        """Warn of what the last period has shown."""
+        """Read the counts, and warn of a weight that is too large, or of too many cuts or skips in the last period."""
         weights = [bucket for bucket in buckets if isinstance(bucket, WeightBucket)]
         growing = [bucket for bucket in weights if not bucket.geometry.constraint.compact]
         sizes = self.read([_largest_column(bucket) for bucket in growing])
@@ -150,13 +175,13 @@ class Monitor:
 
 
 def last_monitor(weight: Weight) -> list[Monitor]:
-    """Return that of the last optimizer to take up the weight, if it still exists."""
+    """Return the monitor of the last optimizer to take up the weight, in a list that is empty if there is none."""
     monitor = _monitors[weight]() if weight in _monitors else None
     return [] if monitor is None else [monitor]
 
 
 def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:
-    """Reduce a mask over the matrices of each parameter."""
+    """Reduce a mask of matrices to one of `count` parameters, by `all` if `needs_all`, and otherwise by `any`."""
     if mask.shape == (count,):
         return mask
     if mask.ndim == 0:
@@ -165,10 +190,14 @@ def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:
 
 
 def _largest_column(bucket: WeightBucket) -> Tensor:
+    """Return the size of the largest column of any matrix in the bucket."""
     sizes = column_sizes(bucket.point())
     return sizes.amax() if sizes.numel() else bucket.scalar(0)
 
 
 def _largest_size(dtype: torch.dtype, k: int) -> float:
-    """The rounding error of a direction grows like the fourth power of X's size, or for one column like its square."""
+    """Return the size of X beyond which the direction of a step is lost in rounding.
+
+    The rounding error of a direction grows like the fourth power of X's size, or for one column like its square.
+    """
     return epsilon(dtype) ** (-0.5 if k == 1 else -0.25)

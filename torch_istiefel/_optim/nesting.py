@@ -1,4 +1,8 @@
-"""Optimizers that pass their step on to others: containers, Lookahead, SAM, ZeRO, and the wrappers of trainers."""
+"""This module finds the optimizers to which another one passes its step on.
+
+Containers, Lookahead, SAM, ZeRO and the wrappers of trainers all do that. `riemannian` puts its hooks on the optimizers
+that really update the parameters, and `diagnostics` looks there for the counts.
+"""
 
 from collections.abc import Iterator
 
@@ -7,7 +11,7 @@ from torch.optim import Optimizer
 
 
 def inner_optimizers(optimizer: Optimizer) -> list[Optimizer]:
-    """Return those that it keeps in an attribute, or in a list, tuple or dict there."""
+    """Return the optimizers that this one keeps in an attribute, or in a list, tuple or dict there."""
     optimizers = []
     for name, value in vars(optimizer).items():
         items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
@@ -36,5 +40,6 @@ def delegated(optimizer: Optimizer) -> set[int]:
 
 
 def only_delegates(optimizer: Optimizer) -> bool:
+    """Return whether the optimizer leaves the steps of all its parameters to inner optimizers."""
     passed_on = delegated(optimizer)
     return bool(passed_on) and all(id(P) in passed_on for P in parameters_of(optimizer))

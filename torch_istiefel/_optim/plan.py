@@ -1,4 +1,8 @@
-"""Sorting an optimizer's parameters into blocks."""
+"""This module sorts an optimizer's parameters into buckets, anew for every step.
+
+`Planner` does the sorting. The functions below it cut a long list of parameters into several buckets, and choose each
+bucket's class and its `Gather`.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass
@@ -20,32 +24,43 @@ from .free import MANY_ENTRIES, FreeBucket
 from .gather import Gather, RoundRobinGather, RowGather, SingleGather, StackGather
 from .monitor import WRAPPER_ADVICE, Monitor
 
-BUCKET_ENTRIES = 2**22  # The most on each rank, unless one parameter has more. That keeps a GPU busy.
+# The most entries that a bucket has on each rank, unless one parameter has more. That many keep a GPU busy.
+BUCKET_ENTRIES = 2**22
 Group = dict[str, Any]
 
 
 @dataclass(slots=True)
 class _Entry:
-    """What stays true of a parameter from step to step."""
+    """The planner caches here what stays true of one parameter from step to step."""
 
     parameter: Tensor
-    weight: Weight | None  # None if it is free.
+    weight: Weight | None  # None if the parameter is free.
     bare: IndefiniteStiefel | None  # The manifold that its group names.
-    has_rows: bool
+    has_rows: bool  # Whether it is a table whose rows can step by themselves.
     dtype: torch.dtype
     device: torch.device
-    kind: int  # Equal for parameters that can share a block. Negative once the entry is out of date.
-    sharding: int  # Equal if they are sharded alike, and all large or all small. Only coupled blocks mix them.
+    kind: int  # Equal for parameters that can share a bucket. Negative once the entry is out of date.
+    # Equal for parameters that are sharded alike and, if they are free, all large or all small. Only coupled buckets
+    # mix different values.
+    sharding: int
 
 
 class Planner:
-    """It holds only what is derived from the parameters, and is neither saved nor copied."""
+    """A planner finds out which of an optimizer's parameters are constrained, and sorts them into buckets.
+
+    The optimizer calls `check` for each new parameter group, `buckets` at each step, and `forget` once it has loaded a
+    state dict. For example, `RiemannianAdam` on ten equal constrained `nn.Linear` layers gets a `WeightBucket` of the
+    ten weights and a `FreeBucket` of the ten biases.
+
+    `manifold` is that of the groups that name none. With `only_direct`, the buckets leave out free and charted
+    parameters. A planner holds only what is derived from the parameters, and is neither saved nor copied.
+    """
 
     def __init__(self, monitor: Monitor, manifold: IndefiniteStiefel | None = None, only_direct: bool = False) -> None:
         self._monitor, self._manifold, self._only_direct = monitor, manifold, only_direct
-        self._entries: dict[int, _Entry] = {}
-        self._kinds: dict[Hashable, int] = {}
-        self._generation = -1
+        self._entries: dict[int, _Entry] = {}  # By the id of the parameter.
+        self._kinds: dict[Hashable, int] = {}  # The numbers that stand for each `kind` and `sharding`.
+        self._generation = -1  # The value of `registry.generation` at the last step.
 
     def check(self, group: Group) -> None:
         """Raise if a new group's parameters do not fit their manifolds."""
@@ -54,9 +69,10 @@ class Planner:
             raise TypeError(f"manifold must be an IndefiniteStiefel or None, not {type(bare).__name__}.")
         for parameter in group["params"]:
             if not is_lazy(parameter) and (parameter.numel() or registry.weight_of(parameter)):
-                self._register(parameter, bare, None).kind = -1  # The step looks at its state too.
+                self._register(parameter, bare, None).kind = -1  # Register it again at the step, with its state.
 
     def _look_for_layers(self) -> None:
+        """Mark the entries of constrained parameters as out of date, if any constrained layer has changed."""
         if self._generation != registry.generation:
             self._generation = registry.generation
             for entry in self._entries.values():
@@ -65,7 +81,11 @@ class Planner:
 
     @torch.no_grad()
     def _register(self, parameter: Tensor, bare: IndefiniteStiefel | None, state: State | None) -> _Entry:
-        """It also lets the state follow the parameter to a new dtype or device."""
+        """Make and return the parameter's entry, or raise if it does not fit its manifold.
+
+        `bare` is the manifold that its group names. Its `state` is moved to the parameter's device and precision, or
+        cleared if the parameter has gained or lost a constraint. `state` is None outside a step.
+        """
         weight = registry.weight_of(parameter)
         if weight is not None and self._only_direct and weight.chart != DIRECT:
             weight = None
@@ -94,7 +114,7 @@ class Planner:
             (kind, parameter.dtype, parameter.device),
             (is_sharded(parameter), groups_of(parameter), weight is None and parameter.numel() >= MANY_ENTRIES),
         )
-        numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # They are quick to hash.
+        numbers = [self._kinds.setdefault(key, len(self._kinds)) for key in keys]  # Ints are quick to hash.
         before = self._entries.get(id(parameter))
         if state and before is not None and (before.weight is None) != (weight is None):
             state.clear()  # Its constraint has come or gone, and the averages mean something else.
@@ -107,7 +127,7 @@ class Planner:
         return entry
 
     def forget(self) -> None:
-        """New state has been loaded, which may have another dtype."""
+        """Mark all entries as out of date, since newly loaded state may have another dtype."""
         for entry in self._entries.values():
             entry.kind = -1
 
@@ -121,10 +141,15 @@ class Planner:
         is_coupled: bool = False,
         by_rows: bool = False,
     ) -> list[Bucket]:
-        """The blocks for a step. `groups` pairs each group with a key, which is equal for equal options.
+        """Sort the parameters into buckets for one step.
 
-        The parameters of a bounded block have also taken equally many steps. Coupled blocks share their step size. With
-        `by_rows`, a table with a sparse gradient is a block of just the rows that have one.
+        Args:
+            groups: each parameter group, after a key that is equal for groups that may share a bucket.
+            states: the state of each parameter. One that has none gets an empty dict there.
+            include: says whether a parameter, in its group, takes part in the step.
+            is_bounded: limit each bucket to `BUCKET_ENTRIES`, and to parameters that have taken equally many steps.
+            is_coupled: the buckets will share one step size, so they need one device and one process group.
+            by_rows: give a table with a sparse gradient a bucket of its own, of just the rows that have a gradient.
         """
         self._look_for_layers()
         cohorts: dict[Hashable, tuple[Group, list[_Entry], list[State]]] = {}
@@ -148,7 +173,7 @@ class Planner:
                 if state is None:
                     state = states[P] = {}
                 step = state.get("step")
-                cohort = (
+                cohort = (  # Parameters can share a bucket if they agree in all of this.
                     key,
                     entry.kind,
                     is_coupled or entry.sharding,
@@ -174,6 +199,7 @@ class Planner:
 
 
 def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
+    """Return a new `Weight` for a parameter of no layer. Raise if the parameter is not nearly feasible."""
     weight = Weight(manifold, manifold._layout_for(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
@@ -184,7 +210,11 @@ def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
 
 
 def _shared_ranks(entries: list[_Entry]) -> dist.ProcessGroup | None:
-    """Blocks whose sums are added up must be on one device and, if any is sharded, all be shared among its ranks."""
+    """Return the process group that coupled buckets share, or None if nothing is sharded.
+
+    Sums over these buckets are added up. So it raises unless all parameters are on one device, and all sharded
+    constrained weights are on the same ranks.
+    """
     if len(devices := {entry.device for entry in entries}) > 1:
         raise ValueError(
             f"This optimizer shares one step size, so its parameters must be on one device, not on "
@@ -199,7 +229,7 @@ def _shared_ranks(entries: list[_Entry]) -> dist.ProcessGroup | None:
 
 
 def _bounded_slices(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> Iterator[slice]:
-    """Cut them so that a step's scratch memory does not grow with the model."""
+    """Yield one slice of the entries for each bucket, so that a step's scratch memory does not grow with the model."""
     count = 1 if ranks is None else dist.get_world_size(ranks)
     if entries[0].weight is not None:
         size = max(1, BUCKET_ENTRIES // entries[0].parameter.numel()) * count
@@ -217,6 +247,11 @@ def _bounded_slices(entries: list[_Entry], ranks: dist.ProcessGroup | None) -> I
 def _make_bucket(
     entries: list[_Entry], states: list[State], options: Group, ranks: Any, is_coupled: bool, by_rows: bool, number: int
 ) -> Bucket:
+    """Return a bucket of the right class for these entries.
+
+    `ranks` is the process group that shares its work, if any. `number` is its index in the step, which staggers the
+    ranks that get the first weight of each bucket.
+    """
     first, common = entries[0], ([entry.parameter for entry in entries], states, options, entries[0].kind)
     if first.weight is None:
         return FreeBucket(*common, group=ranks if is_coupled else None)
@@ -239,5 +274,6 @@ def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
 
 
 def _cast_state(parameter: Tensor, state: Tensor) -> Tensor:
+    """Return a state tensor on its parameter's device and, unless it holds integers, in its working precision."""
     precision = complex_if(state.is_complex(), real_dtype(working_dtype(parameter.dtype)))
     return state.to(parameter.device, precision if is_inexact(state.dtype) else state.dtype)

@@ -1,4 +1,9 @@
-"""`riemannian`: any torch optimizer, kept on the manifolds by its step hooks."""
+"""This module holds `riemannian`, which makes any torch optimizer step along the manifolds of its direct weights.
+
+`riemannian` installs `Hooks` on the optimizer, or on the inner ones that `nesting.py` finds in it. A direct layer gets
+the same hooks, through `_adopt`, on an optimizer that nobody has wrapped. `masters.py` looks after half-precision
+weights.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -33,6 +38,7 @@ def riemannian(
 ) -> _Optimizer:
     """Make any torch optimizer step along the manifolds of its direct weights, and return that same object.
 
+    The direct weights are those of layers constrained with `direct=True`, and bare parameters that have a `manifold`.
     With the orthogonal projection Π onto the tangent space and the return R to the manifold, the optimizer gets the
     gradient Π(G) and makes a change D, and then X ← R(Π(D)). Free parameters and charts are left to the optimizer
     alone. If it passes its step on to other optimizers, as Lookahead does, those are the ones that are wrapped.
@@ -65,7 +71,10 @@ def riemannian(
 
 
 def _adopt(optimizer: Any) -> None:
-    """Give the same step to the direct layers of an optimizer that nobody has wrapped, unless it cannot be served."""
+    """Install implicit hooks on an optimizer that nobody has wrapped, unless it is one that `Hooks.check` refuses.
+
+    `registry` calls this before the first step of any such optimizer that holds a layer's direct weight.
+    """
     optimizer._riemannian_weights = "none"
     with suppress(TypeError, ValueError):
         if not nesting.only_delegates(optimizer):
@@ -77,16 +86,28 @@ registry.adopt = _adopt
 
 
 class _Started(NamedTuple):
+    """This records a bucket whose step is under way."""
+
     bucket: WeightBucket
-    X: Tensor  # Before the optimizer's step.
-    is_finite: Tensor | None = None  # Of the gradient, once that has been projected.
+    X: Tensor  # The weights before the optimizer's step.
+    is_finite: Tensor | None = None  # For each matrix, whether its gradient is finite. None until that is projected.
 
 
 class Hooks:
-    """The work around another optimizer's step: tangent gradients before it, and a return to the manifold after it.
+    """These hooks project the gradients before another optimizer's step, and return to the manifold after it.
 
-    If it `is_implicit`, nobody has asked for it. Then it leaves no trace in the optimizer's state, and withdraws from
-    an optimizer that turns out to search.
+    `check` and `install` are called once. Then each `optimizer.step()` runs as follows:
+
+    - `_before_step` notes each weight X (`_start`), and replaces its gradient by the tangent one (`_make_tangent`).
+    - The optimizer takes its usual step, which leaves the manifold.
+    - `_after_step` reads the change that the optimizer has made, and moves from X along the manifold in that direction
+      (`_advance`).
+
+    With a closure, the gradients exist only once the optimizer has called it. So `_before_step` wraps the closure in
+    `_call_closure`, which projects them.
+
+    If `is_implicit`, the user has not called `riemannian`. Then the hooks leave no trace in the optimizer's state, and
+    remove themselves instead of raising if the optimizer calls its closure twice in a step.
     """
 
     def __init__(self, manifold: IndefiniteStiefel | None, max_length: float, is_implicit: bool = False) -> None:
@@ -95,20 +116,23 @@ class Hooks:
         self._planner = Planner(self._monitor, manifold, only_direct=True)
         self._masters = Masters()
         self._started: list[_Started] | None = None
-        self._closure_calls: int | None = None  # Of this step's closure, if it has one.
-        self._closure: Any = None  # What the optimizer was given in place of the user's.
-        self._depth = 0  # A subclass that calls its parent's step runs the hooks a second time, within the first.
-        self._gradient: Any = None  # A parameter, its tangent gradient, and the version of that.
-        self._last_space: TangentSpace | None = None  # That of the last block, which is the first to need it again.
-        self._delegates = False
+        self._closure_calls: int | None = None  # How often this step has called its closure. None if it has none.
+        self._closure: Any = None  # The wrapped closure, which the optimizer was given in place of the user's.
+        # How many calls of `step` are running. A subclass that calls its parent's step runs the hooks a second time,
+        # within the first.
+        self._depth = 0
+        self._gradient: Any = None  # For `_is_nested`: one parameter, its tangent gradient, and that tensor's version.
+        # The tangent space of the last bucket. `_after_step` goes through the buckets backwards, and so can reuse it.
+        self._last_space: TangentSpace | None = None
+        self._delegates = False  # Whether the optimizer has inner optimizers.
         self._handles: list[Any] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Serve an optimizer that is copied with all its attributes."""
+        """Copy only the settings. This is needed for an optimizer that is copied with all its attributes."""
         return Hooks, (self.manifold, self.max_length, self.is_implicit)
 
     def check(self, optimizer: Optimizer) -> None:
-        """Raise if the optimizer cannot be served."""
+        """Raise if the hooks cannot work on this optimizer, or if a parameter does not fit its manifold."""
         name = type(optimizer).__name__
         if isinstance(optimizer, torch.optim.LBFGS):
             raise TypeError(f"LBFGS calls its closure more than once a step. {_SEARCHES}")
@@ -123,10 +147,11 @@ class Hooks:
             self._planner.check(group)
 
     def install(self, optimizer: Any) -> None:
+        """Register the hooks on the optimizer, in place of any earlier `Hooks`."""
         if (earlier := vars(optimizer).get("_riemannian")) is not None:
             earlier._remove(optimizer)
         after = optimizer.register_step_post_hook(self._after_step)
-        after.hooks_dict_ref().move_to_end(after.id, last=False)  # Other hooks get a feasible weight.
+        after.hooks_dict_ref().move_to_end(after.id, last=False)  # Run first, so that other hooks see feasible weights.
         self._handles = [optimizer.register_step_pre_hook(self._before_step), after]
         self._delegates = bool(nesting.inner_optimizers(optimizer))
         optimizer._riemannian, optimizer._riemannian_weights = self, "direct"
@@ -135,18 +160,21 @@ class Hooks:
             optimizer.__reduce_ex__ = partial(self._reduce, optimizer)  # torch drops the hooks of a copy.
 
     def _remove(self, optimizer: Any) -> None:
+        """Undo `install`, and abandon any step that is under way."""
         self._masters.swap_back(optimizer)
         for handle in self._handles:
             handle.remove()
         self._started, self._closure, optimizer._riemannian_weights = None, None, "none"
 
     def _reduce(self, optimizer: Optimizer, protocol: int) -> tuple[Any, ...]:
+        """Act as the optimizer's `__reduce_ex__`, so that its copy or pickle is rebuilt by `_copy`, with new hooks."""
         dropped = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
         state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(dropped)}
         return _copy, (type(optimizer), state, self.manifold, self.max_length)
 
     @eagerly
     def _before_step(self, optimizer: Optimizer, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """Prepare the optimizer's step, as its pre-hook. If there is a closure, return arguments that wrap it."""
         closure: Any = arguments[1] if len(arguments) > 1 else keywords.get("closure")
         if self._is_nested(optimizer, closure):
             self._depth += 1
@@ -171,7 +199,11 @@ class Hooks:
         return arguments, {**keywords, "closure": wrapped_closure}
 
     def _is_nested(self, optimizer: Optimizer, closure: Any) -> bool:
-        """Tell a call of the parent's step from a new step after one that has raised, and so never finished."""
+        """Return whether this call of `step` is a subclass's call of its parent's.
+
+        `_depth` alone cannot say, since it also stays positive after a step that has raised. A nested call still has
+        the same projected gradient, or the same wrapped closure.
+        """
         if not 0 < self._depth < sum("step" in vars(cls) for cls in type(optimizer).__mro__ if cls is not Optimizer):
             return False
         if self._gradient is None:
@@ -181,6 +213,10 @@ class Hooks:
 
     @eagerly
     def _call_closure(self, optimizer: Optimizer, closure: Closure) -> Any:
+        """Call the user's closure, project the gradients that it has computed, and return its loss.
+
+        A second call in one step means that the optimizer runs a search, which the hooks cannot keep on the manifold.
+        """
         if self._closure_calls and self.is_implicit:
             self._remove(optimizer)
             return closure()
@@ -196,6 +232,7 @@ class Hooks:
 
     @torch.no_grad()
     def _refuse(self, optimizer: Optimizer, reason: str) -> None:
+        """Put the weights back where they were before the step, and raise a `TypeError` with the reason."""
         self._masters.swap_back(optimizer)
         for bucket, X, _ in self._started or ():
             bucket.move_to(X)
@@ -203,7 +240,7 @@ class Hooks:
 
     @torch.no_grad()
     def _start(self, optimizer: Optimizer) -> None:
-        """Plan the blocks, and note where their weights are."""
+        """Sort the direct weights into buckets, and record their values before the optimizer changes them."""
         passed_on = nesting.delegated(optimizer) if self._delegates else ()
 
         def include(P: Tensor, _: Any) -> bool:
@@ -222,16 +259,15 @@ class Hooks:
 
     @torch.no_grad()
     def _make_tangent(self, optimizer: Optimizer) -> None:
-        """Replace the gradients by their projections."""
+        """Replace the gradients by their projections, and swap the masters in for the optimizer's step."""
         started, self._last_space = self._started or [], None
         for index, (bucket, X, _) in enumerate(started):
             with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
                 self._last_space = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
                 Z = space.matrix(space.gradient(bucket.gradient()))
                 is_finite = norm(Z) < torch.inf
-                Z = torch.where(
-                    unsqueeze_like(is_finite, Z), Z, 0.0
-                )  # Or NaN would stay in the optimizer's averages for ever.
+                # Zero a gradient that is not finite, or NaN would stay in the optimizer's averages for ever.
+                Z = torch.where(unsqueeze_like(is_finite, Z), Z, 0.0)
             bucket.write_gradient(Z)
             started[index] = _Started(bucket, X, is_finite)
         self._masters.swap_in(optimizer, [record.bucket for record in started])
@@ -241,6 +277,7 @@ class Hooks:
     @eagerly
     @torch.no_grad()
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        """Turn the optimizer's change of each weight into a step along the manifold, as its post-hook."""
         self._depth -= 1
         if self._depth:
             return
@@ -256,14 +293,16 @@ class Hooks:
         self._monitor.after_step(optimizer.param_groups, buckets, outcomes)
 
     def _advance(self, bucket: WeightBucket, X: Tensor, is_finite: Tensor | None) -> Outcome:
+        """Move a bucket from its earlier weights X along the manifold, by the change that the optimizer has made."""
         with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
             space, self._last_space = self._last_space, None
             if space is None or space.point.X is not X:
                 space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
             decrease = X - bucket.matrices(bucket.sources)
-            if bucket.sources is not bucket.parameters:  # The optimizer may have reached the parameters themselves.
+            # The optimizer may have changed the parameters, not the masters.
+            if bucket.sources is not bucket.parameters:
                 decrease += X.to(bucket.dtype).to(X.dtype).sub_(bucket.matrices(bucket.parameters))
-            moves = norm(decrease) != 0  # Not so where `GradScaler` has had a fused optimizer skip the step.
+            moves = norm(decrease) != 0  # The change is zero if `GradScaler` had a fused optimizer skip the step.
             where = moves if is_finite is None else moves & is_finite
             outcome = bucket.advance(
                 space, space.coordinates(decrease), bucket.scalar(-1), self.max_length, where=where
@@ -288,7 +327,10 @@ def _has_sparse_updates(optimizer: Optimizer) -> bool:
 
 
 def _step_number(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
-    """Return the number of this step, if the optimizer counts on the host. Its own count survives a checkpoint."""
+    """Return the number of this step from the optimizer's own count, which survives a checkpoint.
+
+    It is None if the optimizer keeps no count on the host, or if a CUDA graph is being captured.
+    """
     count = optimizer.state.get(bucket.parameters[0], {}).get("step")
     if isinstance(count, Tensor):
         count = count.tolist() if count.is_cpu and count.ndim == 0 else None
@@ -298,6 +340,7 @@ def _step_number(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
 def _copy(
     cls: type[Optimizer], state: dict[str, Any], manifold: IndefiniteStiefel | None, max_length: float
 ) -> Optimizer:
+    """Rebuild a wrapped optimizer from its class and state, and give it new hooks."""
     optimizer = cls.__new__(cls)
     optimizer.__setstate__(state)
     Hooks(manifold, max_length).install(optimizer)

@@ -1,4 +1,12 @@
-"""The step with a closure: one of the methods of `_descent`, run on all parameters together."""
+"""This module takes a step with a closure, by running one of the methods of `_descent` on all parameters together.
+
+`SearchingOptimizer` drives the step, and `SearchState` is what it remembers for the next. A method knows nothing of
+parameters. `joint_position` presents the buckets to it as one `Position`, and `ClosureObjective` presents the closure
+as an `Objective`, which maps a position to an `Iterate`: the position with its loss and gradient.
+
+A method's *memory* is what it has learnt from earlier iterations, such as the history of L-BFGS. A *trial* is one
+evaluation in a line search. *Repair* removes *drift*, the rounding error that has carried X off the manifold.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,14 +33,23 @@ from .base import Closure, RiemannianOptimizer, count_step
 from .bucket import Bucket, ChartBucket, WeightBucket
 from .plan import Group
 
-# A training script's closure, as an objective for the line search.
+# The options in which groups may differ. torch adds the last to the defaults of a loaded optimizer.
+_PER_GROUP = {"lr", "manifold", "differentiable"}
+_SAME_TOLERANCE = 1e-6  # Two values of one objective differ by less, relatively, even with nondeterministic kernels.
+_LEFT_BY_STEP = "_istiefel_left"  # The attribute that marks a gradient left by a step. It holds the tensor's version.
+STEPS_UNTIL_FIXED = 10  # After this many iterations on one objective, it counts as fixed, and not as a minibatch.
+_FAILURES_TO_WARN = 3  # This many failed searches in a row cause a warning.
 
 
 class ClosureObjective(Objective):
-    """Every call sees fresh gradients and the same random numbers, so dropout cannot upset a line search.
+    """This objective evaluates a position by writing it to the parameters and calling the user's closure.
 
-    The loss is averaged over each of the process `groups`. DDP or FSDP has done the same to the
-    gradients, so all ranks take the same decisions.
+    One is made for each step. The step calls `run` for the first loss, sets `buckets`, and gets the first iterate from
+    `iterate`. The line search then calls the objective once for each trial.
+
+    Every call sees fresh gradients and the same random numbers, so dropout cannot upset a line search. The loss is
+    averaged over each of the process `groups`. DDP or FSDP has done the same to the gradients, so all ranks take the
+    same decisions.
     """
 
     def __init__(self, closure: Closure, parameters: list[Tensor], groups: Sequence[dist.ProcessGroup]) -> None:
@@ -40,12 +57,12 @@ class ClosureObjective(Objective):
         self._random = torch.get_rng_state()
         devices = {parameter.device for parameter in parameters if parameter.device.type not in ("cpu", "meta")}
         self._device_random = {device: torch.get_device_module(device).get_rng_state(device) for device in devices}
-        self.buckets: list[Bucket] = []  # Those that move.
-        self.extras: list[Tensor] = []  # See `extra_scalars`.
+        self.buckets: list[Bucket] = []  # The buckets that move, in the order of a position's factors.
+        self.extras: list[Tensor] = []  # Further scalars that the step wants to read; see `extra_scalars`.
         self.evaluations = 0
 
     def run(self) -> Any:
-        """Call the closure at the parameters as they are."""
+        """Call the closure at the parameters as they are, and return its loss."""
         torch.set_rng_state(self._random)
         for device, state in self._device_random.items():  # Also before the first call: it reseeds cuDNN's dropout.
             torch.get_device_module(device).set_rng_state(state, device)
@@ -57,6 +74,7 @@ class ClosureObjective(Objective):
             return self._closure()
 
     def write(self, position: Position) -> None:
+        """Move the parameters to the position."""
         for bucket, X in zip(self.buckets, position.X, strict=True):
             bucket.move_to(X)
             bucket.finish()
@@ -66,6 +84,7 @@ class ClosureObjective(Objective):
         return self.iterate(position, self.run())
 
     def iterate(self, position: Position, loss: Any) -> Iterate:
+        """Return the iterate at a position, from the loss and gradients that the closure has just computed there."""
         if loss is None or (isinstance(loss, Tensor) and (loss.numel() != 1 or loss.is_complex())):
             raise TypeError("The closure must return the loss, a single real number.")
         dtype = max((real_dtype(X.dtype) for X in position.X), key=lambda real: real.itemsize)
@@ -81,43 +100,37 @@ class ClosureObjective(Objective):
         # Copies: DDP may reuse the gradients' memory for the next trial.
         G = Vector(*[bucket.gradient().clone(memory_format=torch.contiguous_format) for bucket in self.buckets])
         current = Iterate(position, cost, lambda: G, max(map(epsilon, dtypes)))
-        current.cost = torch.where(current.scale < torch.inf, cost, torch.nan)  # A bad gradient is a bad trial.
+        # A NaN cost makes the search reject a trial whose gradient is not finite.
+        current.cost = torch.where(current.scale < torch.inf, cost, torch.nan)
         return current
 
     def extra_scalars(self, trial: Iterate) -> list[Tensor]:
-        """The trial's `scale` and steepness, then the `notes`."""
+        """Return the trial's `scale` and steepness, and then the `extras`, to be read in the same sync as its cost."""
         return [trial.scale, steepness(trial), *self.extras]
 
 
 def steepness(current: Iterate) -> Tensor:
-    """The largest entry of the gradient."""
+    """Return the largest absolute entry of the covector, which is the derivative of the loss along the manifold."""
     position = current.position
     assert isinstance(position, ProductPosition)
     return position.largest([position.per_problem(part.abs(), torch.amax) for part in current.covector])
 
 
-# The step with a closure: one of the methods of `_descent`, run on all parameters together.
-
-_PER_GROUP = {"lr", "manifold", "differentiable"}  # torch adds the last to the defaults of a loaded optimizer.
-_SAME_TOLERANCE = 1e-6  # Two values of one objective differ by less, even with nondeterministic kernels.
-_LEFT_BY_STEP = "_istiefel_left"  # An attribute of a gradient that a step has left behind: its version then.
-STEPS_UNTIL_FIXED = 10  # Steps on one objective after which it no longer counts as a minibatch.
-_FAILURES_TO_WARN = 3  # Failed searches in a row that earn a warning.
-
-
 class SearchState(NamedTuple):
-    """What a step leaves for the next, besides the method's memory. Every parameter's state holds a copy."""
+    """A step leaves this for the next, besides the method's memory. Every parameter's state holds a copy of it."""
 
-    iterations: int = 0  # Since the memory was started.
-    parameters: int = 0  # How many it belongs to.
-    loss: float = 0.0  # These two tell objectives apart, even where a half-precision loss repeats itself.
+    iterations: int = 0  # How many have been accepted since the memory was started. Zero means that there is no memory.
+    parameters: int = 0  # How many parameters the memory belongs to.
+    # The loss and the `Iterate.scale` at the last accepted point. Together they distinguish two objectives, even where
+    # a half-precision loss repeats itself.
+    loss: float = 0.0
     scale: float = 0.0
-    minibatches: int = 0  # For how many more steps the objective counts as changing.
-    drifted: bool = False
+    minibatches: int = 0  # For how many more iterations the objective counts as changing.
+    drifted: bool = False  # Whether the next iteration should repair X.
 
     @staticmethod
     def of(states: list[dict[str, Any]]) -> "SearchState":
-        """A fresh one, unless the memory belongs to just these parameters."""
+        """Return the record in these states, or a fresh one unless its memory belongs to just these parameters."""
         counts = {(state.get("iterations", 0), state.get("parameters")) for state in states}
         if counts != {(states[0].get("iterations"), len(states))}:
             return SearchState()
@@ -125,14 +138,26 @@ class SearchState(NamedTuple):
 
 
 class SearchingOptimizer(RiemannianOptimizer):
+    """This is the base class of the optimizers that run a line search over a closure.
+
+    A subclass's `step` calls `_step_with_closure`. That calls the closure once, sorts the parameters that got a
+    gradient into buckets, and then uses the subclass's methods in this order:
+
+    - `_follows_paper` helps to choose the geometry.
+    - `_migrate_memory` converts state that was loaded from an earlier format.
+    - `_load_method` makes the method of `_descent`, with its memory from the last step.
+    - `_has_finished` is asked after each accepted iteration, of which there are at most `max_iter`.
+    - `_store_method` keeps the memory for the next step, if any iteration was accepted.
+    """
+
     process_group: Any = None
-    _failures = _discards = 0
-    _steepest = 0.0
+    _failures = _discards = 0  # Failed searches in a row, and steps that discarded a waiting gradient.
+    _steepest = 0.0  # The largest steepness that any step has started from.
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         super().__init__(params, defaults)
         self.process_group = process_group
-        registry.watch_modules()  # For DDP.
+        registry.watch_modules()  # So that `_loss_groups` can find a DDP wrapper.
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "process_group": _Shared(self.process_group)}
@@ -151,14 +176,15 @@ class SearchingOptimizer(RiemannianOptimizer):
         super()._check_group(group)
 
     def _load_method(self, buckets: list[Bucket], current: Iterate, lr: float, search: SearchState) -> Method:
-        """The method, with its memory if `search` has any iterations."""
+        """Return the method for this step, with its stored memory if `search` has any iterations."""
         raise NotImplementedError
 
     def _store_method(self, buckets: list[Bucket], method: Any) -> None:
+        """Keep the method's memory for the next step."""
         raise NotImplementedError
 
     def _migrate_memory(self, buckets: list[Bucket], current: Iterate, lr: float) -> None:
-        """Convert a memory of an earlier format."""
+        """Convert a memory that was loaded from an earlier format, if there is one."""
         raise NotImplementedError
 
     def _follows_paper(self, buckets: list[Bucket]) -> bool:
@@ -167,10 +193,12 @@ class SearchingOptimizer(RiemannianOptimizer):
 
     @torch.no_grad()
     def _step_with_closure(self, closure: Closure) -> Any:
+        """Take one step on all parameters that the closure gives a gradient, and return its first loss."""
         parameters = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         objective = ClosureObjective(closure, parameters, self._loss_groups(parameters))
         discarded = self._foreign_gradient(parameters)
-        # Which of these have a gradient, and so get state, shows only once the closure has run.
+        # Plan with a copy of the state, since only the closure will show which parameters have a gradient and so should
+        # get state.
         trainable = self._buckets(lambda p, group: p.requires_grad and not is_lazy(p), dict(self.state))
         with _centred_charts(trainable):
             loss = objective.run()
@@ -189,6 +217,10 @@ class SearchingOptimizer(RiemannianOptimizer):
         return loss
 
     def _iterate(self, objective: ClosureObjective, current: Iterate, lr: float, discarded: Tensor | None) -> None:
+        """Run up to `max_iter` iterations from `current`, and leave the parameters at the last accepted point.
+
+        `lr` is the largest of the groups' learning rates, and `discarded` is the result of `_foreign_gradient`.
+        """
         options, buckets = self.param_groups[0], objective.buckets
         states = [state for bucket in buckets for state in bucket.states]
         self._migrate_memory(buckets, current, lr)
@@ -199,7 +231,7 @@ class SearchingOptimizer(RiemannianOptimizer):
         # A closure that gives other values at the last accepted point is another minibatch.
         changed = _differs(current.cost, search.loss) | _differs(current.scale, search.scale)
         changed = changed & bool(search.iterations)
-        # A block measures the mean of its parameters' relative changes, and the limit is on their sum of squares.
+        # A bucket measures the mean of its parameters' relative changes, but the limit is on their sum of squares.
         longest = torch.where(
             changed, options["max_length"] / len(states) ** 0.5, torch.full_like(current.cost, torch.inf)
         )
@@ -243,11 +275,11 @@ class SearchingOptimizer(RiemannianOptimizer):
             self._note_failure(step, buckets, steep_before)
 
     def _has_finished(self, step: Step, steepness: float, evaluations: int) -> bool:
-        """Whether a tolerance ends this call early."""
+        """Return whether a tolerance, or a limit on the closure's `evaluations`, ends this step early."""
         return False
 
     def _note_failure(self, step: Step, buckets: list[Bucket], steepness: float) -> None:
-        """Drop the memory, which led nowhere, and look for the cause."""
+        """Drop the memory after a failed search, and warn if searches keep failing away from a minimum."""
         for bucket in buckets:
             for state in bucket.states:
                 if "iterations" in state:
@@ -265,13 +297,17 @@ class SearchingOptimizer(RiemannianOptimizer):
             )
 
     def _foreign_gradient(self, parameters: list[Tensor]) -> Tensor | None:
-        """The size of a gradient that is waiting in `.grad`, unless the last step left it there."""
+        """Return the size of the first gradient that is waiting in `.grad`, which the closure's call will discard.
+
+        It is None if there is no gradient, or if the last step left it there.
+        """
         grad = _first_gradient(parameters)
         if grad is None or getattr(grad, _LEFT_BY_STEP, -1) == version(grad):
             return None
         return local(grad).abs().sum()
 
     def _note_discard(self) -> None:
+        """Count a step that has discarded a waiting gradient, and warn at the second."""
         self._discards += 1
         if self._discards > 1:  # Once may be a leftover of another optimizer.
             message = (
@@ -281,6 +317,7 @@ class SearchingOptimizer(RiemannianOptimizer):
             self._monitor.warn_once("accumulation", message)
 
     def _loss_groups(self, parameters: list[Tensor]) -> list[dist.ProcessGroup]:
+        """Return the process groups to average the loss over: the user's, else the device meshes', else DDP's."""
         if self.process_group is not None:
             return [self.process_group]
         meshes = dict.fromkeys(parameter.device_mesh for parameter in parameters if hasattr(parameter, "device_mesh"))
@@ -291,13 +328,19 @@ class SearchingOptimizer(RiemannianOptimizer):
 
 
 def _moves(parameter: Tensor, group: Group) -> bool:
+    """Return whether the parameter takes part in the search."""
     return parameter.requires_grad and parameter.grad is not None and group["lr"] > 0
 
 
 def joint_position(
     buckets: list[Bucket], Xs: list[Tensor], rates: Sequence[Rate], follows_paper: bool = False
 ) -> ProductPosition:
-    """Return all blocks as one position. Where X cannot grow, the paper's metric stretches nothing, and is kept."""
+    """Return the buckets, at the values `Xs`, as one position with a factor for each.
+
+    A bucket's rate is its step size relative to the others, or None for 1. A constrained bucket gets the geometry of
+    training (see docs/mathematics.md). It keeps the paper's if `follows_paper`, if the user has chosen a metric, or if
+    X cannot grow, since the paper's metric then stretches nothing.
+    """
 
     def position(bucket: Bucket, X: Tensor, rate: Rate) -> Position:
         if isinstance(bucket, WeightBucket):
@@ -311,7 +354,7 @@ def joint_position(
 
 @contextmanager
 def _centred_charts(buckets: list[Bucket]) -> Iterator[None]:
-    """Make each parameter equal to its weight, and let a charted layer use it as it is."""
+    """Make each parameter equal to its weight, and let charted layers bypass their charts within this context."""
     charts = [weight for bucket in buckets if isinstance(bucket, ChartBucket) for weight in bucket.weights]
     for bucket in buckets:
         bucket.start()
@@ -330,6 +373,7 @@ def _centred_charts(buckets: list[Bucket]) -> Iterator[None]:
 
 
 def _differs(value: Tensor, last: float) -> Tensor:
+    """Return whether a value differs from the last by more than two evaluations of one objective would."""
     return (value - last).abs() > _SAME_TOLERANCE * abs(last)
 
 
@@ -338,7 +382,7 @@ def _first_gradient(parameters: list[Tensor]) -> Tensor | None:
 
 
 class _Shared:
-    """A process group in an optimizer's copy is the same group. In a pickle it is lost."""
+    """This wraps a process group, so that a deep copy of the optimizer shares the group, and a pickle drops it."""
 
     def __init__(self, value: Any = None) -> None:
         self.value = value

@@ -1,4 +1,4 @@
-"""`RiemannianSGD`."""
+"""This module holds `RiemannianSGD`, and the rule `SGD` with its formulas. `stepping.py` drives the step."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,10 +16,10 @@ from .stepping import Number, SteppingOptimizer, Update
 
 
 class SGD(NamedTuple):
-    """The rule."""
+    """This is SGD's `Rule` for one bucket and one step. The fields from `momentum` on are the group's options."""
 
     lr: Number
-    share: float  # Of the gradient in the velocity: 1 − dampening, but 1 at the first step.
+    share: float  # The gradient's weight in the velocity: 1 − dampening, but 1 at the first step.
     momentum: float
     weight_decay: float
     nesterov: bool
@@ -40,7 +40,7 @@ class SGD(NamedTuple):
         return Update(state, direction, t, self.max_length, where=bucket.rows_with_gradient(G))
 
     def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
-        """`torch.optim.SGD`, with every change multiplied by `on`."""
+        """Take the step of `torch.optim.SGD`, with every change multiplied by the `mask` of finite gradients."""
         (X, G, mask, _), is_finite = bucket.finite_gradients()
         if self.maximize:
             foreach.neg_(G)
@@ -59,7 +59,7 @@ class SGD(NamedTuple):
 
 
 class RiemannianSGD(SteppingOptimizer):
-    """SGD for free and constrained parameters together. On free ones it is `torch.optim.SGD`.
+    """Optimize free and constrained parameters together with SGD. On free ones it is `torch.optim.SGD`.
 
     For a constrained matrix X, the orthogonal projection Π onto the tangent space, and the return R to the manifold:
 

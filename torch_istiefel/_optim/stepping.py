@@ -1,6 +1,8 @@
-"""The step with no closure: plan the blocks; for each, tangent space → rule → advance; finish.
+"""This module takes a step from the parameters' `.grad`, with no closure and no line search.
 
-Nothing here reads the device. A free parameter, or a constrained matrix, whose gradient is NaN or inf keeps its value
+`SteppingOptimizer` drives the step, and a `Rule`, such as those of `adam.py` and `sgd.py`, supplies the formulas.
+
+Nothing here needs a host sync. A free parameter, or a constrained matrix, whose gradient is NaN or inf keeps its value
 and its averages, though the step is counted.
 """
 
@@ -26,7 +28,10 @@ Number = Tensor | float  # A tensor where it must not be frozen into a compiled 
 
 
 class Update(NamedTuple):
-    """The arguments of `WeightBucket.advance`, and the rule's new state."""
+    """A rule returns this for a bucket of constrained weights: its new state, and the step t·direction to take.
+
+    All fields but `state` are the arguments of `WeightBucket.advance`, which explains them.
+    """
 
     state: list[Tensor]
     direction: Tensor
@@ -37,24 +42,65 @@ class Update(NamedTuple):
 
 
 class Rule(Protocol):
-    """The update of one block. `state` has the tensors that `shapes` declares."""
+    """A rule is an optimizer's formula for updating one bucket. A new one is made for each bucket at each step.
 
-    def shapes(self) -> Mapping[str, Shape]: ...
+    `shapes` is called first, while the step is planned. Then `constrained` or `free` is called, by the kind of the
+    bucket, with the state tensors that `shapes` has declared, in that order. Plain gradient descent would have:
 
-    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update: ...
+        def shapes(self):
+            return {}
+
+        def constrained(self, bucket, space, state):
+            return Update([], space.gradient(bucket.gradient()), bucket.scalar(-self.lr), self.max_length)
+
+        def free(self, bucket, state):
+            lists, is_finite = bucket.finite_gradients()
+            foreach.sub_(lists.X, lists.G, alpha=self.lr)
+            return is_finite
+    """
+
+    def shapes(self) -> Mapping[str, Shape]:
+        """Return the keys of the state that the rule keeps for each parameter, with the shape of each."""
+        ...
+
+    def constrained(self, bucket: WeightBucket, space: TangentSpace, state: list[Tensor]) -> Update:
+        """Return the step and the new state for a bucket of constrained weights, whose tangent space is `space`.
+
+        Each tensor of `state` is batched like X, and must be left as it is: a matrix that skips the step keeps it.
+        """
+        ...
 
     def free(self, bucket: FreeBucket, state: list[list[Tensor]]) -> Tensor:
-        """Move the parameters, and return which of them did."""
+        """Update free parameters and their state in place, and return a mask of those that took the step.
+
+        Each list of `state` has one tensor for each parameter.
+        """
 
 
-Task = tuple[Bucket, Rule, list[Any]]  # With the block's `state` for the rule.
+Task = tuple[Bucket, Rule, list[Any]]  # A bucket, its rule, and what `Bucket.state` has returned for that rule.
 
 
 class SteppingOptimizer(RiemannianOptimizer):
-    _planning_options: Mapping[str, bool] = {"by_rows": True}  # Its blocks are planned.
+    """This is the base class of the optimizers that step from `.grad`. A subclass supplies `_rule`.
+
+    A step has three phases:
+
+    - `_plan` sorts the parameters into buckets and calls `_check_step`. For each bucket it then counts the step, and
+      asks `_rule` for the rule.
+    - `_run` applies each rule. For constrained weights, it builds the tangent space, gets an `Update` from the rule,
+      and advances along the manifold.
+    - `_finish` notes that the weights are feasible, and reports to the monitor.
+
+    Only `_run` is traced by `torch.compile`. The other two are bookkeeping, and run eagerly.
+    """
+
+    _planning_options: Mapping[str, bool] = {"by_rows": True}  # Keywords of `Planner.buckets`.
 
     def step(self, closure: Closure | None = None) -> Any:
-        """One step from the parameters' `.grad`. Returns the loss of a `closure`, which is called once."""
+        """Take one step from the parameters' `.grad`.
+
+        If a `closure` is given, it is called once before the step, and its loss is returned.
+        """
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -68,13 +114,18 @@ class SteppingOptimizer(RiemannianOptimizer):
         _call_eagerly(self._finish, tasks, outcomes) if torch.compiler.is_compiling() else self._finish(tasks, outcomes)
 
     def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> Rule:
-        """The step has been counted."""
+        """Return the rule that updates this bucket in this step.
+
+        The state's `step` already includes this step. If `is_compiled`, then `lr` is a tensor, and any other number
+        that changes at every step should be made one too, or it would be frozen into the graph.
+        """
         raise NotImplementedError
 
     def _check_step(self, buckets: list[Bucket]) -> None:
         """Raise, before anything has changed, if the step cannot be taken."""
 
     def _plan(self, is_compiled: bool) -> list[Task]:
+        """Start and count the step of each bucket, and return the bucket with its rule and its state."""
         buckets, tasks = self._buckets(has_gradient, **self._planning_options), []
         self._check_step(buckets)
         is_captured = is_capturing()
@@ -94,7 +145,7 @@ class SteppingOptimizer(RiemannianOptimizer):
         return tasks
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
-        """All that a compiler sees."""
+        """Apply each bucket's rule, and return the outcomes. This is the only phase that a compiler sees."""
         outcomes = []
         for bucket, rule, state in tasks:
             with bucket.fastest_mode():
@@ -113,6 +164,10 @@ class SteppingOptimizer(RiemannianOptimizer):
 
 
 def _advance(bucket: WeightBucket, rule: Rule, entries: list[tuple[Gather, list[Tensor]]]) -> Outcome:
+    """Move a bucket of constrained weights by its rule, and store the new state of the matrices that moved.
+
+    `entries` is what `WeightBucket.state` has returned.
+    """
     point, state = bucket.point(), [gather.read(tensors) for gather, tensors in entries]
     with step_precision(point.X, bucket.geometry.tolerates_tf32):
         space = TangentSpace(bucket.geometry, point)
@@ -127,7 +182,7 @@ def _advance(bucket: WeightBucket, rule: Rule, entries: list[tuple[Gather, list[
 
 
 def _increment_step(bucket: Bucket) -> None:
-    """With `capturable`, on the device."""
+    """Add one to each parameter's `step`, which is a tensor on the device if `capturable`, and else an int."""
     is_on_device = isinstance(bucket.states[0].get("step"), Tensor)
     belongs_there = bucket.options.get("capturable", False)
     if is_on_device != belongs_there:
@@ -141,5 +196,5 @@ def _increment_step(bucket: Bucket) -> None:
 
 @eagerly
 def _call_eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Keep bookkeeping out of a compiled graph."""
+    """Call the function outside any compiled graph, which should hold no bookkeeping."""
     return function(*arguments)
