@@ -30,7 +30,8 @@ _MIN_HISTORY, _MAX_HISTORY = 10, 100  # In secant pairs.
 # that factor. Where X is small, a Hessian product takes a quarter of an iteration's time, so it pays to switch earlier.
 # A short window mistakes a passing plateau for slowness, which does harm unless the cost is quadratic in X, and so
 # suits the trust region's model.
-_WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (7, 2)
+_WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (10, 2)
+_WARM_UP = 5  # The iterations that do not count, for a small X and a quadratic cost. Otherwise it is a whole window.
 _FAR_OUT = 2  # The size of X's columns, in the units of A, from which the ambient view pays.
 
 
@@ -38,9 +39,9 @@ class Auto(Method):
     """This method runs L-BFGS, and switches to the trust region while L-BFGS is slow.
 
     It switches only if autograd supplies a correct Hessian. The trust region pays only where the cost is nearly
-    quadratic, so L-BFGS takes over again once a step has to be shortened, or raises the gradient where the cost's
-    change is lost in rounding. `objective.second_order` is true while the trust region runs. All problems of a batch
-    switch together.
+    quadratic, so L-BFGS takes over again once a step has to be shortened, unless the cost is known to be quadratic. It
+    also takes over once a step raises the gradient where the cost's change is lost in rounding.
+    `objective.second_order` is true while the trust region runs. All problems of a batch switch together.
     """
 
     def __init__(self) -> None:
@@ -64,20 +65,22 @@ class Auto(Method):
             return step
         step = self._trust_region.step(objective, current, active)
         before, after = to_host([current.gradient_norm, step.iterate.gradient_norm])
-        if ((step.step_size < 1) | step.in_noise & (after > before) | ~active).all():
+        is_mispredicted = (step.step_size < 1) & (self._window != _QUADRATIC_WINDOW)
+        if (is_mispredicted | step.in_noise & (after > before) | ~active).all():
             objective.second_order, self._first_norm = False, after
         return step
 
     def _is_slow(self, current: Iterate, active: Array) -> bool:
         """Count an iteration, and return whether it ends a window in which some problem's gradient fell too little.
 
-        A window ends only after a step that the line search did not shorten. The first window does not count, since a
-        bad start makes it look fast. Its end also fixes the length of the later ones.
+        A window ends only after a step that the line search did not shorten. The first iterations do not count, since
+        a bad start makes them look fast. Their end also fixes the length of the windows.
         """
         self._iterations += 1
         window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _MAX_HISTORY else _WINDOW)
         is_full = active & (self._lbfgs.step_size >= 1)
-        if self._iterations <= window or not is_full.any():
+        is_warming_up = self._window is None and (window, factor) == _QUADRATIC_WINDOW
+        if self._iterations <= (_WARM_UP if is_warming_up else window) or not is_full.any():
             return False
         norm, *misfit = to_host([current.gradient_norm, *([] if self._misfit is None else [self._misfit])])
         self._window, self._misfit = (window, factor), None

@@ -91,11 +91,12 @@ def truncated_cg(
     residual = b.flattened(batch_ndim)
     z, p = torch.zeros_like(residual), torch.empty_like(residual)
     residual_parts, p_parts = b.views_of(residual), b.views_of(p)
-    weights = Vector(*map(torch.ones_like, b)).each_scaled(position.sizes.reciprocal()).flattened(batch_ndim)
+    ones = Vector(*map(torch.ones_like, b))
+    weights, factors = (ones.each_scaled(each).flattened(batch_ndim) for each in (1 / position.sizes, scales.values))
 
     def precondition() -> tuple[Tensor, Tensor]:
         """Return the preconditioned residual, and its inner product with the residual."""
-        steepest = position.tangent(scales.apply(current, residual_parts)).flattened(batch_ndim)
+        steepest = position.tangent(position.precondition(residual_parts)).flattened(batch_ndim).mul_(factors)
         return steepest, dot(residual, steepest, batch_ndim)
 
     steepest, rho = precondition()
