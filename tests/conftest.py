@@ -5,9 +5,6 @@ from functools import cache, partial
 from pathlib import Path
 
 import pytest
-import scipy.io
-import scipy.linalg  # It loads the BLAS that `threadpool_limits` must find.
-import scipy.sparse
 import torch
 import torch.distributed as dist
 from threadpoolctl import threadpool_limits
@@ -53,14 +50,6 @@ def stand_in(tmp_path_factory):
 def problem(request, stand_in):
     """Gives a `Problem` by its name. The test runs on the real one, if that is there, and on its stand-in."""
     return partial(problems.real, request.getfixturevalue("data")) if request.param == "real" else stand_in
-
-
-@pytest.fixture
-def matrix(data, device):
-    """Reads one of the real Matrix Market files as a dense tensor."""
-    return lambda name: torch.tensor(
-        scipy.sparse.coo_array(scipy.io.mmread(data / f"{name}.mtx")).toarray(), device=device
-    )
 
 
 @pytest.fixture

@@ -12,8 +12,6 @@ from benchmarks.costs import frame, laplacian
 from ..support import METHODS, close, randn, trace_cost
 from .support import both_precisions, stiefel
 
-LUND = [208.236649516, 574.256137708, 1399.127921942, 1790.688200905]
-
 
 def planted(seed, dtype):
     """M, A and J of a trace problem in random units, its minimum, and the eigenvalues' condition number."""
@@ -61,9 +59,11 @@ def test_minor_components(load, seed):
     assert result.converged and abs(result.cost / torch.linalg.eigvalsh(C)[:2].sum() - 1) < 1e-4
 
 
-def test_lund_with_no_preconditioner(matrix):
-    result = ist.minimize(trace_cost(matrix("lund_a")), ist.IndefiniteStiefel(matrix("lund_b"), [1] * 4))
-    assert result.converged and abs(result.cost / sum(LUND) - 1) < 1e-6
+def test_lund_with_no_preconditioner(problem, device):
+    lund = problem("lund")
+    K, mass = lund.tensors(device)
+    result = ist.minimize(trace_cost(K), ist.IndefiniteStiefel(mass, [1] * 4))
+    assert result.converged and abs(result.cost / sum(lund.answer) - 1) < 1e-6
 
 
 @both_precisions

@@ -142,13 +142,6 @@ def test_water(method, retraction, problem, device):
     assert abs(result.cost - trace_of_water(water)) < 1e-8 and result.feasibility < 1e-12
 
 
-def test_a_badly_scaled_pencil_with_no_preconditioner(stand_in, device):
-    lund = stand_in("lund")
-    K, mass = lund.tensors(device)
-    result = ist.minimize(trace_cost(K), ist.IndefiniteStiefel(mass, [1] * 4))
-    assert result.converged and abs(result.cost / sum(lund.answer) - 1) < 1e-6
-
-
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method, budget", [("bb", 60), ("lbfgs", 100)])
 def test_lund_with_a_preconditioner(method, budget, seed, problem, device):

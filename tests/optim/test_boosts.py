@@ -9,46 +9,14 @@ from scipy.linalg import solve_continuous_lyapunov
 from torch import nn
 
 import torch_istiefel as ist
+from benchmarks.boosts import OPTIMIZERS as STEPPING
+from benchmarks.boosts import boost, fit, manifold_for, start
 
 from ..counters import Flops
 from ..support import both_fields, close, descend, gap, manifold_of, parameter_of, randn, rotated
 
 S = ist.signature
-STEPPING = {
-    "riemannian(Adam)": lambda P, manifold: ist.riemannian(torch.optim.Adam([P], 0.3), manifold),
-    "riemannian(SGD)": lambda P, manifold: ist.riemannian(torch.optim.SGD([P], 0.5, 0.9), manifold),
-    "RiemannianAdam": lambda P, manifold: ist.RiemannianAdam([P], 0.3, manifold=manifold),
-    "RiemannianSGD": lambda P, manifold: ist.RiemannianSGD([P], 0.5, 0.9, manifold=manifold),
-}
 SHAPES = [(8, 8, 1), (12, 12, 3), (24, 8, 2)]  # n, k and the number of negative signs.
-
-
-def start(n, k, q, dtype=torch.float32):
-    return torch.eye(n, dtype=dtype)[:, [*range(k - q), *range(n - q, n)]]
-
-
-def boost(n, k, q, rapidity, dtype=torch.float64):
-    """A rotation of `start`, then a boost in q random planes."""
-    H, Q = torch.zeros(2, n, n, dtype=dtype)
-    H[: n - q, n - q :], Q[: n - q, : n - q] = randn(n - q, q, dtype=dtype), randn(n - q, n - q, dtype=dtype) / n**0.5
-    H *= rapidity / torch.linalg.matrix_norm(H, 2)
-    return (H + H.mH).matrix_exp() @ (0.8 * (Q - Q.mH)).matrix_exp() @ start(n, k, q, dtype)
-
-
-def manifold_for(n, k, q):
-    return ist.IndefiniteStiefel(S(n - q, q), S(k - q, q))
-
-
-def fit(make, manifold, first, targets, steps=400):
-    """The largest relative error after learning a batch of targets from noisy pairs (x, Tx)."""
-    optimizer = make(P := nn.Parameter(first.expand_as(targets).clone()), manifold)
-    schedule, (n, k) = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps), first.shape
-    for step in range(steps):
-        x = torch.randn(k, 64).to(targets)
-        P.grad = (2 / (64 * n) * (P.detach().to(x) - targets) @ x @ x.mH).to(P)
-        optimizer.step(), schedule.step()
-        assert step % 20 or manifold.in_manifold(P)
-    return ((P - targets).norm(dim=(1, 2)) / targets.norm(dim=(1, 2))).max()
 
 
 @pytest.mark.filterwarnings("ignore:max_length")
