@@ -180,7 +180,7 @@ def _start(pencil: Pencil, x0: Tensor, any_start: bool) -> Tensor:
     It must lie on the manifold, unless the engine takes `any_start`. Then it need only be finite.
     """
     if not any_start:
-        advice = 'Start from earlier vectors, or pass method="lobpcg", which takes any start.'
+        advice = 'Start from earlier vectors, or pass method="lobpcg", which will normalize any start.'
         x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device), advice=advice).point.X
     elif not x0.isfinite().all():
         raise ValueError("x0 contains NaN or inf.")

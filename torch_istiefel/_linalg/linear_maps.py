@@ -29,11 +29,11 @@ def call_checked(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Ten
     with _as_called_by_the_user(), full_precision(Y):
         result = returned_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
     if result.is_complex() and not Y.is_complex():
-        raise TypeError(f"{name} returned complex values for a real block. Give it, or X, a complex dtype.")
+        raise TypeError(f"{name} returned complex values for a real matrix. Give it, or X, a complex dtype.")
     if result.requires_grad and not Y.requires_grad:
         raise NotConstant(f"{name} depends on a tensor that requires grad, but it is a constant. Detach it.")
     if result.shape != Y.shape:
-        raise ValueError(f"{name} turned a block of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
+        raise ValueError(f"{name} turned a matrix of shape {tuple(Y.shape)} into {tuple(result.shape)}.")
     return result.to(Y, copy=True)  # The function may reuse its output's memory.
 
 

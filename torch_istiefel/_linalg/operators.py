@@ -54,7 +54,7 @@ class Operator(Matrix):
         device: torch.device | str | None = None,
     ) -> None:
         if not callable(matmul):
-            raise TypeError(f"matmul must be a function of an n×k block, not {type(matmul).__name__}.")
+            raise TypeError(f"matmul must be a function of an n×k matrix, not {type(matmul).__name__}.")
         if n < 1:
             raise ValueError(f"An Operator needs n ≥ 1, not {n}.")
         prototype = torch.empty(0, dtype=dtype, device=device)
