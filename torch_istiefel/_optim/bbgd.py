@@ -45,7 +45,7 @@ _MOMENTUM = 0.9
 _STEP_SHARE = 0.5
 _KEPT_DESCENT = 0.5  # The share of the descent on this batch that momentum must not cancel.
 _SMOOTHING = 0.9  # The weight of the last step size in the running geometric mean.
-_GROWTH = 10.0  # The factor by which a step size that no line search checks may exceed the last.
+_GROWTH = 2.0  # The factor by which a step size that no line search checks may exceed the last.
 _LARGEST_ANGLE = 0.25  # The most that such a step may turn a constrained matrix, as by default for SGD.
 
 
