@@ -165,7 +165,7 @@ def _dynamo_exports() -> bool:
 is_exporting: Callable[[], bool] = getattr(torch.compiler, "is_exporting", _dynamo_exports)
 
 
-def behind_fake(fake: Any) -> Tensor | None:
+def real_tensor_of(fake: Any) -> Tensor | None:
     """Return the real tensor for which `torch.export` has made this fake one, if that can be found."""
     try:
         converter = fake.fake_mode.fake_tensor_converter.meta_converter

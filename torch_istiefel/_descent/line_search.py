@@ -36,7 +36,7 @@ class Step(NamedTuple):
     cost: Array  # The cost where the step ends.
     scale: Array  # `Iterate.scale` at the start.
     noise: Array  # A generous bound on the cost's rounding error.
-    promised: Array  # The decrease that the slope predicted for the first trial.
+    predicted_decrease: Array  # The decrease that the slope predicted for the first trial.
     in_noise: Array  # Whether that decrease was too small to measure.
     size: Array  # `Trial.size` of the last trial.
     extra_scalars: Array  # `Objective.extra_scalars` of the last trial, one row for each.
@@ -114,11 +114,11 @@ class LineSearch:
             if trials == 1:
                 t, max_t, slope, start_cost, scale, rounding = values[:6]
                 values, read_once = values[6:], []
-                first_t, promised = t, -t * slope
+                first_t, predicted_decrease = t, -t * slope
                 noise = noise_in_cost(start, scale) + (0 if start.rounding is None else rounding)
-                in_noise = promised <= _CLEAR_OF_NOISE * noise
+                in_noise = predicted_decrease <= _CLEAR_OF_NOISE * noise
                 ceiling = np.fmax(reference, start_cost) + in_noise * noise
-                active = active & (promised > 0) & (scale < np.inf)
+                active = active & (predicted_decrease > 0) & (scale < np.inf)
                 bracket = _Bracket(max_t)
             cost, slope_there, drift, size = values[:4]
 
@@ -159,7 +159,9 @@ class LineSearch:
         else:
             trial, device_t = start, torch.zeros_like(first)
         t, cost = np.where(accepted, t, 0.0), np.where(accepted, cost, start_cost)
-        return Step(trial, device_t, t, accepted, start_cost, cost, scale, noise, promised, in_noise, size, values[4:])
+        return Step(
+            trial, device_t, t, accepted, start_cost, cost, scale, noise, predicted_decrease, in_noise, size, values[4:]
+        )
 
     def _shrinkage(self, change: Array, linear: Array, feasible: Array) -> Array:
         """Return the factor for a rejected t, from the cost's actual `change` and the `linear` one of its slope.

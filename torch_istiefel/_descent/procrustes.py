@@ -31,7 +31,7 @@ from .objective import FunctionObjective
 from .positions import ManifoldPosition
 from .result import Progress, Result
 from .sensitivity import with_derivative
-from .stopping import ToRoundingLevel, on_device, point_of
+from .stopping import ToRoundingLevel, criterion_from_mask, point_of
 
 # By default a solve has converged at the tolerance eps**_ENOUGH, and goes on to eps**_EXACT if it can.
 _ENOUGH, _EXACT = 0.6, 0.85
@@ -155,9 +155,9 @@ def _solve(
         exact = done & (current.cost <= tolerance * B_square)
         return done | (current.cost > torch.where(exact, current.cost, torch.inf).amin(0))
 
-    criterion = on_device(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
+    criterion = criterion_from_mask(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
     if rtol is None:
-        criterion = ToRoundingLevel(criterion, on_device(partial(is_within, eps**_EXACT)), progress.max_iter)
+        criterion = ToRoundingLevel(criterion, criterion_from_mask(partial(is_within, eps**_EXACT)), progress.max_iter)
     starts = _starts(manifold, G, B)
     starts = _proper_start(manifold, starts) if proper and not G.is_complex() else starts
     ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)

@@ -53,7 +53,7 @@ _PATIENCE = 15  # Iterations and Hessian products with no progress, after which 
 _CLEARLY_LESS = 0.9  # A value has clearly declined if it is below this share of the earlier one.
 
 
-def on_device(test: Callable[[Iterate], Tensor]) -> Criterion:
+def criterion_from_mask(test: Callable[[Iterate], Tensor]) -> Criterion:
     """Return a `Criterion` that runs a test on the device, and reads its mask of converged problems to the host."""
     return lambda current, stopping: to_host([test(current).to(current.cost.dtype)])[0] > 0
 
@@ -339,7 +339,7 @@ class _FloorDetector:
 
     def __init__(self, stopping: Stopping) -> None:
         self._best_cost, self._best_norm = stopping.cost, stopping.norm
-        self._promised: Array = np.inf  # `Step.promised` of the last step that made progress.
+        self._predicted_decrease: Array = np.inf  # `Step.predicted_decrease` of the last step that made progress.
         self._due: Array = stopping.objective.hessian_products + _PATIENCE  # The work at which to measure next.
         self._stalls: Array = 0  # The measurements since the last progress.
 
@@ -369,10 +369,10 @@ class _FloorDetector:
         """
         is_lower = step.cost < self._best_cost - step.noise
         is_record = is_lower | (norm < _CLEARLY_LESS * self._best_norm)
-        has_progressed = is_record | (step.promised > 2 * self._promised)
+        has_progressed = is_record | (step.predicted_decrease > 2 * self._predicted_decrease)
         self._best_cost = np.where(is_lower, step.cost, self._best_cost)
         self._best_norm = np.where(is_record, norm, self._best_norm)
-        self._promised = np.where(has_progressed, step.promised, self._promised)
+        self._predicted_decrease = np.where(has_progressed, step.predicted_decrease, self._predicted_decrease)
         return has_progressed
 
 

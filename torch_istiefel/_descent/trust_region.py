@@ -275,7 +275,7 @@ class TrustRegion(Method):
         t, (length, end_slope) = step.step_size, to_host([length, step.iterate.slope(direction)])
         taken = np.where(t * length > 0, t * length, radius)
         # Where the change of the cost is lost in rounding, the trapezoidal rule gives it from the slopes.
-        change = np.where(step.in_noise, t * (end_slope - step.promised) / 2, step.cost - step.start_cost)
+        change = np.where(step.in_noise, t * (end_slope - step.predicted_decrease) / 2, step.cost - step.start_cost)
         ratio = change / predicted
         self.radius = np.select(
             [t < 1, ratio < _POOR, ratio > _GOOD], [taken, taken / 4, np.fmax(radius, 2 * taken)], radius

@@ -144,7 +144,7 @@ class AdaptivePreconditioner(Preconditioner):
         Q, previous, T, earlier = W.clone(), torch.zeros_like(W), s, torch.ones_like(s)
         buffer = torch.empty_like(W)
         for _ in range(_DEGREE - 1):
-            image = inverse(self._pencil.A.into(Q, buffer))
+            image = inverse(self._pencil.A.multiply_into(Q, buffer))
             Q, previous = previous.add_(Q, alpha=2).neg_().addcmul_(image, 4 * last).addcmul_(W, 2 * T), Q
             T, earlier = 2 * s * T - earlier, T
         return Q

@@ -59,8 +59,8 @@ class Subspace:
         if self.size > old:
             S, MS, *carried = (buffer[:, : self.size] for buffer in self._buffers)
             W = S[:, old:]
-            self._pencil.M.into(W, MS[:, old:])
-            AW = self._pencil.A.into(W, carried[0][:, old:] if carried else self._scratch[0])
+            self._pencil.M.multiply_into(W, MS[:, old:])
+            AW = self._pencil.A.multiply_into(W, carried[0][:, old:] if carried else self._scratch[0])
             self._M, self._A = _bordered(self._M, gram(W, MS).mH), _bordered(self._A, gram(AW, S).mH)
             self.products += 1
 
@@ -122,7 +122,7 @@ class Subspace:
             torch.mm(buffer[:, : len(C)], C, out=scratch[:, : C.shape[-1]])
             for buffer, scratch in zip(self._buffers, self._scratch, strict=True)
         )
-        return X, MX, carried[0] if carried else self._pencil.A.into(X, self._scratch[0][:, C.shape[-1] :])
+        return X, MX, carried[0] if carried else self._pencil.A.multiply_into(X, self._scratch[0][:, C.shape[-1] :])
 
 
 def _bordered(K: Tensor, border: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .._descent.descent import METHODS, descend
 from .._descent.iterate import Iterate
 from .._descent.objective import FunctionObjective
 from .._descent.result import Progress
-from .._descent.stopping import on_device, point_of
+from .._descent.stopping import criterion_from_mask, point_of
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg import portable
@@ -73,7 +73,9 @@ def trace_descent(
     objective = FunctionObjective(cost, True, rounding=lambda X: 16 * pencil.eps * dot(X, pencil.m * X))
     manifold = manifold_of(pencil, preconditioner or descent_preconditioner(pencil, start))
     progress = Progress(max_iter, show)
-    end = point_of(descend(objective, manifold, start, METHODS[method](), on_device(has_converged), progress)).X
+    end = point_of(
+        descend(objective, manifold, start, METHODS[method](), criterion_from_mask(has_converged), progress)
+    ).X
     X = _rotated(pencil, end, pencil.M(end), pencil.A(end))[0]
     is_trusted = progress.reason == "converged" and x0 is None and not needs_others
     if is_cut_short := "max_iter" in np.ravel(progress.status):

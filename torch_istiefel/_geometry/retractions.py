@@ -48,8 +48,8 @@ class Curve:
 
     - Calling it is differentiable. `retract` and a layer's chart do that.
     - A line search calls `trial` for each step size that it tries.
-    - A step with no search, `training.short_step`, limits t by `longest`, `speed` and `bending`, asks `needs_repair`,
-      and then calls `short_step`.
+    - A step with no search, `training.limited_step`, limits t by `step_limit`, `speed` and `bending`, asks
+      `needs_repair`, and then calls `short_step`.
 
     A subclass need only define `__call__`.
     """
@@ -96,7 +96,7 @@ class Curve:
             return speed
         return speed.hypot(spectral_bound(self.LAL, self.constraint.probes, is_squared=True).sqrt())
 
-    def longest(self, max_length: float) -> float:
+    def step_limit(self, max_length: float) -> float:
         """Return the largest |t|·speed that a step may have, if X is to turn by at most the angle `max_length`.
 
         For an indefinite A that angle may be a rapidity, and Cayley's is 2·atanh(t·speed/2).

@@ -1,7 +1,7 @@
 """This module provides the geometry of a training step, which by default differs from the paper's.
 
 A step goes from the tangent gradient, through the optimizer's update rule, to a tangent change, and then along a curve.
-`TangentSpace` gives the gradient and the curve, and `short_step` follows the curve with no line search.
+`TangentSpace` gives the gradient and the curve, and `limited_step` follows the curve with no line search.
 
 By default the gradient and the change are projected orthogonally, and the curve leads to the nearest point of the
 manifold: it is `NearestPoint`, or `Polar` for a tall X with A = I. Another metric or retraction that the user has
@@ -131,7 +131,7 @@ class NearestPoint(Curve):
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
         return self(t), t.abs().reshape(t.shape[:-2]) * self.bending() <= 1  # Beyond that it may end anywhere.
 
-    def longest(self, max_length: float) -> float:
+    def step_limit(self, max_length: float) -> float:
         """Return the limit on |t|·speed with which a step changes a rapidity by at most `max_length`.
 
         A straight step inward by the share s of a large X changes its rapidity by log(1 − s).
@@ -178,14 +178,14 @@ class Polar(Curve):
     def speed(self) -> Tensor:
         return tall_spectral_bound(self.D, self.constraint.probes)
 
-    def longest(self, max_length: float) -> float:
+    def step_limit(self, max_length: float) -> float:
         return min(math.sin(min(max_length, 1)), 0.65)  # From √3 − 1 on, I − F/2 may be singular.
 
     def needs_repair(self, step: int | None) -> bool:
         return is_tf32_step()
 
 
-def short_step(
+def limited_step(
     curve: Curve, t: Tensor, max_length: float, count: int | None, known_length: float = torch.inf
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Follow the curve to t ≤ 0, but no further than `max_length` and its own bending allow, with no host sync.
@@ -197,7 +197,7 @@ def short_step(
         The end of the step; for each matrix, whether that end is *sound*, which means finite and, if it was repaired,
         near enough for the repair; and for each matrix, whether the step was shortened, or None if it was not measured.
     """
-    length, is_cut = curve.longest(max_length), None
+    length, is_cut = curve.step_limit(max_length), None
     if known_length < length:
         length = known_length
     else:

@@ -69,7 +69,7 @@ class Matrix:
         """Return the product with Y of shape (..., n, k)."""
         raise NotImplementedError
 
-    def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
+    def multiply_into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         """Write the product with one n×k matrix to the first k columns of `buffer`, and return those columns.
 
         It is not differentiable.
@@ -229,7 +229,7 @@ class Diagonal(Stored):
     def __call__(self, Y: Tensor) -> Tensor:
         return Y if self.is_identity else self._column.real_like(Y) * Y
 
-    def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
+    def multiply_into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         return torch.mul(Y, self._column.real_like(Y), out=buffer[:, : Y.shape[-1]])
 
     def _magnitude(self) -> Tensor:
@@ -344,13 +344,13 @@ class Sparse(Stored):
     def __call__(self, Y: Tensor) -> Tensor:
         return apply_symmetric(self._multiply, Y)
 
-    def into(self, Y: Tensor, buffer: Tensor) -> Tensor:
+    def multiply_into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         return buffer[:, : Y.shape[-1]].addmm_(self._compressed.like(Y), Y, beta=0)
 
     def _multiply(self, Y: Tensor) -> Tensor:
         with full_precision(Y):
             out = out_like(Y)
-            return torch.mm(self._compressed.like(Y), Y) if out is None else self.into(Y, out)
+            return torch.mm(self._compressed.like(Y), Y) if out is None else self.multiply_into(Y, out)
 
     @lazy
     def key(self) -> Hashable:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._geometry import feasible
 from .._geometry.constraint import Point
-from .._geometry.training import TangentSpace, short_step
+from .._geometry.training import TangentSpace, limited_step
 from .._linalg.products import unsqueeze_like
 from .._linalg.tensors import has_values, in_working_dtype, real_dtype, working_dtype
 from .._weights.chart import ChartedWeight, through_chart
@@ -337,11 +337,11 @@ class WeightBucket(Bucket):
     ) -> Outcome:
         """Move the weights along the manifold by the step t·direction, and return the outcome.
 
-        `direction` is in the coordinates of `space`, and t ≤ 0. `short_step` cuts a step that would turn a matrix by
+        `direction` is in the coordinates of `space`, and t ≤ 0. `limited_step` cuts a step that would turn a matrix by
         more than the angle `max_length`. `known_length` is a bound on that angle, which may save measuring it. A matrix
         stays where it is if its step is not finite, or if the mask `where` is false for it.
         """
-        Y, is_sound, is_cut = short_step(space.curve(direction), t, max_length, self.count, known_length)
+        Y, is_sound, is_cut = limited_step(space.curve(direction), t, max_length, self.count, known_length)
         X, Y = self._ends(space.point, Y)
         moves = is_sound if where is None else is_sound & where
         is_in_place = X is self.parameters[0] and len(self._copies) == 1

@@ -22,7 +22,7 @@ from .._weights.shards import (
     groups_of,
     is_sharded,
     local,
-    own_shard,
+    local_part_of,
     ranks_of,
     shard_dim,
     zeros_beside,
@@ -151,7 +151,7 @@ class FreeBucket(Bucket):
                 all_reduce(columns, self.group)
             as_real(values).copy_(columns.view(as_real(values).shape))
             if not is_shard:
-                local(tensor).copy_(own_shard(values, tensor))
+                local(tensor).copy_(local_part_of(values, tensor))
 
     def _share(self, columns: Tensor) -> Tensor:
         """Return a view of this rank's columns, for a parameter that is taken whole."""

@@ -36,7 +36,7 @@ class _Entry:
     parameter: Tensor
     weight: Weight | None  # None if the parameter is free.
     bare: IndefiniteStiefel | None  # The manifold that its group names.
-    has_rows: bool  # Whether it is a table whose rows can step by themselves.
+    steps_by_rows: bool  # Whether it is a table whose rows can step by themselves.
     dtype: torch.dtype
     device: torch.device
     kind: int  # Equal for parameters that can share a bucket. Negative once the entry is out of date.
@@ -122,7 +122,13 @@ class Planner:
             tensors = {key: value for key, value in state.items() if key != "step"}
             state.update(map_tensors(lambda tensor: _cast_state(parameter, tensor), tensors))
         entry = self._entries[id(parameter)] = _Entry(
-            parameter, weight, bare, weight is not None and weight.has_rows, parameter.dtype, parameter.device, *numbers
+            parameter,
+            weight,
+            bare,
+            weight is not None and weight.steps_by_rows,
+            parameter.dtype,
+            parameter.device,
+            *numbers,
         )
         return entry
 
@@ -178,7 +184,7 @@ class Planner:
                     entry.kind,
                     is_coupled or entry.sharding,
                     is_bounded and (step if type(step) is int else None, len(state)),
-                    by_rows and entry.has_rows and P.grad.is_sparse and id(P),
+                    by_rows and entry.steps_by_rows and P.grad.is_sparse and id(P),
                 )
                 if cohort != last:
                     last = cohort
@@ -259,7 +265,7 @@ def _make_bucket(
     gather: Gather = SingleGather() if len(entries) == 1 else StackGather(any(map(is_sharded, common[0])))
     if ranks is not None:
         gather = RoundRobinGather(ranks, len(entries), number)
-    elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.has_rows:
+    elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.steps_by_rows:
         gather = RowGather(P.grad)
     return (WeightBucket if first.weight.chart == DIRECT else ChartBucket)(*common, weights=weights, gather=gather)
 

@@ -271,7 +271,7 @@ class SearchingOptimizer(RiemannianOptimizer):
         self._steepest = max(self._steepest, steep_before)
         if step.accepted and not step.in_noise:
             self._failures = 0
-        elif not step.accepted and step.promised != 0:
+        elif not step.accepted and step.predicted_decrease != 0:
             self._note_failure(step, buckets, steep_before)
 
     def _has_finished(self, step: Step, steepness: float, evaluations: int) -> bool:

@@ -244,7 +244,7 @@ def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
     A row and its negative, on the other sheet, have the same span. Any other X is returned as it is.
     """
     constraint, spectrum = weight.manifold.constraint, weight.manifold.constraint.spectrum
-    is_table_of_points = weight.has_rows and constraint.k == 1 and not X.is_complex()
+    is_table_of_points = weight.steps_by_rows and constraint.k == 1 and not X.is_complex()
     if not is_table_of_points or spectrum is None or (spectrum.values * constraint.signs > 0).sum() > 1:
         return X
     sides = constraint.J(gram(X[0], constraint.A(X))).sign()

@@ -46,7 +46,7 @@ def sharded_like(value: Tensor, like: Any) -> Tensor:
     return distribute_tensor(value.contiguous(), like.device_mesh, like.placements).to(like.device)
 
 
-def own_shard(value: Tensor, like: Any) -> Tensor:
+def local_part_of(value: Tensor, like: Any) -> Tensor:
     """Return this rank's part of a value that every rank has whole, cut as `like` is sharded."""
     if not groups_of(like):
         return value

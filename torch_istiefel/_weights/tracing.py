@@ -21,7 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from .._linalg.tensors import is_capturing, is_fake, one_time_work
-from .._torch import assume_constant_result, behind_fake, is_exporting, is_transformed, unwrapped
+from .._torch import assume_constant_result, is_exporting, is_transformed, real_tensor_of, unwrapped
 
 _weights: WeakValueDictionary[int, Any] = WeakValueDictionary()  # By their numbers.
 _numbers = itertools.count()
@@ -93,7 +93,7 @@ def _is_feasible(weight: TracedWeight, tensor: Tensor) -> bool:
 def _unwrapped(tensor: Tensor) -> Tensor | None:
     """Return the real tensor behind one of `torch.func.grad` or `torch.export`, or None, as under `vmap` over it."""
     inner = unwrapped(tensor)
-    return None if inner.ndim > tensor.ndim else behind_fake(inner) if is_fake(inner) else inner
+    return None if inner.ndim > tensor.ndim else real_tensor_of(inner) if is_fake(inner) else inner
 
 
 def looked_up(weight: TracedWeight, tensor: Tensor, base: Tensor | None = None) -> Tensor:

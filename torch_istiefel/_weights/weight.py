@@ -108,7 +108,7 @@ class Weight:
         return None if owner is None else owner.parameter
 
     @property
-    def has_rows(self) -> bool:
+    def steps_by_rows(self) -> bool:
         """Return whether this is a direct table, any of whose rows can take a step without the others."""
         return self.chart == DIRECT and self.layout.is_table and not self.manifold.constraint.A.batch
 
