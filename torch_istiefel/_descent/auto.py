@@ -82,12 +82,11 @@ class Auto(Method):
         is_warming_up = self._window is None and (window, factor) == _QUADRATIC_WINDOW
         if self._iterations <= (_WARM_UP if is_warming_up else window) or not is_full.any():
             return False
-        norm, *misfit = to_host([current.gradient_norm, *([] if self._misfit is None else [self._misfit])])
-        self._window, self._misfit = (window, factor), None
-        if misfit and self._window == _QUADRATIC_WINDOW and (active & ~(misfit[0] <= 1)).any():
+        self._window, misfit, self._misfit = (window, factor), self._misfit, None
+        if is_warming_up and misfit is not None and (active & ~(to_host([misfit])[0] <= 1)).any():
             self._window = _SMALL_WINDOW
             return False
-        self._iterations, before, self._first_norm = 1, self._first_norm, norm
+        self._iterations, before, self._first_norm = 1, self._first_norm, current.norm_on_host
         return before is not None and bool((is_full & (factor * self._first_norm > before)).any())
 
 

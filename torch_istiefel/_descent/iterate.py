@@ -65,6 +65,7 @@ class Iterate:
         hessian_product: the Euclidean Hessian Z ↦ ∇²f[Z] on ambient vectors, if the objective offers it.
         rounding: a bound on any error in the cost that its size and gradient do not show.
         drifted: for each problem, whether the next step should repair X. The line search sets it.
+        norm_on_host: `gradient_norm`, once `Stopping` has read it. It saves a method a sync.
         shares: where `_shares` in `stopping.py` caches its result.
     """
 
@@ -80,6 +81,7 @@ class Iterate:
         self.hessian_product = hessian_product
         self.rounding: Tensor | None = None
         self.drifted: Array = np.False_
+        self.norm_on_host: Array = None
         self.shares: tuple[Array, Array] | None = None
         self._differentiate = differentiate
 

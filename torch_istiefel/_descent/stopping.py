@@ -289,7 +289,7 @@ class Stopping:
         self.objective, self._criterion = objective, criterion
         size = largest(start, column_sizes)
         self.cost, self.norm, scale, size = to_host([start.cost, start.gradient_norm, start.scale, size])
-        self.first_norm = self.peak_norm = self.norm
+        self.first_norm = self.peak_norm = start.norm_on_host = self.norm
         self.iterations, self.at_floor = 0, np.False_
         self.steps: Array = 0
         self._floor, self._growth = _FloorDetector(self), _UnboundedDetector(objective, start, size)
@@ -313,7 +313,7 @@ class Stopping:
         current, active, self.cost = step.iterate, self.active, step.cost
         self.iterations, self.steps = self.iterations + 1, self.steps + active
         self.norm, scale = to_host([current.gradient_norm, current.scale])
-        self.peak_norm = np.fmax(self.peak_norm, self.norm)
+        self.peak_norm, current.norm_on_host = np.fmax(self.peak_norm, self.norm), self.norm
         self.at_floor = self._floor.is_reached(self, step, active)
         is_stuck = self.at_floor | ~step.accepted | ~np.isfinite(self.norm)
         if (is_unbounded := self._growth.is_unbounded(step, active & np.isfinite(scale), is_stuck)).any():
