@@ -47,8 +47,10 @@ class Auto(Method):
     def __init__(self) -> None:
         self._lbfgs = SafeguardedLBFGS()
         self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
-        self._window: tuple[int, int] | None = None
-        self._misfit: Tensor | None = None  # That of the first step. It is read only when needed, to save a sync.
+        self._window = _WINDOW
+        self._misfit: Tensor | None = (
+            None  # For a small X, that of the first step, until the warm-up ends and reads it.
+        )
         self._iterations = 0  # Counted from the start of the current window.
         self._first_norm: Array = None  # The gradient's norm at the start of the current window.
 
@@ -60,8 +62,8 @@ class Auto(Method):
             current = reevaluated or current
         if not (self._trust_region and objective.second_order):
             step = self._lbfgs.step(objective, current, active)
-            if self._window is None and self._misfit is None:
-                self._misfit = _misfit_of_quadratic(current, step)
+            if self._window == _WINDOW and _history_size(current) == _MAX_HISTORY:  # The first step of a small X.
+                self._window, self._misfit = _QUADRATIC_WINDOW, _misfit_of_quadratic(current, step)
             return step
         step = self._trust_region.step(objective, current, active)
         before, after = to_host([current.gradient_norm, step.iterate.gradient_norm])
@@ -74,16 +76,15 @@ class Auto(Method):
         """Count an iteration, and return whether it ends a window in which some problem's gradient fell too little.
 
         A window ends only after a step that the line search did not shorten. The first iterations do not count, since
-        a bad start makes them look fast. Their end also fixes the length of the windows.
+        a bad start makes them look fast. For a small X, their end also decides whether the cost is quadratic.
         """
         self._iterations += 1
-        window, factor = self._window or (_QUADRATIC_WINDOW if _history_size(current) == _MAX_HISTORY else _WINDOW)
+        window, factor = self._window
         is_full = active & (self._lbfgs.step_size >= 1)
-        is_warming_up = self._window is None and (window, factor) == _QUADRATIC_WINDOW
-        if self._iterations <= (_WARM_UP if is_warming_up else window) or not is_full.any():
+        if self._iterations <= (window if self._misfit is None else _WARM_UP) or not is_full.any():
             return False
-        self._window, misfit, self._misfit = (window, factor), self._misfit, None
-        if is_warming_up and misfit is not None and (active & ~(to_host([misfit])[0] <= 1)).any():
+        misfit, self._misfit = self._misfit, None
+        if misfit is not None and (active & ~(to_host([misfit])[0] <= 1)).any():
             self._window = _SMALL_WINDOW
             return False
         self._iterations, before, self._first_norm = 1, self._first_norm, current.norm_on_host
