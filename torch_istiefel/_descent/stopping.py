@@ -408,8 +408,10 @@ class _UnboundedDetector:
     def _has_run_off(self, current: Iterate) -> Array:
         """Return where a free tensor has outgrown all digits of its first size, and doubling it lowers the cost."""
         position, values = current.position, list(current.position.X)
-        for index, first_size in self._free_sizes.items():
-            has_grown = position.factors[index].sizes[0] * self._eps**2 > first_size
+        grown = {i: position.factors[i].sizes[0] * self._eps**2 > first for i, first in self._free_sizes.items()}
+        if not to_host([mask.to(current.cost.dtype) for mask in grown.values()]).any():
+            return np.False_
+        for index, has_grown in grown.items():
             values[index] = values[index] * unsqueeze_like(1 + has_grown, values[index])
         here, beyond, scale = to_host([current.cost, self._objective(position.with_values(values)).cost, current.scale])
         return beyond < here - noise_in_cost(current, scale)
