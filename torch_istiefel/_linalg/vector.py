@@ -69,10 +69,6 @@ class Vector:
             return Vector(*[torch.addcmul(u, unsqueeze_like(factor, v), v) for u, v in pairs])
         return Vector(*[torch.add(u, v, alpha=factor) for u, v in pairs])
 
-    def lerp(self, other: "Vector", weight: float) -> "Vector":
-        """Return self + weight·(other − self)."""
-        return Vector(*[torch.lerp(u, v, weight) for u, v in zip(self.parts, other.parts, strict=True)])
-
     def flattened(self, batch_ndim: int) -> Tensor:
         """Return a copy of all entries, end to end along one dimension after the first `batch_ndim`."""
         return torch.cat([p.flatten(batch_ndim) if p.ndim > batch_ndim else p[..., None] for p in self.parts], -1)
