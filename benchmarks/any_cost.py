@@ -62,44 +62,51 @@ def run_ours(problem: Problem, precision: torch.dtype, **options: Any) -> tuple[
     return ist.minimize(cost, manifold, problem.start_in(precision), **options), cost
 
 
-class OutOfWork(Exception):
+class _OutOfWork(Exception):
     pass
 
 
+def count_pymanopt(cost: Callable[..., Tensor], manifold: Any, x0: Any, optimizer: type, **options: Any) -> Counted:
+    """Run pymanopt from an array, or from a list of them on a `Product`. A repeated call at one point is free."""
+    counted, last = Counted(cost), {}
+
+    def at(xs: tuple[np.ndarray, ...]) -> dict[str, Any]:
+        if counted.work >= LIMIT:
+            raise _OutOfWork
+        if not (last and all(np.array_equal(x, X.detach()) for x, X in zip(xs, last["X"], strict=True))):
+            value = counted(*(Xs := [torch.tensor(x, requires_grad=True) for x in xs]))
+            last.update(X=Xs, value=value, G=torch.autograd.grad(value, Xs, create_graph=optimizer is TrustRegions))
+        return last
+
+    def like_x0(tensors: tuple[Tensor, ...]) -> Any:
+        arrays = [tensor.detach().resolve_conj().numpy() for tensor in tensors]
+        return arrays if isinstance(x0, list) else arrays[0]
+
+    def hessian(*arrays: np.ndarray) -> Any:
+        count = len(arrays) // 2
+        graph, Zs = at(arrays[:count]), list(map(torch.tensor, arrays[count:]))
+        return like_x0(torch.autograd.grad(graph["G"], graph["X"], Zs, retain_graph=True))
+
+    wrap = pymanopt.function.numpy(manifold)
+    task = pymanopt.Problem(
+        manifold,
+        wrap(lambda *xs: at(xs)["value"].nan_to_num(math.inf).item()),
+        euclidean_gradient=wrap(lambda *xs: like_x0(at(xs)["G"])),
+        euclidean_hessian=wrap(hessian),
+    )
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(_OutOfWork):
+        optimizer(verbosity=0, **options).run(task, initial_point=x0)
+    return counted
+
+
 def run_pymanopt(problem: Problem, optimizer: type, start: Tensor, **options: Any) -> Counted:
-    """On pymanopt's own Stiefel manifold where that is the problem's. A repeated call at one point is free."""
-    x0, counted, last = start.numpy(), Counted(problem.cost), {}
+    """On pymanopt's own Stiefel manifold where that is the problem's."""
+    x0 = start.numpy()
     if (problem.A == 1).all() and not start.is_complex():
         manifold = pymanopt.manifolds.Stiefel(*x0.shape[-2:], k=math.prod(x0.shape[:-2]))
     else:
         manifold = Embedded(problem.A.numpy(), problem.J.numpy(), x0)
-
-    def at(x: np.ndarray) -> dict[str, Tensor]:
-        if counted.work >= LIMIT:
-            raise OutOfWork
-        if not (last and np.array_equal(x, last["X"].detach())):
-            X = torch.tensor(x, requires_grad=True)
-            value = counted(X)
-            last.update(X=X, value=value, G=torch.autograd.grad(value, X, create_graph=optimizer is TrustRegions)[0])
-        return last
-
-    @pymanopt.function.numpy(manifold)
-    def cost(x: np.ndarray) -> float:
-        return at(x)["value"].nan_to_num(math.inf).item()
-
-    @pymanopt.function.numpy(manifold)
-    def gradient(x: np.ndarray) -> np.ndarray:
-        return at(x)["G"].detach().resolve_conj().numpy()
-
-    @pymanopt.function.numpy(manifold)
-    def hessian(x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        graph = at(x)
-        return torch.autograd.grad(graph["G"], graph["X"], torch.tensor(z), retain_graph=True)[0].resolve_conj().numpy()
-
-    task = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian)
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(OutOfWork):
-        optimizer(verbosity=0, **options).run(task, initial_point=x0)
-    return counted
+    return count_pymanopt(problem.cost, manifold, x0, optimizer, **options)
 
 
 def minimum_near(problem: Problem, X: Tensor) -> float:

@@ -5,10 +5,8 @@ Each function draws one problem from torch's global generator, with data of the 
 """
 
 import argparse
-import contextlib
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from statistics import median
 from typing import NamedTuple
@@ -21,7 +19,7 @@ from torch import Tensor
 
 import torch_istiefel as ist
 
-from .any_cost import LIMIT, TARGET, Counted, OutOfWork
+from .any_cost import TARGET, Counted, count_pymanopt
 from .costs import covariance, frame, laplacian, randn
 
 SCALES = (1e-5, 1.0, 1e5)
@@ -116,31 +114,9 @@ PROBLEMS = {
 
 def run_pymanopt(problem: Problem, optimizer: type, starts: list[Tensor], **options: float) -> Counted:
     kinds = [pymanopt.manifolds.Stiefel] * problem.frames + [pymanopt.manifolds.Euclidean] * len(starts)
-    x0, counted, last = [np.atleast_1d(X.numpy()) for X in starts], Counted(problem.cost), {}
+    x0 = [np.atleast_1d(X.numpy()) for X in starts]
     manifold = pymanopt.manifolds.Product([kind(*x.shape) for kind, x in zip(kinds, x0, strict=False)])
-
-    def at(xs: tuple[np.ndarray, ...]) -> dict:
-        if counted.work >= LIMIT:
-            raise OutOfWork
-        if not (last and all(np.array_equal(x, X.detach()) for x, X in zip(xs, last["X"], strict=True))):
-            value = counted(*(Xs := [torch.tensor(x, requires_grad=True) for x in xs]))
-            last.update(X=Xs, value=value, G=torch.autograd.grad(value, Xs, create_graph=optimizer is TrustRegions))
-        return last
-
-    def hessian(*arrays: np.ndarray) -> list[np.ndarray]:
-        graph, Zs = at(arrays[: len(x0)]), list(map(torch.tensor, arrays[len(x0) :]))
-        return [image.numpy() for image in torch.autograd.grad(graph["G"], graph["X"], Zs, retain_graph=True)]
-
-    wrap = pymanopt.function.numpy(manifold)
-    task = pymanopt.Problem(
-        manifold,
-        wrap(lambda *xs: at(xs)["value"].nan_to_num(math.inf).item()),
-        euclidean_gradient=wrap(lambda *xs: [G.detach().numpy() for G in at(xs)["G"]]),
-        euclidean_hessian=wrap(hessian),
-    )
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(OutOfWork):
-        optimizer(verbosity=0, **options).run(task, initial_point=x0)
-    return counted
+    return count_pymanopt(problem.cost, manifold, x0, optimizer, **options)
 
 
 def level_to_reach(name: str, seed: int, scale: float) -> float:
