@@ -154,7 +154,7 @@ def test_lund_with_a_preconditioner(method, budget, seed, problem, device):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_trust_region_is_superlinear(seed, problem, device):
+def test_the_trust_region_is_superlinear(seed, problem, device, request):
     """Its last three steps have order 1.5, down to the rounding level at which an inner solve stops."""
     (M,) = problem("water").tensors(device)
     signs = ist.signature(len(M) // 2, len(M) // 2)
@@ -164,6 +164,9 @@ def test_the_trust_region_is_superlinear(seed, problem, device):
     norms = result.history["gradient_norm"] / result.history["gradient_norm"][0]
     bounds = (2 * norms[-4:-1] ** 1.5).clamp(min=torch.finfo(M.dtype).eps ** 0.75)
     assert result.converged and (norms[-3:] < bounds).all()
+    if "real" in request.node.callspec.params.values():  # A stand-in reaches that level, which slows its last step.
+        rates = (norms[1:] / norms[:-1])[-3:]
+        assert rates[2] < rates[1] < rates[0] < 0.1 and rates[2] < 1e-3
 
 
 def symplectic_form(n):
