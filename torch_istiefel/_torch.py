@@ -107,6 +107,8 @@ is_transformed: Callable[[], bool] = _find("torch._C", "_are_functorch_transform
 _Context = Callable[[], AbstractContextManager[Any]]
 without_transforms: _Context = _find("torch._functorch.pyfunctorch", "temporarily_clear_interpreter_stack", nullcontext)
 without_dispatch_modes: _Context = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
+# Returns how many dispatch modes are active, such as that of `make_fx`. The fallback assumes that one is.
+dispatch_mode_count: Callable[[], int] = _find("torch._C", "_len_torch_dispatch_stack", lambda: 1)
 _COUNTS_LEVELS = _find("torch.autograd.forward_ad", "_current_level") is not None
 _COUNTS_JVPS = _find("torch._functorch.eager_transforms", "JVP_NESTING") is not None
 

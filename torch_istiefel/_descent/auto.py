@@ -187,6 +187,7 @@ def _wants_ambient_view(position: Position) -> TypeGuard[ManifoldPosition]:
     return (
         isinstance(position, ManifoldPosition)
         and position.geometry.is_canonical
+        and not position.geometry.follow_metric
         and not position.point.constraint.compact
     )
 

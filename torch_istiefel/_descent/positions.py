@@ -366,7 +366,7 @@ class TrainingPosition(ManifoldPosition):
         return Vector(self._space.project(ambient.parts[0]))
 
     def _curve(self, direction: Vector) -> Curve:
-        return self._space.curve(direction.parts[0], is_tangent=True)
+        return self._space.along(direction.parts[0])
 
     def part_sizes(self) -> list[Tensor]:
         return [dot(X, X, self.batch_ndim) for X in self.X]

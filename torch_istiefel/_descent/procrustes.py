@@ -240,7 +240,7 @@ def _proper_start(manifold: IndefiniteStiefel, starts: Tensor) -> Tensor:
     constraint, like = manifold.constraint, starts[0]
     if constraint.square:
         eye = constraint.identity.like(like)
-        if torch.linalg.cholesky_ex(sym(constraint.J(constraint.A(eye)))).info.any():
+        if portable.cholesky_ex(sym(constraint.J(constraint.A(eye)))).info.any():
             raise ValueError("proper=True needs a manifold with a point near the identity, as that of A = J is.")
         origin, fills = try_normalize(constraint, eye.expand_as(like))[0], (True, True)
     else:

@@ -23,6 +23,7 @@ from torch import Tensor
 from .._linalg import portable
 from .._linalg.linear_maps import Linear, on_columns
 from .._linalg.matrices import Matrix
+from .._linalg.matrix_functions import cholesky_solve
 from .._linalg.products import identity_like, times
 from .._linalg.tensors import epsilon
 from .pencil import Pencil, column_dots, typical_ratio, weighted_squares
@@ -132,14 +133,14 @@ def cholesky(
     Each pencil tries `first_shift`, and those for which it fails go through `find_shift`.
     """
     # The upper factor spares LAPACK a transposition.
-    U, failed = torch.linalg.cholesky_ex(shifted(M, A, m, first_shift), upper=True)
+    U, failed = portable.cholesky_ex(shifted(M, A, m, first_shift), upper=True)
     L = U.mH
     if not failed.any():
         return L, first_shift
     rest = failed != 0
     M, A, m = M[rest], A[rest], m[rest]
     rest_shift = find_shift(lambda shift: _dense_trial(M, A, m, shift), m, a[rest], deltas)
-    L[rest], failed = torch.linalg.cholesky_ex(shifted(M, A, m, rest_shift))
+    L[rest], failed = portable.cholesky_ex(shifted(M, A, m, rest_shift))
     if failed.any():
         raise NotDefinite(_NOT_DEFINITE)
     return L, Shift(*(old.index_put((rest,), new) for old, new in zip(first_shift, rest_shift, strict=True)))
@@ -151,7 +152,7 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
     If pivot j fails, the witness is 1 in row j, 0 below it, and minimizes xᵀNx in the rows above.
     """
     N = shifted(M, A, m, shift)
-    L, failed = torch.linalg.cholesky_ex(N)
+    L, failed = portable.cholesky_ex(N)
     definite = (failed == 0)[:, None, None]
     if definite.all():
         return Definiteness(definite, shift.sigma, shift.sigma)
@@ -159,11 +160,11 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
     rows = torch.arange(1, len(eye) + 1, device=N.device)[:, None]
     while True:  # What a failed factorisation leaves behind is undefined, so the leading block is factorised again.
         above, pivot = rows < failed[:, None, None], (rows == failed[:, None, None]).to(N.dtype)
-        L, earlier = torch.linalg.cholesky_ex(torch.where(above & above.mT, N, eye))
+        L, earlier = portable.cholesky_ex(torch.where(above & above.mT, N, eye))
         if not earlier.any():
             break
         failed = torch.where(earlier != 0, earlier, failed)
-    x = pivot - torch.cholesky_solve(times(N, pivot) * above, L)
+    x = pivot - cholesky_solve(L, times(N, pivot) * above)
     stiffness = column_dots(x, times(M, x)) + shift.delta * weighted_squares(x, m)
     return Definiteness(definite, stiffness, column_dots(x, times(A, x)))
 
@@ -240,7 +241,7 @@ class DenseFactorizer:
         return Factor(self._inverse(L), Shift(*(T.reshape(*self._pencil.batch, 1, 1) for T in shift)))
 
     def at(self, shift: Shift) -> Linear | None:
-        L, failed = torch.linalg.cholesky_ex(self._shifted(shift))
+        L, failed = portable.cholesky_ex(self._shifted(shift))
         return None if failed.any() else self._inverse(L)
 
     def pivoted(self, shift: Shift) -> Linear:

@@ -17,9 +17,9 @@ from torch import Tensor
 from .._linalg.caching import Constant, lazy, shared
 from .._linalg.inputs import as_constant
 from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
-from .._linalg.matrix_functions import LARGE_K, random_probes
+from .._linalg.matrix_functions import LARGE_K, Bounds, random_probes
 from .._linalg.products import add_times, gram, skew, sym, symmetric_gram, times
-from .._linalg.tensors import in_double
+from .._linalg.tensors import in_double, one_time_work
 from .._linalg.vector import Vector
 
 _WELL_CONDITIONED = 100  # The limit on the ratio between the sizes of A's eigenvalues, and of its rows.
@@ -89,6 +89,7 @@ class Constraint:
 
         Call it before a compiled step, which caches no copies, and would fetch them from the host each time.
         """
+        _ = self.bounds
         self.probes.to(dtype, device)
         if self.is_signature:
             self.negative_rows.on(device)
@@ -99,6 +100,19 @@ class Constraint:
         if not self.A.magnitude.source.all():
             raise ValueError("A is singular: one of its rows is zero.")
         return self.A.magnitude
+
+    @lazy
+    def bounds(self) -> Bounds | None:
+        """Return the least and the largest |λ| of a definite, well-conditioned A, and None for any other A.
+
+        The eigenvalues of `Point.gram_of_normals` lie between them at every point.
+        """
+        if not (self.compact and self.is_well_conditioned):
+            return None
+        with one_time_work():
+            entries = in_double(self.A.diagonal() if self.A.is_diagonal else self.A.dense("Training").entries)
+            sizes = (entries if self.A.is_diagonal else torch.linalg.eigvalsh(entries)).abs()
+            return float(sizes.min()), float(sizes.max())
 
     @lazy
     def spectrum(self) -> Spectrum | None:

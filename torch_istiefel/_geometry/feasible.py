@@ -40,6 +40,7 @@ NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rou
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
 CHEAP_PRODUCT = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
 _PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
+SERIES = (-1 / 2, 3 / 8, -5 / 16, 35 / 128)  # The coefficients of F, F², … in (I + F)^(-1/2).
 NEWTON_STEPS = 8  # Enough for any condition number that single precision can resolve.
 
 
@@ -91,14 +92,21 @@ def drift(point: Point, sizes: Tensor) -> Tensor:
     return torch.linalg.vector_norm(error / sizes, dim=(-2, -1))
 
 
-def repair(point: Point, F: Tensor, is_cubic: bool = False) -> Point:
+def repair(point: Point, F: Tensor, terms: int | None = None) -> Point:
     """Return the point X(I + F)^(-1/2) = X(I − F/2 + 3F²/8 − …), for a small `defect` F.
 
-    The term in F is Newton's step, which squares the defect. The term in F² cubes it, and is included if `is_cubic` or
+    With m `terms` after the I, a defect of the order m + 1 is left. One term is Newton's step. By default there are two
     if k×k products are cheap.
     """
-    is_cubic = is_cubic or F.numel() * F.shape[-1] <= CHEAP_PRODUCT
-    D, factor = (add_times(F, F, F, 3 / 8, -1 / 2), 1.0) if is_cubic else (F, -1 / 2)
+    J, k = point.constraint.J, point.constraint.k
+    terms = terms or (2 if F.numel() * k <= CHEAP_PRODUCT else 1)
+    D, factor = F, SERIES[terms - 1]
+    for coefficient in SERIES[: terms - 1][::-1]:  # Horner's rule.
+        if k <= LARGE_K:
+            D = add_times(F, F, D, factor, coefficient)
+        else:  # J times any power of F is symmetric.
+            D = J(symmetric_gram(J(F), D)).mul_(factor).add_(F, alpha=coefficient)
+        factor = 1.0
     AX = add_times(point.AX, point.AX, D, factor) if point.constraint.A.costly else None
     return Point(point.constraint, add_times(point.X, point.X, D, factor), AX)
 
@@ -170,7 +178,7 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
     values = portable.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
     exists = (values > 0).sum(-1) == constraint.inertia[0]
     exists &= values.abs().amin(-1) > 16 * constraint.k * epsilon(B.dtype)
-    far = (torch.linalg.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
+    far = (portable.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
     if far.any():
         distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
         values, vectors = portable.eigh(torch.where(unsqueeze_like(far, B), balanced, distinct))

@@ -1,57 +1,82 @@
-"""This module defines `Geometry`, the form in which solvers and optimizers receive a manifold."""
+"""`Geometry`, the form in which solvers and optimizers receive a manifold, and its `Training` record."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
 
 from .constraint import Constraint
 from .metrics import DEFAULT_RHO, CanonicalMetric, Metric
 from .retractions import Cayley, Curve
 
 
-@dataclass(frozen=True)
-class Geometry:
-    """A constraint together with a metric and a retraction, which is all that a method needs to know of a manifold.
+class Search(Enum):
+    """When a line search sets the metric aside, and follows the orthogonal projection of the gradient."""
 
-    The retraction is the class `curve`, and `geometry.curve(point, tangent)` makes the curve of one step. The
-    properties say which formulas a training step may use.
+    NEVER = "metric"
+    ALWAYS = "projection"
+    UNLESS_ALGORITHM_1 = "projection unless Algorithm 1"  # That is `RiemannianBBGD` on one parameter and a fixed loss.
+
+
+class Training(NamedTuple):
+    """How a weight trains. Every optimizer reads its choice of formulas from here, and `repr` shows it."""
+
+    projects: bool  # Whether a step follows the gradient's orthogonal projection, and not the metric's gradient.
+    takes_nearest_point: bool  # Whether it ends as in `steps.py`, and not on the manifold's own retraction.
+    search: Search  # The choice of `RiemannianBBGD` and `RiemannianLBFGS`.
+
+    @staticmethod
+    def of(constraint: Constraint, metric: Metric, curve: type[Curve], follow_metric: bool | None) -> "Training":
+        """Return the record for the user's options.
+
+        With `follow_metric=None`, a metric or a retraction that is not the default one counts as chosen, and is
+        followed. If only the retraction is chosen and X can grow, the gradient is still projected, because the
+        canonical metric stretches some directions by ‖X‖⁴.
+        """
+        if follow_metric is not None:
+            return Training(not follow_metric, not follow_metric, Search.NEVER if follow_metric else Search.ALWAYS)
+        has_default_metric = _is_canonical(metric) and getattr(metric, "rho", None) == DEFAULT_RHO
+        is_default, is_stretched = has_default_metric and curve is Cayley, has_default_metric and not constraint.compact
+        return Training(
+            is_default or is_stretched, is_default, Search.UNLESS_ALGORITHM_1 if is_stretched else Search.NEVER
+        )
+
+    def __repr__(self) -> str:
+        gradient = "projection" if self.projects else "metric"
+        end = "nearest point" if self.takes_nearest_point else "retraction"
+        return f"Training(gradient={gradient}, end={end}, line search={self.search.value})"
+
+
+class Geometry:
+    """A constraint with a metric and a retraction, which is all that a method needs to know of a manifold.
+
+    The retraction is the class `curve`, and `geometry.curve(point, tangent)` makes the curve of one step.
     """
 
-    constraint: Constraint
-    metric: Metric
-    curve: type[Curve]
+    def __init__(
+        self, constraint: Constraint, metric: Metric, curve: type[Curve], follow_metric: bool | None = None
+    ) -> None:
+        self.constraint, self.metric, self.curve, self.follow_metric = constraint, metric, curve, follow_metric
+        self.training = Training.of(constraint, metric, curve, follow_metric)
 
     @property
     def key(self) -> Hashable | None:
         """Return a key that is equal for geometries whose points may be stacked, or None if they never may."""
         metric = self.metric.key
-        return None if metric is None else (self.constraint.key, metric, self.curve.__name__)
+        return None if metric is None else (self.constraint.key, metric, self.curve.__name__, self.training)
 
     @property
     def is_canonical(self) -> bool:
         """Return whether the metric is a `CanonicalMetric` with no preconditioner."""
-        return isinstance(self.metric, CanonicalMetric) and self.metric.preconditioner is None
+        return _is_canonical(self.metric)
 
     @property
     def tolerates_tf32(self) -> bool:
         """Return whether a training step may multiply in TF32.
 
-        It may if it only adds a small change to an X that cannot grow, so that a repair undoes its rounding.
+        It may if it only adds a small change to an X with A = I, so that a repair undoes its rounding.
         """
-        return self.constraint.compact and self.constraint.A.is_diagonal and self.is_canonical and self.curve is Cayley
+        return self.constraint.orthonormal and self.training.takes_nearest_point
 
-    @property
-    def is_default(self) -> bool:
-        """Return whether both the metric and the retraction are the default ones."""
-        return self._has_default_metric and self.curve is Cayley
 
-    @property
-    def trains_by_projection(self) -> bool:
-        """Return whether training follows the gradient's orthogonal projection, and not the metric's own gradient.
-
-        With an indefinite A the canonical metric stretches some directions by ‖X‖⁴, whatever the retraction.
-        """
-        return self.is_default or (self._has_default_metric and not self.constraint.compact)
-
-    @property
-    def _has_default_metric(self) -> bool:
-        return self.is_canonical and getattr(self.metric, "rho", None) == DEFAULT_RHO
+def _is_canonical(metric: Metric) -> bool:
+    return isinstance(metric, CanonicalMetric) and metric.preconditioner is None

@@ -9,13 +9,13 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._linalg import portable
 from .._linalg.inputs import as_positive_definite, is_function
 from .._linalg.linear_maps import Linear
 from .._linalg.matrices import Matrix
-from .._linalg.matrix_functions import positive_inverse, solve_lyapunov
+from .._linalg.matrix_functions import cholesky_solve, positive_inverse, solve_lyapunov
 from .._linalg.products import add_times, dot, gram, sym, times
 from .._linalg.vector import Vector
 from .constraint import Constraint, Point
@@ -218,10 +218,10 @@ class TractableMetric(Metric):
         if M.ndim == 1:
             failed = ~(M.real > 0)
         else:
-            factor, failed = torch.linalg.cholesky_ex(sym(M))
+            factor, failed = portable.cholesky_ex(sym(M))
         if failed.any():
             raise ValueError("The metric's function returned a matrix that is not positive definite.")
-        return (lambda Y: Y / M[:, None]) if M.ndim == 1 else lambda Y: torch.cholesky_solve(Y, factor)
+        return (lambda Y: Y / M[:, None]) if M.ndim == 1 else lambda Y: cholesky_solve(factor, Y)
 
     def _at(self, X: Tensor) -> Tensor:
         """Return M_X from the user's function, with its shape and dtype checked."""

@@ -8,7 +8,7 @@ is the map N, and `RoughNormals` a cheaper, approximate projection for a large k
 import torch
 from torch import Tensor
 
-from .._linalg.matrix_functions import LyapunovSolver, cholesky_solve, with_ridge
+from .._linalg.matrix_functions import LyapunovSolver, PositiveInverse, with_ridge
 from .._linalg.products import add_times, gram, skew, times, unsqueeze_like
 from .._linalg.vector import Vector
 from .constraint import Point
@@ -17,13 +17,14 @@ from .constraint import Point
 class Normals:
     """The map N at one point. It is prepared once, may be called for any symmetric S, and needs no host sync.
 
-    Pass `is_feasible=False` for an X that may be off the manifold. That rules out a shortcut for Lorentz matrices.
+    Pass `is_feasible=False` for an X that may be off the manifold. That rules out what is known of K's eigenvalues.
     """
 
     def __init__(self, point: Point, is_feasible: bool = True) -> None:
         self.point, constraint = point, point.constraint
         is_lorentz = is_feasible and constraint.square and constraint.is_signature and min(constraint.inertia) == 1
-        self._solve = LyapunovSolver(point.gram_of_normals(), has_one_pair=is_lorentz)
+        eye, bounds = constraint.identity.like(point.X), constraint.bounds if is_feasible else None
+        self._solve = LyapunovSolver(point.gram_of_normals(), eye, bounds, is_lorentz)
 
     def __call__(self, S: Tensor) -> Tensor:
         return times(self.point.AX, self._solve(S))
@@ -48,19 +49,20 @@ class RoughNormals:
 
     def __init__(self, point: Point) -> None:
         self.point, constraint = point, point.constraint
-        K = with_ridge(point.gram_of_normals())
+        K, eye, bounds = with_ridge(point.gram_of_normals()), constraint.identity.like(point.X), constraint.bounds
         self._shift = point.X.real.new_ones(())
         if not (constraint.square and constraint.is_signature):  # Otherwise det K = 1, and so p = 1.
-            self._factor = torch.linalg.cholesky_ex(K).L
-            self._shift = unsqueeze_like(self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_(), K)
-        self._shifted_factor = torch.linalg.cholesky_ex(K.addcmul_(self._shift, constraint.identity.like(K))).L
+            inverse = PositiveInverse(K, eye, bounds)
+            self._inverse, self._shift = inverse.matrix, unsqueeze_like(inverse.geometric_mean(), K)
+        bounds = bounds and (2 * bounds[0], 2 * bounds[1])
+        self._shifted_inverse = PositiveInverse(K.addcmul_(self._shift, eye), eye, bounds).matrix
 
     def project(self, Y: Tensor) -> Tensor:
         """Return a tangent that approximates the one nearest to Y."""
         B = gram(self.point.AX, Y)
         if self.point.constraint.square:
             return self.point.join(Vector(self._omega(B)))
-        return add_times(Y, self.point.AX, cholesky_solve(self._factor, B - self._omega(B)), -1)
+        return add_times(Y, self.point.AX, times(self._inverse, B - self._omega(B)), -1)
 
     def split(self, Y: Tensor) -> Vector:
         """Return the parts [Ω, L] of `project(Y)`."""
@@ -70,5 +72,5 @@ class RoughNormals:
 
     def _omega(self, B: Tensor) -> Tensor:
         """Return Ω = 4p·skew(M(B − pBM)), with M = (K + pI)⁻¹."""
-        factor, p = self._shifted_factor, self._shift
-        return skew(cholesky_solve(factor, torch.addcmul(B, p, cholesky_solve(factor, B.mH).mH, value=-1))).mul_(4 * p)
+        M, p = self._shifted_inverse, self._shift
+        return skew(times(M, torch.addcmul(B, p, times(B, M), value=-1))).mul_(4 * p)

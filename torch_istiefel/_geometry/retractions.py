@@ -1,14 +1,15 @@
 """This module defines the retractions, as curves on the manifold that start at X with the velocity Z = XW + L.
 
 `Curve` is the interface. `Cayley` and `QuasiGeodesic` are the retractions that a user can name. `RepeatedCayley` serves
-as a layer's *chart*, the map from an unconstrained parameter to its weight (`_weights/chart.py`). `training.py` adds
-two more curves.
+as a layer's *chart*, the map from an unconstrained parameter to its weight (`_weights/chart.py`). `steps.py` adds
+those of training.
 
 The formulas use W = JΩ and Q = JLᵀAL, which are k×k. A *pole* is a value of t at which a curve runs off to infinity, as
 Cayley's can if A is indefinite.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,23 +17,18 @@ from torch import Tensor
 from .._linalg.matrix_functions import (
     LARGE_K,
     divide,
-    divide_by_factors,
+    divide_with_sign,
     exp_action,
     inverse,
     matrix_exp,
-    neumann_series,
     spectral_bound,
 )
-from .._linalg.precision import is_tf32_step
 from .._linalg.products import add_times, from_corners, identity_like, norm, symmetric_gram, times
 from .._linalg.tensors import out_like
 from .._linalg.vector import Vector
 from .constraint import Point
-from .feasible import CHEAP_PRODUCT
 
-POLE_FREE = 1.5  # Up to this t·speed, ‖E‖ ≤ 0.82 in the Cayley curve, which therefore has no pole.
 LONGEST_BOOST = 0.5  # The t·speed of a step with no search, where X can grow. Longer ones magnify errors too much.
-REPAIR_PERIOD = 8  # Steps between repairs. Each adds about one rounding error, and the tolerance is over a hundred.
 
 
 class Curve:
@@ -48,8 +44,8 @@ class Curve:
 
     - Calling it is differentiable. `retract` and a layer's chart do that.
     - A line search calls `trial` for each step size that it tries.
-    - A step with no search, `training.limited_step`, limits t by `step_limit`, `speed` and `bending`, asks
-      `needs_repair`, and then calls `short_step`.
+    - A step with no search, `steps.limited_step`, limits t by `step_limit`, `speed` and `bending`, calls `rough_end`,
+      and repairs that for as long as `gram_range` demands.
 
     A subclass need only define `__call__`.
     """
@@ -76,9 +72,16 @@ class Curve:
         """
         return self(t), None
 
-    def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
-        """Return R(t) to the relative `accuracy`, given that |t|·speed is at most `length`."""
+    def rough_end(self, t: Tensor) -> Tensor:
+        """Return a matrix Y that repairs turn into the end of a short step."""
         return self(t)
+
+    def gram_range(self, length: Any) -> tuple[Any, Any]:
+        """Return the centre and the radius of a disc that holds the eigenvalues of JYᵀAY, for the `rough_end` Y.
+
+        `length` is a bound on |t|·speed: a number, or a tensor with one for each matrix.
+        """
+        return 1.0, 0.0
 
     def speed(self) -> Tensor:
         """Return for each matrix a bound on the angle by which it turns per unit of t: √(‖W‖₂² + ‖Q‖₂).
@@ -117,16 +120,6 @@ class Curve:
             second, velocity = add_times(second, self.outside[1], V, -1), add_times(velocity, self.outside[0], V)
         return (norm(times(self.X, second)) / norm(velocity)).nan_to_num_(0).div_(2)
 
-    def needs_repair(self, step: int | None) -> bool:
-        """Return whether the step with the number `step` must end with a repair. It must if the number is None.
-
-        A repair takes two products. If those are costly, and the step is not in TF32, one every few steps is enough.
-        """
-        k = self.constraint.k
-        is_costly = k > 1 and self.X.numel() * k > CHEAP_PRODUCT * 2
-        period = REPAIR_PERIOD if self.constraint.compact else REPAIR_PERIOD // 2  # A boost magnifies earlier errors.
-        return not is_costly or is_tf32_step() or step is None or step % period == 1
-
     def _combine(self, U: Tensor, V: Tensor) -> Tensor:
         """Return XU + LV."""
         assert self.outside is not None
@@ -144,18 +137,9 @@ class Cayley(Curve):
         if self.constraint.compact or self.X.is_complex():  # U(p, q) is connected.
             return self(t), None
         N, E = self._terms(t)
-        # One LU serves both. Each pole flips the sign of det(I − E), and leads to another component or back.
-        LU, pivots, _ = torch.linalg.lu_factor_ex((self.constraint.identity.like(E) - E).mT)
-        swaps = pivots != torch.arange(1, pivots.shape[-1] + 1, device=pivots.device)
-        flips = (swaps ^ (LU.diagonal(dim1=-2, dim2=-1) < 0)).sum(-1)
-        middle = divide_by_factors(N, LU, pivots, reuse=N is not self.X)
-        return middle.lerp_(self.X, -1.0), flips % 2 == 0
-
-    def short_step(self, t: Tensor, length: float, accuracy: float) -> Tensor:
-        N, E = self._terms(t)
-        bound = length / 2 if length <= 1 else (1 + length**2) / 4 if length <= POLE_FREE else math.inf
-        D = neumann_series(E, bound, accuracy)
-        return add_times(N, N, D, 2) if self.outside is None else add_times(self._reflect(N), N, D, 2, reuse=True)
+        # Each pole flips the sign of det(I − E), and leads to another component or back.
+        middle, is_positive = divide_with_sign(N, self.constraint.identity.like(E) - E, reuse=N is not self.X)
+        return middle.lerp_(self.X, -1.0), is_positive
 
     def _terms(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """Return N and E at t."""

@@ -16,14 +16,15 @@ from . import portable
 from .caching import Constant
 from .precision import full_precision, may_lose_precision
 from .products import add_times, from_corners, gram, identity_like, norm, sym, symmetric_gram, times, unsqueeze_like
-from .tensors import epsilon, is_differentiated, real_dtype
+from .tensors import epsilon, is_differentiated, is_free_to_read, real_dtype
 from .vector import Vector
 
+Bounds = tuple[float, float]  # An interval of positive numbers that holds all eigenvalues of a matrix.
 _TALL_RATIO = 4  # Beyond this many rows per column, a product beats triangular solves.
 LARGE_K = 128  # Beyond this k, fewer flops matter more than fewer calls.
-_MOST_SEPARATE_LUS = 16  # Up to this many large matrices of a batch, a GPU factorises them one at a time.
-_LARGEST_LU = 16  # Beyond this k, CUDA's batched LU may wait for the device.
+_MOST_LU_CALLS = 256  # Beyond this many calls for one batch, a single wait for the device is the smaller price.
 _PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
+_EQUAL = 32  # Eigenvalues count as equal if they differ by this many rounding errors.
 _MOST_TERMS = 30  # Beyond this many terms of Taylor's series, the full exponential is cheaper.
 _LARGEST_TERM = 8  # A larger term of that series would cancel more than a digit.
 
@@ -31,11 +32,25 @@ _LARGEST_TERM = 8  # A larger term of that series would cancel more than a digit
 # Inverses.
 
 
+def in_lu_batches(function: Callable[..., tuple[Tensor, ...]], K: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+    """Call a function that takes the LU of each matrix of K, on parts of the batch for which CUDA does not wait.
+
+    CUDA waits unless k ≤ 16, or there are at most 16 matrices with k ≤ 128, or there is one matrix. The `others` are
+    split like K, and the function's results are joined.
+    """
+    batch, k = K.shape[:-2], K.shape[-1]
+    size = 16 if k <= 128 else 1
+    if k <= 16 or not size < math.prod(batch) <= size * _MOST_LU_CALLS or any(N.shape[:-2] != batch for N in others):
+        return function(K, *others)
+    parts = zip(*(tensor.flatten(0, -3).split(size) for tensor in (K, *others)), strict=True)
+    return tuple(torch.cat(own).unflatten(0, batch) for own in zip(*[function(*part) for part in parts], strict=True))
+
+
 def inverse(K: Tensor) -> Tensor:
     """Return K⁻¹, with a backward pass that keeps full precision."""
     if K.requires_grad and may_lose_precision(K) and not forward_order():
         return _Inverse.apply(K)
-    return torch.linalg.inv_ex(K).inverse
+    return _Inverse.forward(K)
 
 
 def divide(N: Tensor, K: Tensor) -> Tensor:
@@ -44,17 +59,24 @@ def divide(N: Tensor, K: Tensor) -> Tensor:
     Unless N is tall, `linalg.solve` has the cheaper backward pass. Use that function nowhere else: it takes N for a
     batch of vectors if N has fewer dimensions than K, and its second forward derivative is wrong.
     """
-    suits_solve = K.requires_grad and N.ndim == K.ndim and N.shape[-2] <= _TALL_RATIO * N.shape[-1]
+    suits_solve = K.requires_grad and N.shape[:-2] == K.shape[:-2] and N.shape[-2] <= _TALL_RATIO * N.shape[-1]
     if suits_solve and not (may_lose_precision(K) or forward_order()):
-        return torch.linalg.solve_ex(K.mT, N.mT).result.mT
+        return in_lu_batches(lambda K, N: (torch.linalg.solve_ex(K.mT, N.mT).result.mT,), K, N)[0]
     return times(N, inverse(K))
 
 
-def divide_by_factors(N: Tensor, LU: Tensor, pivots: Tensor, reuse: bool = False) -> Tensor:
-    """Return NK⁻¹ from the LU factors of Kᵀ. With `reuse`, N may be overwritten."""
-    if N.shape[-2] <= _TALL_RATIO * N.shape[-1]:
-        return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT
-    return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT)
+def divide_with_sign(N: Tensor, K: Tensor, reuse: bool = False) -> tuple[Tensor, ...]:
+    """Return NK⁻¹ and whether the real K has a positive determinant, from one LU. With `reuse`, N may be changed."""
+
+    def solve(K: Tensor, N: Tensor) -> tuple[Tensor, Tensor]:
+        LU, pivots, _ = torch.linalg.lu_factor_ex(K.mT)
+        swaps = pivots != torch.arange(1, pivots.shape[-1] + 1, device=pivots.device)
+        is_positive = (swaps ^ (LU.diagonal(dim1=-2, dim2=-1) < 0)).sum(-1) % 2 == 0
+        if N.shape[-2] <= _TALL_RATIO * N.shape[-1]:
+            return portable.lu_solve(LU, pivots, N.mT, out=N.mT if reuse else None).mT, is_positive
+        return times(N, portable.lu_solve(LU, pivots, identity_like(LU).expand_as(LU)).mT), is_positive
+
+    return in_lu_batches(solve, K, N)
 
 
 class _Inverse(torch.autograd.Function):
@@ -64,7 +86,7 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def forward(K: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(K).inverse
+        return in_lu_batches(lambda K: (torch.linalg.inv_ex(K).inverse,), K)[0]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -76,18 +98,45 @@ class _Inverse(torch.autograd.Function):
         return -times(times(adjoint, G), adjoint)
 
 
-def positive_inverse(K: Tensor, eye: Tensor | None = None) -> Tensor:
-    """Return the inverse of a positive-definite K, by Cholesky's factorisation unless it is differentiated.
+class PositiveInverse:
+    """The inverse, `matrix`, of a positive-definite K. It is not differentiable.
 
-    `eye` is an identity of K's shape, if the caller has one at hand.
+    It comes from Cholesky's factorisation, which costs a GPU as much as tens of products. So off the CPU, if `bounds`
+    on K's eigenvalues are given, it comes from the Newton–Schulz iteration R ← R + RE, with E = I − KR.
     """
+
+    def __init__(self, K: Tensor, eye: Tensor, bounds: Bounds | None = None) -> None:
+        self._residuals: list[Tensor] = []
+        if bounds is None or K.is_cpu:
+            self._factor = portable.cholesky_ex(K).L
+            root = torch.linalg.solve_triangular(self._factor, eye.expand_as(K), upper=False)
+            self.matrix = symmetric_gram(root, root)
+            return
+        low, self._high = bounds
+        E, error = torch.add(eye, K, alpha=-1 / self._high), 1 - low / self._high
+        self.matrix = (eye + E) / self._high
+        self._residuals.append(E.diagonal(dim1=-2, dim2=-1).clone())
+        while (error := error**2) > epsilon(K.dtype):
+            E = add_times(eye, K, self.matrix, -1)
+            self.matrix = add_times(self.matrix, self.matrix, E)
+            self._residuals.append(E.diagonal(dim1=-2, dim2=-1).clone())
+
+    def geometric_mean(self) -> Tensor:
+        """Return the geometric mean of K's eigenvalues: exactly from the factorisation, and else to 2%.
+
+        The iteration squares E at each step, and −log(1 − e) ≈ e + 0.6·e² + log 2·(e⁴ + e⁸ + …) for 0 ≤ e < 1.
+        """
+        if not self._residuals:
+            return self._factor.diagonal(dim1=-2, dim2=-1).real.log().mean(-1).mul_(2).exp_()
+        means = torch.stack(self._residuals).real.mean(-1)
+        return (means[0] + 0.6 * means[1:2].sum(0) + math.log(2) * means[2:].sum(0)).neg_().exp_().mul_(self._high)
+
+
+def positive_inverse(K: Tensor) -> Tensor:
+    """Return the inverse of a positive-definite K, differentiably."""
     if K.shape[-1] == 1:
         return K.reciprocal()
-    if is_differentiated(K):
-        return inverse(K)
-    eye = identity_like(K).expand_as(K) if eye is None else eye
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K).L, eye, upper=False)
-    return symmetric_gram(root, root)
+    return inverse(K) if is_differentiated(K) else PositiveInverse(K, identity_like(K)).matrix
 
 
 def cholesky_solve(factor: Tensor, B: Tensor) -> Tensor:
@@ -99,48 +148,6 @@ def with_ridge(K: Tensor) -> Tensor:
     """Enlarge a Gram matrix's diagonal in place, so that it is positive definite despite rounding, and return it."""
     K.diagonal(dim1=-2, dim2=-1).mul_(1 + 2 * K.shape[-1] * epsilon(K.dtype))
     return K
-
-
-def neumann_series(E: Tensor, bound: float, accuracy: float) -> Tensor:
-    """Return (I − E)⁻¹ − I, given that ‖E‖ ≤ `bound`.
-
-    Usually it takes products alone, as (I + E)(I + E²)(I + E⁴)… − I, with enough factors to reach `accuracy`. A batched
-    LU is several times slower, and on CUDA waits for the device. For a bound of one or more, the series may diverge, so
-    an LU is used after all. The symmetric part of I − E must then be positive definite.
-    """
-    if E.shape[-1] == 1:
-        return E / (1 - E)
-    if E.shape[-1] > LARGE_K and not E.is_cpu and E.shape[:-2].numel() <= _MOST_SEPARATE_LUS:
-        # One LU at a time does not wait for the device.
-        solutions = [
-            torch.linalg.solve_ex(identity_like(E) - matrix, matrix).result for matrix in E.reshape(-1, *E.shape[-2:])
-        ]
-        return torch.stack(solutions).view_as(E) if solutions else E
-    # Halving saves flops, at the price of many small operators. That pays on a CPU.
-    if E.shape[-1] > _LARGEST_LU if bound >= 1 else E.shape[-1] > LARGE_K and E.is_cpu:
-        return _by_halves(E, bound, accuracy)
-    if bound >= 1:
-        return times(inverse(identity_like(E) - E), E)
-    terms = math.log(accuracy) / math.log(max(bound, accuracy))
-    total = power = E
-    for _ in range(math.ceil(math.log2(max(terms, 2))) - 1):
-        power = times(power, power)
-        total = add_times(total + power, total, power, reuse=True)
-    return total
-
-
-def _by_halves(E: Tensor, bound: float, accuracy: float) -> Tensor:
-    """Compute `neumann_series` by block elimination on the four quarters of E, for about the flops of one product.
-
-    The Schur complement keeps the bound, so nothing is pivoted.
-    """
-    half = E.shape[-1] // 2
-    a, b, c, d = E[..., :half, :half], E[..., :half, half:], E[..., half:, :half], E[..., half:, half:]
-    first = neumann_series(a, bound, accuracy)
-    right, below = add_times(b, first, b), add_times(c, c, first)
-    second = neumann_series(add_times(d, c, right), bound, accuracy)
-    right_corner = add_times(right, right, second)
-    return from_corners(add_times(first, right_corner, below), right_corner, add_times(below, second, below), second)
 
 
 # Upper bounds on the spectral norm, with no factorisation.
@@ -255,50 +262,64 @@ def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vecto
 class LyapunovSolver:
     """A solver of KU + UK = S for one positive-definite K and any S, with no host sync.
 
-    `solve = LyapunovSolver(K)` does all the work that depends on K, and may overwrite K. Each `solve(S)` then returns U
-    from products alone. It is not differentiable; `solve_lyapunov` is.
+    `solve = LyapunovSolver(K, eye)` does all the work that depends on K, and may overwrite K. Each `solve(S)` then
+    returns U from products alone. It is not differentiable; `solve_lyapunov` is.
 
     The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
     iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I,
-    and U is a multiple of S. Single precision takes four steps. They leave an error of about 1% at κ = 160,000, which
-    is that of a boost (a hyperbolic rotation) by the angle 3.
+    and U is a multiple of S. On the CPU the iteration stops there. Elsewhere it takes the steps that `bounds` on K's
+    eigenvalues need, or else six in single precision and eight in double, which serve any κ that these can resolve.
     """
 
-    def __init__(self, K: Tensor, has_one_pair: bool = False) -> None:
-        """Run the iteration on K.
+    def __init__(self, K: Tensor, eye: Tensor, bounds: Bounds | None = None, has_one_pair: bool = False) -> None:
+        """Run the iteration on K. `eye` is the identity of its size.
 
         `has_one_pair` promises that K's eigenvalues are one pair λ and 1/λ, and otherwise 1. Two steps are then exact.
         """
-        k = K.shape[-1]
+        k, eps = K.shape[-1], epsilon(K.dtype)
         self._factors: list[Tensor] = []
+        self._eye = eye
+        self._divisor: Tensor | float
         if k == 1:
             self._divisor = 2 * K
-            return
-        eye = identity_like(K).expand_as(K)
-        if has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
+        elif has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
             pair = K.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None] - (k - 2)
-            ridge = pair * (4 * epsilon(K.dtype))
+            ridge = pair * (4 * eps)
             first = 1 + ridge * pair
-            low, high = 1 + ridge + first / (1 + ridge), pair + 2 * ridge
-            self._step(self._step(torch.addcmul(K, ridge, eye), eye, first), eye, low * high)
-            self._divisor = 2 * (low + high)
-            return
-        K = with_ridge(K)
-        for _ in range(7 if real_dtype(K.dtype) is torch.float64 else 4):
-            K = self._step(K, eye)
-        self._divisor = _norm(K).mul_(2 / k**0.5)
+            one, other = 1 + ridge + first / (1 + ridge), pair + 2 * ridge
+            self._step(self._step(torch.addcmul(K, ridge, eye), first), one * other)
+            self._divisor = 2 * (one + other)
+        elif bounds is not None:
+            low, high = bounds
+            while high - low > _EQUAL * eps * low:
+                K = self._step(K, low * high, (low, high))
+                low, high = 2 * (low * high) ** 0.5, low + high
+            self._divisor = low + high
+        else:
+            K, stops_early = with_ridge(K), is_free_to_read(K)
+            for count in range(8 if real_dtype(K.dtype) is torch.float64 else 6):
+                if stops_early and count > 1 and _is_multiple_of_identity(K, eye):
+                    break
+                K = self._step(K)
+            self._divisor = _norm(K).mul_(2 / k**0.5)
 
-    def _step(self, K: Tensor, eye: Tensor, mu: Tensor | None = None) -> Tensor:
+    def _step(self, K: Tensor, mu: Tensor | float | None = None, bounds: Bounds | None = None) -> Tensor:
         """Return K + μK⁻¹, and keep √μ·K⁻¹ for the same step on S. By default, μ = ‖K‖/‖K⁻¹‖."""
-        inverse = positive_inverse(K, eye)
-        root = (_norm(K) / _norm(inverse) if mu is None else mu).sqrt()
+        inverse = PositiveInverse(K, self._eye, bounds).matrix
+        root = (_norm(K) / _norm(inverse) if mu is None else mu) ** 0.5
         self._factors.append(inverse.mul_(root))
-        return torch.addcmul(K, root, inverse)
+        return torch.addcmul(K, root, inverse) if isinstance(root, Tensor) else K.add(inverse, alpha=root)
 
     def __call__(self, S: Tensor) -> Tensor:
         for factor in self._factors:
             S = add_times(S, factor, times(S, factor))
         return S / self._divisor
+
+
+def _is_multiple_of_identity(K: Tensor, eye: Tensor) -> bool:
+    """Return whether each matrix of K is a positive multiple of I, but for rounding, or else is not finite."""
+    gaps = _norm((K / _norm(K)).sub_(eye, alpha=K.shape[-1] ** -0.5))
+    return not (gaps > _EQUAL * epsilon(K.dtype)).any()
 
 
 def _norm(K: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from .._torch import forward_order, is_transformed, without_dispatch_modes, without_transforms
+from .._torch import dispatch_mode_count, forward_order, is_transformed, without_dispatch_modes, without_transforms
 
 _REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
 _WORKING = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -107,6 +107,14 @@ def call_with_plain_tensors(function: Any, arguments: Any, keywords: Any) -> Any
 def has_values(tensor: Tensor) -> bool:
     """Return whether Python may read the tensor's values. It may not for meta and fake tensors, or while recording."""
     return not (is_recording(tensor) or tensor.is_meta or is_fake(tensor))
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Return whether a loop may read the tensor to decide when to stop, in place of running its longest count.
+
+    That takes a CPU tensor, which nothing has to wait for, and no dispatch mode, which may be recording the loop.
+    """
+    return tensor.is_cpu and has_values(tensor) and not dispatch_mode_count()
 
 
 def is_capturing() -> bool:

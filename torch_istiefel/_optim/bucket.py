@@ -19,7 +19,8 @@ from torch import Tensor
 
 from .._geometry import feasible
 from .._geometry.constraint import Point
-from .._geometry.training import TangentSpace, limited_step
+from .._geometry.steps import limited_step
+from .._geometry.training import TangentSpace
 from .._linalg.products import unsqueeze_like
 from .._linalg.tensors import has_values, in_working_dtype, real_dtype, working_dtype
 from .._weights.chart import ChartedWeight, through_chart
@@ -44,7 +45,7 @@ class Shape(Enum):
 class Outcome(NamedTuple):
     """This records what a step did to a bucket, in masks with one entry for each matrix or free parameter."""
 
-    is_sound: Tensor  # Whether the step was finite, and so was taken.
+    is_sound: Tensor  # Whether the step was finite and its end feasible, so that it was taken.
     is_cut: Tensor | None = None  # Whether `max_length` or the curvature has shortened it.
 
 
@@ -68,9 +69,6 @@ class Bucket:
     """
 
     part_count = 1  # How many parts a tangent vector has in the form [Ω, L].
-    # The number of this step, which decides when X is repaired. None if it is unknown, or if a graph is being recorded,
-    # whose replays would all have the same number.
-    count: int | None = None
     group: Any = None  # The process group whose ranks each hold a share of the bucket's vectors, if there is one.
 
     def __init__(self, parameters: list[Tensor], states: list[State], options: dict[str, Any], kind: int) -> None:
@@ -339,9 +337,9 @@ class WeightBucket(Bucket):
 
         `direction` is in the coordinates of `space`, and t ≤ 0. `limited_step` cuts a step that would turn a matrix by
         more than the angle `max_length`. `known_length` is a bound on that angle, which may save measuring it. A matrix
-        stays where it is if its step is not finite, or if the mask `where` is false for it.
+        stays where it is if its step is not sound, or if the mask `where` is false for it.
         """
-        Y, is_sound, is_cut = limited_step(space.curve(direction), t, max_length, self.count, known_length)
+        Y, is_sound, is_cut = limited_step(space.curve, direction, t, max_length, known_length)
         X, Y = self._ends(space.point, Y)
         moves = is_sound if where is None else is_sound & where
         is_in_place = X is self.parameters[0] and len(self._copies) == 1

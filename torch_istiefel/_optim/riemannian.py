@@ -17,7 +17,6 @@ from .._geometry.constraint import Point
 from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, unsqueeze_like
-from .._linalg.tensors import is_capturing, working_dtype
 from .._torch import eagerly, version
 from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
@@ -253,8 +252,6 @@ class Hooks:
         for bucket in buckets:
             bucket.keeps_masters = not self.is_implicit
             bucket.start()
-            if bucket.keeps_masters or working_dtype(bucket.dtype) is bucket.dtype:
-                bucket.count = _step_number(optimizer, bucket)
         self._started = [_Started(bucket, _start_point(bucket)) for bucket in buckets]
 
     @torch.no_grad()
@@ -324,17 +321,6 @@ def _has_sparse_updates(optimizer: Optimizer) -> bool:
     if type(optimizer) is torch.optim.SGD:
         return not any(group["momentum"] for group in optimizer.param_groups)
     return isinstance(optimizer, torch.optim.SparseAdam) or type(optimizer) is torch.optim.Adagrad
-
-
-def _step_number(optimizer: Optimizer, bucket: WeightBucket) -> int | None:
-    """Return the number of this step from the optimizer's own count, which survives a checkpoint.
-
-    It is None if the optimizer keeps no count on the host, or if a CUDA graph is being captured.
-    """
-    count = optimizer.state.get(bucket.parameters[0], {}).get("step")
-    if isinstance(count, Tensor):
-        count = count.tolist() if count.is_cpu and count.ndim == 0 else None
-    return int(count) + 1 if isinstance(count, int | float) and not is_capturing() else None
 
 
 def _copy(

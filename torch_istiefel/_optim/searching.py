@@ -23,6 +23,7 @@ from .._descent.iterate import Iterate, Objective
 from .._descent.line_search import Method, Step
 from .._descent.positions import FreePosition, ManifoldPosition, Position, ProductPosition, Rate, TrainingPosition
 from .._geometry.constraint import Point
+from .._geometry.geometry import Search
 from .._linalg.precision import full_precision
 from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
@@ -188,7 +189,7 @@ class SearchingOptimizer(RiemannianOptimizer):
         raise NotImplementedError
 
     def _follows_paper(self, buckets: list[Bucket]) -> bool:
-        """Return whether even an indefinite weight keeps the paper's geometry in this step."""
+        """Return whether this step is one of the paper's Algorithm 1."""
         return False
 
     @torch.no_grad()
@@ -337,15 +338,14 @@ def joint_position(
 ) -> ProductPosition:
     """Return the buckets, at the values `Xs`, as one position with a factor for each.
 
-    A bucket's rate is its step size relative to the others, or None for 1. A constrained bucket gets the geometry of
-    training (see docs/mathematics.md). It keeps the paper's if `follows_paper`, if the user has chosen a metric, or if
-    X cannot grow, since the paper's metric then stretches nothing.
+    A bucket's rate is its step size relative to the others, or None for 1. A constrained bucket's `Training` record
+    chooses its geometry, and may depend on whether the step `follows_paper`.
     """
 
     def position(bucket: Bucket, X: Tensor, rate: Rate) -> Position:
         if isinstance(bucket, WeightBucket):
-            geometry, constraint = bucket.geometry, bucket.geometry.constraint
-            is_kept = follows_paper or constraint.compact or not geometry.trains_by_projection
+            geometry, constraint, search = bucket.geometry, bucket.geometry.constraint, bucket.geometry.training.search
+            is_kept = search is Search.NEVER or (follows_paper and search is Search.UNLESS_ALGORITHM_1)
             return (ManifoldPosition if is_kept else TrainingPosition)(geometry, Point(constraint, X), rate=rate)
         return FreePosition(X, rate, 1 if bucket.group is None else 1 / dist.get_world_size(bucket.group))
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
-from .._linalg.tensors import is_capturing, working_dtype
+from .._linalg.tensors import working_dtype
 from .._torch import eagerly, foreach
 from . import migrations
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
@@ -128,14 +128,11 @@ class SteppingOptimizer(RiemannianOptimizer):
         """Start and count the step of each bucket, and return the bucket with its rule and its state."""
         buckets, tasks = self._buckets(has_gradient, **self._planning_options), []
         self._check_step(buckets)
-        is_captured = is_capturing()
         for bucket in buckets:
             bucket.start()
         for bucket in buckets:
             migrations.join_averages(bucket)
             _increment_step(bucket)
-            if type(count := bucket.states[0]["step"]) is int and not (is_compiled or is_captured):
-                bucket.count = count
             if is_compiled and isinstance(bucket, WeightBucket):
                 bucket.geometry.constraint.send_constants(working_dtype(bucket.dtype), bucket.device)
             lr = bucket.options["lr"]

@@ -49,8 +49,10 @@ class Manifold(nn.Module):
     base: Tensor  # The centre of a chart. None if `direct`.
     format: Tensor  # The record that checkpoints carry; see `checkpoint.py`.
 
-    def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str) -> None:
+    def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str, follow_metric: bool | None) -> None:
         super().__init__()
+        if not (follow_metric is None or isinstance(follow_metric, bool)):
+            raise TypeError(f"follow_metric must be True, False or None, not {follow_metric!r}.")
         curve = choose(RETRACTIONS, retraction, "retraction")
         if not isinstance(metric, Metric):
             metric = choose(METRICS, metric, "metric")()
@@ -59,7 +61,7 @@ class Manifold(nn.Module):
         # An ordinary assignment would register an `nn.Parameter` A as a parameter of this module.
         vars(self)["_given_a"] = A if requires_grad or isinstance(A, Operator) else None
         metric.check(constraint)
-        self.geometry = Geometry(constraint, metric, curve)
+        self.geometry = Geometry(constraint, metric, curve, follow_metric)
         self.constraint = constraint
         self.is_complex = constraint.is_complex or metric.is_complex
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
@@ -239,7 +241,7 @@ class Manifold(nn.Module):
     def extra_repr(self) -> str:
         metric, curve = type(self.geometry.metric).__name__, self.geometry.curve.__name__
         signs = f"A's inertia={self.constraint.inertia_of_a or 'unknown'}, J's inertia={self.constraint.inertia}"
-        return f"n={self.n}, k={self.k}, {signs}, metric={metric}, retraction={curve}"
+        return f"n={self.n}, k={self.k}, {signs}, metric={metric}, retraction={curve}, {self.geometry.training}"
 
 
 def _repaired_end(start: Point, Y: Tensor) -> Tensor:

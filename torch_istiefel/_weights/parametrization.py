@@ -53,6 +53,9 @@ class IndefiniteStiefel(Manifold):
         blocks: cut the weight into this many equal blocks along its first dimension, or into (rows, columns)
             along its first two, and constrain each by itself. A block that is one row of n·k entries is read as an
             n×k matrix, by rows.
+        follow_metric: how the optimizers train it. True follows this manifold's `gradient` and `retract`. False
+            follows the gradient's orthogonal projection to the nearest point. By default, only a metric or a
+            retraction that differs from the default one is followed. ``repr`` shows the outcome.
 
     Example:
         >>> lorentz = ist.IndefiniteStiefel(ist.signature(3, 1), ist.signature(3, 1))
@@ -73,8 +76,9 @@ class IndefiniteStiefel(Manifold):
         transpose: bool | None = None,
         direct: bool = False,
         blocks: Blocks = None,
+        follow_metric: bool | None = None,
     ) -> None:
-        super().__init__(A, J, metric, retraction)
+        super().__init__(A, J, metric, retraction, follow_metric)
         self._init = choose({name: name for name in ("auto", "keep", "sample")}, init, "init")
         self._transpose, self.direct, self.blocks = transpose, bool(direct), as_blocks(blocks)
         self._weight: Weight | None = None
@@ -190,6 +194,7 @@ def indefinite_stiefel(
     transpose: bool | None = None,
     direct: bool = False,
     blocks: Blocks = None,
+    follow_metric: bool | None = None,
 ) -> _Module:
     """Constrain a layer's weight W to WᵀAW = J, or a wide one to WAWᵀ = J, and return the layer.
 
@@ -197,7 +202,7 @@ def indefinite_stiefel(
 
     Args:
         module, tensor_name: the layer, and the name of its weight.
-        A, J, metric, retraction, init, transpose, direct, blocks: see `IndefiniteStiefel`.
+        A, J, metric, retraction, init, transpose, direct, blocks, follow_metric: see `IndefiniteStiefel`.
 
     Example:
         >>> layer = ist.indefinite_stiefel(torch.nn.Linear(2, 5), "weight", torch.ones(5), torch.ones(2))
@@ -205,7 +210,7 @@ def indefinite_stiefel(
         True
     """
     options: dict[str, Any] = {"metric": metric, "retraction": retraction, "init": init, "transpose": transpose}
-    manifold = IndefiniteStiefel(A, J, **options, direct=direct, blocks=blocks)
+    manifold = IndefiniteStiefel(A, J, **options, direct=direct, blocks=blocks, follow_metric=follow_metric)
     if isinstance(module, nn.Embedding | nn.EmbeddingBag):
         if module.max_norm is not None:
             raise ValueError("A constrained embedding needs max_norm=None, which would rescale its rows.")
