@@ -13,13 +13,16 @@ VENV ?= .venv-$(shell printf %s '$(TORCH)' | tr -cs 'A-Za-z0-9.' -)
 endif
 DEVICE ?= cpu
 TESTS ?= tests
+# The sweep's draws. By default they start at a new seed each time.
+DRAWS ?= 2000
+FIRST ?= $(shell date +%s)
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet "$(TORCH)"
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 # Succeeds if a Python condition on the installed torch holds.
 torch_meets = $(BIN)/python -c 'import sys, torch; sys.exit(not ($(1)))'
 
-.PHONY: demo test test-emulated coverage lint docs benchmark clean
+.PHONY: demo test test-emulated sweep coverage lint docs benchmark clean
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py --device $(DEVICE)
@@ -31,6 +34,9 @@ test-emulated: $(VENV)/.dev $(VENV)/.pogo
 	@if $(call torch_meets,torch.__version__.startswith("2.13.") and not torch.version.cuda); \
 	then $(PYTEST) --device emulated $(TESTS) && $(PYTEST) --device emulated-mps $(TESTS); \
 	else echo "Skipping the emulated GPUs: they need the CPU build of torch 2.13."; fi
+
+sweep: $(VENV)/.dev
+	$(PYTEST) --device $(DEVICE) --draws $(DRAWS) --first-draw $(FIRST) tests/optim/test_sweep.py
 
 coverage: $(VENV)/.dev $(VENV)/.pogo
 	$(PYTEST) --device $(DEVICE) --cov --cov-report=term --cov-report=html $(TESTS)

@@ -19,7 +19,8 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 }
 # The shapes (n, k, negative signs) and the rapidity of each column of the table.
 SMALL = [(8, 8, 1), (32, 32, 8), (48, 16, 4)]
-COLUMNS = {"rapidity 3": (SMALL, 3), "4": (SMALL, 4), "5": (SMALL, 5), "160×160, rapidity 3": ([(160, 160, 40)], 3)}
+COLUMNS = {"rapidity 3": (SMALL, 3), "4": (SMALL, 4), "5": (SMALL, 5)}
+COLUMNS |= {f"{n}×{n}, rapidity 3": ([(n, n, n // 4)], 3) for n in (64, 128, 160)}
 
 
 def start(n: int, k: int, q: int, dtype: torch.dtype = torch.float32) -> Tensor:

@@ -79,7 +79,7 @@ def _adam(count: int, shape: tuple[int, ...], device: str, is_indefinite: bool) 
 
 
 def optimizer_step(count: int, shape: tuple[int, ...], device: str, quick: bool) -> Iterator[Row]:
-    """POGO gets the weights as one batch. A measurement spans eight steps, and so one repair of a large weight."""
+    """POGO gets the weights as one batch. A measurement spans eight steps."""
 
     def eight(optimizer: torch.optim.Optimizer) -> Callable[[], float]:
         optimizer.step()

@@ -70,3 +70,5 @@ def pytest_collection_finish():
 
 def pytest_addoption(parser):
     parser.addoption("--long-steps", type=int, default=1000, help="steps of the float32 drift test")
+    parser.addoption("--draws", type=int, default=40, help="configurations of the training sweep")
+    parser.addoption("--first-draw", type=int, default=0, help="the seed of the first of them")

@@ -73,6 +73,7 @@ class Flops(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.operators = self.multiplications = 0
+        self.solves = []  # The names of the factorisations and solves.
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, given = function.overloadpacket.__name__.strip("_").removeprefix("linalg_"), tensors(args)
@@ -80,6 +81,7 @@ class Flops(TorchDispatchMode):
         if name in PRODUCTS:
             self.multiplications += given[-2].numel() * given[-1].shape[-1]
         elif name in _SOLVES:
+            self.solves.append(name)
             k, (own, per_column) = given[0].shape[-1], _SOLVES[name]
             self.multiplications += given[0].numel() * (own * k + per_column * given[-1].shape[-1])
         else:

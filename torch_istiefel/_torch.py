@@ -39,7 +39,10 @@ MISSING += [] if COUNTS_WRITES else ["torch.Tensor._version"]
 
 def version(tensor: Tensor) -> int | None:
     """Return the number of in-place writes that autograd has counted, or None if it keeps no count."""
-    return tensor._version if COUNTS_WRITES and not tensor.is_inference() else None
+    try:
+        return tensor._version
+    except (AttributeError, RuntimeError):  # An inference tensor has no counter.
+        return None
 
 
 # Operators on lists of tensors.
@@ -154,6 +157,12 @@ def assume_constant_result(function: _Function) -> _Function:
         return torch.compiler.assume_constant_result(function)
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def mark_static_address(tensor: Tensor) -> None:
+    """Tell the compiler that the tensor keeps its address, so that a CUDA graph may write to it."""
+    if (mark := getattr(sys.modules.get("torch._dynamo"), "mark_static_address", None)) is not None:
+        mark(tensor, guard=False)
 
 
 @assume_constant_result

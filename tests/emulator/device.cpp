@@ -13,6 +13,7 @@
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 #include <c10/core/impl/alloc_cpu.h>
 #include <c10/util/ScopeExit.h>
+#include <c10/util/strides.h>
 #include <torch/library.h>
 
 namespace {
@@ -24,7 +25,7 @@ using c10::IValue;
 using torch::jit::Stack;
 
 // What is special about an operator. `Trait` in operators.py has the same values.
-enum Trait { WAITS = 1, TAKES_HOST_INDICES = 2, CROSSES_DEVICES = 4, ONLY_VIEWS = 8 };
+enum Trait { WAITS = 1, TAKES_HOST_INDICES = 2, CROSSES_DEVICES = 4, ONLY_VIEWS = 8, IGNORES_STRIDES = 16 };
 
 const Device HOST(DeviceType::CPU);
 DeviceType emulated_type;
@@ -199,6 +200,16 @@ struct Operands {
   }
 };
 
+// Some CUDA kernels copy raw bytes into every output that is dense, as if it were contiguous.
+void ignore_strides(IValue& outputs) {
+  c10::List<Tensor> flat;
+  for (const Tensor& tensor : outputs.toTensorVector()) {
+    if (!tensor.is_non_overlapping_and_dense()) return;
+    flat.push_back(tensor.as_strided(tensor.sizes(), c10::contiguous_strides(tensor.sizes())));
+  }
+  outputs = flat;
+}
+
 void kernel(const c10::OperatorHandle& op, c10::DispatchKeySet keys, Stack* stack) {
   const c10::FunctionSchema& schema = op.schema();
   const std::string name = schema.name().substr(strlen("aten::"));
@@ -221,6 +232,7 @@ void kernel(const c10::OperatorHandle& op, c10::DispatchKeySet keys, Stack* stac
   c10::impl::ExcludeDispatchKeyGuard below_autograd(c10::autograd_dispatch_keyset_with_ADInplaceOrView |
                                                     c10::autocast_dispatch_keyset);
 
+  if (traits & IGNORES_STRIDES) ignore_strides(stack->back());
   const bool is_recorded = graphs.is_capturing && !(traits & ONLY_VIEWS);
   const Stack inputs = is_recorded ? Stack(stack->begin() + first, stack->end()) : Stack();
   for (const Tensor& tensor : operands.written)

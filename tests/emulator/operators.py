@@ -17,7 +17,7 @@ WAITING = {
 class Trait(IntFlag):
     """What is special about an operator. device.cpp has the same values."""
 
-    WAITS, TAKES_HOST_INDICES, CROSSES_DEVICES, ONLY_VIEWS = 1, 2, 4, 8
+    WAITS, TAKES_HOST_INDICES, CROSSES_DEVICES, ONLY_VIEWS, IGNORES_STRIDES = 1, 2, 4, 8, 16
 
 
 def serve():
@@ -56,5 +56,6 @@ def _traits(name, entry):
         Trait.TAKES_HOST_INDICES: name in ("index", "_index_put_impl_"),
         Trait.CROSSES_DEVICES: name in ("copy_", "_foreach_copy_", "copy_sparse_to_sparse_"),
         Trait.ONLY_VIEWS: "-> Tensor(a)" in entry or name.startswith(("resize", "set_")),
+        Trait.IGNORES_STRIDES: entry.startswith("split_with_sizes_copy.out") and kind == "cuda",
     }
     return sum(trait for trait, is_true in has.items() if is_true)

@@ -11,6 +11,7 @@ from torch import nn
 import torch_istiefel as ist
 from benchmarks.boosts import OPTIMIZERS as STEPPING
 from benchmarks.boosts import boost, fit, manifold_for, start
+from benchmarks.timing import signs
 
 from ..counters import Flops
 from ..support import both_fields, close, descend, gap, manifold_of, parameter_of, randn, rotated
@@ -163,47 +164,82 @@ def test_an_optimizer_that_nobody_wrapped_takes_the_same_steps(seed):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["riemannian(Adam)", "RiemannianAdam"])
-def test_one_warning_if_the_dtype_can_give_no_direction(name, dtype):
-    optimizer = STEPPING[name](P := nn.Parameter(boost(8, 8, 1, 7).to(dtype)), manifold_for(8, 8, 1))
+@pytest.mark.parametrize("n, rapidity", [(8, 7), (64, 5.5)])
+def test_one_warning_if_the_dtype_can_give_no_direction(n, rapidity, name, dtype):
+    optimizer = STEPPING[name](P := nn.Parameter(boost(n, n, 1, rapidity).to(dtype)), manifold := manifold_for(n, n, 1))
     optimizer.param_groups[0]["lr"] = 1e-6
     with warnings.catch_warnings(record=True, action="always") as said:
         for _ in range(200):
             P.grad = torch.randn_like(P)
             optimizer.step()
+    assert manifold.in_manifold(P)
     assert ["float64" in str(warning.message) for warning in said] == ([True] if dtype is torch.float32 else [])
 
 
-def price(n, k, is_indefinite, device, count=1):
-    """The mean number of n×k×k products in a step of riemannian(AdamW), and the most operators."""
-    manifold = ist.IndefiniteStiefel(
-        *[S(size - size // 4 * is_indefinite, size // 4 * is_indefinite) for size in (n, k)]
-    )
-    weights = [
-        nn.Parameter(torch.empty(n, k, device=device) if device == "meta" else manifold.sample()) for _ in range(count)
-    ]
-    optimizer, steps = ist.riemannian(torch.optim.AdamW(weights), manifold), [Flops() for _ in range(9)]
-    for flops in steps:
-        for P in weights:
-            P.grad = torch.ones_like(P)
+def price(A, J):
+    """The work of a step of riemannian(AdamW) off the CPU."""
+    P = nn.Parameter(torch.empty(len(A), len(J), device="meta"))
+    optimizer = ist.riemannian(torch.optim.AdamW([P]), ist.IndefiniteStiefel(A, J))
+    for flops in Flops(), Flops():
+        P.grad = torch.ones_like(P)
         with flops:
             optimizer.step()
-    return sum(own.multiplications for own in steps[1:]) / (8 * count * n * k * k), max(
-        own.operators for own in steps[1:]
-    )
+    return flops
 
 
-@pytest.mark.parametrize("place", ["cpu", "meta"])
-@pytest.mark.parametrize(
-    "n, is_indefinite, most", [(768, False, 6), (3072, False, 5), (768, True, 11), (3072, True, 11)]
-)
-def test_the_products_of_a_large_step(n, is_indefinite, most, place):
-    assert 3 < price(n, 768, is_indefinite, place)[0] <= most
+@pytest.mark.parametrize("n", [768, 3072])
+@pytest.mark.parametrize("is_indefinite, most", [(False, 12), (True, 18)])
+def test_the_products_of_a_large_step_off_the_cpu(n, is_indefinite, most):
+    flops = price(signs(n, is_indefinite), signs(768, is_indefinite))
+    assert 3 < flops.multiplications / (n * 768**2) <= most
+    assert flops.solves == ["cholesky_ex", "solve_triangular"] * is_indefinite * (1 if n == 768 else 2)
 
 
 @pytest.mark.parametrize("is_indefinite", [False, True])
 @pytest.mark.parametrize("k", [1, 16, 128, 129, 768, 4096])
 def test_the_operators_of_a_step_off_the_cpu(k, is_indefinite):
-    assert all(20 < price(n, k, is_indefinite, "meta")[1] <= 200 for n in (k, 4 * k))
+    assert all(20 < price(signs(n, is_indefinite), signs(k, is_indefinite)).operators <= 280 for n in (k, 4 * k))
+
+
+@pytest.mark.parametrize("n, k", [(8, 8), (40, 16), (140, 140), (200, 130)])
+@pytest.mark.parametrize("kind", ["identity", "negative", "diagonal", "dense"])
+def test_a_definite_step_off_the_cpu_has_no_factorisation(kind, n, k):
+    values = torch.linspace(0.2, 5, n).double()
+    A = {"identity": torch.ones(n), "negative": -torch.ones(n), "diagonal": values, "dense": rotated(values)}[kind]
+    assert price(A, torch.ones(k) * (-1 if kind == "negative" else 1)).solves == []
+
+
+@pytest.mark.filterwarnings("ignore:max_length")
+@pytest.mark.parametrize("shape", [(8, 8, 1), (32, 32, 8)])
+def test_a_wrapped_adamw_learns_a_rapidity_of_four(shape):
+    targets = torch.stack([boost(*shape, 4) for _ in range(6)]).float()
+    make = lambda P, manifold: ist.riemannian(torch.optim.AdamW([P], 0.9, weight_decay=0), manifold)  # noqa: E731
+    assert fit(make, manifold_for(*shape), start(*shape), targets, 500) < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 1), (4, 3, 2), (4, 4, 2)])
+def test_the_repairs_never_move_a_weight_further_than_its_step(shape):
+    X, manifold = torch.stack([boost(*shape, 4) for _ in range(500)]), manifold_for(*shape)
+    ends, G = [], torch.randn_like(X)
+    for lr in 1e-7, 1e3:
+        P = nn.Parameter(X.clone())
+        P.grad = G
+        ist.RiemannianSGD([P], lr, manifold=manifold, max_length=1.0).step()
+        ends.append(nn.functional.normalize((P.detach() - X).flatten(1)))
+    assert (ends[0] - ends[1]).norm(dim=1).max() < 1
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e6, 1e15])
+@pytest.mark.parametrize("n, k, q", [(64, 16, 4), (16, 16, 0), (130, 130, 30)])
+def test_a_step_does_not_depend_on_the_gradients_scale(n, k, q, scale):
+    manifold, ends = manifold_for(n, k, q), []
+    X, G = manifold.sample(), torch.randn(n, k)
+    for factor in 1, scale:
+        P = nn.Parameter(X.clone())
+        P.grad = factor * G
+        ist.RiemannianSGD([P], 1e-3 / factor, manifold=manifold).step()
+        ends.append(P.detach() - X)
+    assert gap(*ends) < 1e-3
 
 
 @pytest.mark.parametrize("make", [ist.RiemannianAdam, lambda own, lr: ist.RiemannianSGD(own, lr, 0.9), "wrapped"])

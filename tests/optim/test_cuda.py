@@ -9,7 +9,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_istiefel as ist
 
-from ..support import CLOSURE_FREE, RIEMANNIAN, Training, both_modes, close, feasible, same
+from .. import emulator
+from ..counters import Syncs
+from ..support import CLOSURE_FREE, RIEMANNIAN, Training, both_modes, close, descend, feasible, same
 
 
 @contextmanager
@@ -72,3 +74,69 @@ def test_a_checkpoint_moves_between_the_device_and_the_cpu(name, direct, device)
         resumed.model.load_state_dict(saved[0])
         resumed.optimizer.load_state_dict(saved[1])
         close(resumed.run(2).layer.weight, training.run(2).layer.weight, 1e-8)
+
+
+@pytest.mark.parametrize("layout", ["channels last", "column major"])
+def test_weights_that_are_not_contiguous(layout, device):
+    ends = []
+    for is_strided in False, True:
+        torch.manual_seed(0)
+        manifold = ist.IndefiniteStiefel(torch.ones(18), torch.ones(4))
+        values = [manifold.sample(device=device).mT.contiguous() for _ in range(2)]
+        if layout == "channels last":
+            form = torch.channels_last if is_strided else torch.contiguous_format
+            values = [X.view(4, 2, 3, 3).contiguous(memory_format=form) for X in values]
+        elif is_strided:
+            values = [X.mT.contiguous().mT for X in values]
+        weights = list(map(torch.nn.Parameter, values))
+        sum(P.sin().cumsum(1).sum() for P in weights).backward()
+        ist.riemannian(torch.optim.AdamW(weights), manifold).step()
+        ends.append(weights)
+    same(*ends, 1e-6)
+
+
+def test_the_emulator_ignores_strides_where_cuda_does(device):
+    if not emulator.kind:
+        pytest.skip("it tests the emulator")
+    source, out = torch.arange(6.0, device=device).view(2, 3), torch.empty(3, 2, device=device).T
+    torch.split_with_sizes_copy(source, [2], out=[out])
+    assert out.T.flatten().tolist() == [0, 1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("name", ["chart", "lbfgs"])
+@pytest.mark.parametrize("count, n", [(20, 24), (3, 130)])
+def test_no_batched_lu_waits(name, count, n, monkeypatch):
+    signs = ist.signature(n - 4, 4)
+    layer = torch.nn.Linear(n, count * n, bias=False)
+    ist.indefinite_stiefel(layer, "weight", signs, signs, blocks=count, direct=name != "chart")
+    optimizer, x = ist.RiemannianLBFGS(layer.parameters(), max_iter=1), torch.randn(2, n)
+    with Syncs(monkeypatch) as syncs:
+        layer(x).sum().backward() if name == "chart" else descend(optimizer, lambda: layer(x).sin().sum())
+    assert set(syncs.seen) <= {"tolist"}
+
+
+@pytest.mark.parametrize("name", CLOSURE_FREE)
+@both_modes
+def test_a_compiled_step_suits_cuda_graphs(name, direct):
+    """As under mode="reduce-overhead", whose graphs may write only to static inputs, and overwrite their outputs."""
+    outputs = []
+
+    def backend(graph, inputs):
+        def run(*inputs):
+            for mask in outputs:
+                mask.fill_(False)
+            before, results = [(T, T._version) for T in inputs if isinstance(T, torch.Tensor)], graph(*inputs)
+            for T in (T for T, count in before if T._version != count):
+                assert isinstance(T, torch.nn.Parameter) or hasattr(T, "_dynamo_static_input_type")
+            outputs.extend(T for T in results if isinstance(T, torch.Tensor) and T.dtype is torch.bool)
+            return results
+
+        return run
+
+    torch.compiler.reset()
+    training = Training(name, direct=direct)
+    step = torch.compile(training.optimizer.step, backend=backend)
+    for _ in range(3):
+        training.closure()
+        step()
+    assert outputs and ist.diagnostics(training.model, training.optimizer)["0.weight"].skipped == 0

@@ -69,7 +69,7 @@ def test_the_counter_sees_hidden_syncs(monkeypatch):
 )
 @both_modes
 def test_no_step_waits_for_a_batched_lu(name, count, A, J, options, direct, device, monkeypatch):
-    """Not even with a `max_length` beyond the reach of the Neumann series."""
+    """Not even with a `max_length` of several turns."""
     layers = [torch.nn.Linear(len(J), len(A), device=device) for _ in range(count)]
     model = torch.nn.ModuleList(ist.indefinite_stiefel(one, "weight", A, J, direct=direct, **options) for one in layers)
     optimizer = make(name, model.parameters(), max_length=10.0)

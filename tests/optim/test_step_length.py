@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -10,7 +11,19 @@ from torch import nn
 import torch_istiefel as ist
 
 from ..counters import PeakMemory
-from ..support import CLOSURE_FREE, RIEMANNIAN, Training, boosted, both_fields, close, gap, manifold_of, pull, randn
+from ..support import (
+    CLOSURE_FREE,
+    RIEMANNIAN,
+    Operators,
+    Training,
+    boosted,
+    both_fields,
+    close,
+    gap,
+    manifold_of,
+    pull,
+    randn,
+)
 
 
 def one_step(manifold, G, lr, **options):
@@ -22,7 +35,7 @@ def one_step(manifold, G, lr, **options):
 
 
 GRADIENTS = {
-    "one plane": lambda X: torch.randn_like(X[:, :1]) * torch.randn_like(X[0]),  # The worst case for the series.
+    "one plane": lambda X: torch.randn_like(X[:, :1]) * torch.randn_like(X[0]),
     "noise": torch.randn_like,
     "all planes alike": lambda X: X @ torch.block_diag(*[X.new_tensor([[0, 1], [-1, 0]])] * (X.shape[1] // 2)),
 }
@@ -36,18 +49,18 @@ def test_a_cut_step_turns_by_between_half_of_max_length_and_all_of_it(gradient, 
     manifold = ist.IndefiniteStiefel(torch.ones(n, dtype=dtype), torch.ones(k))
     start, X, G = one_step(manifold, GRADIENTS[gradient], 1e4, max_length=max_length)
     start, end, G = start.double(), X.double(), G.double()
-    if n == k:  # The tangent that Cayley's formula leads from the start to X.
-        K = torch.linalg.inv(start.T @ end + torch.eye(k))
-        Z = 2 * start @ (K.T - K)
-        assert 0.45 * max_length < torch.linalg.matrix_norm(Z, 2) <= 1.001 * max_length
+    direction = start @ (start.T @ G + G.T @ start) / 2 - G
+    if n == k:  # No step turns by more than 2.5. Each of the gradient's planes turns by the angle of (1 − θ²/2, θ).
+        angle, longest = torch.linalg.eigvals(start.T @ end).angle().max(), min(max_length, 2.5)
+        rates, planes = torch.linalg.eigh(1j * (start.T @ direction))
+        theta = rates / rates.max() * 2 * angle.sin() / (angle.cos() + (1 + angle.sin() ** 2).sqrt())
+        rotation = planes * torch.complex(1 - theta**2 / 2, -theta).sgn() @ planes.mH
+        close(start.T @ end, rotation.real, 10 * torch.finfo(dtype).eps ** 0.5)
     else:  # The chord of the largest angle. No step of the polar factor is longer than 0.65.
         Z, longest = end - start, min(max_length, 0.65)
-        assert 0.45 * longest < 2 * (torch.linalg.matrix_norm(Z, 2) / 2).asin() <= 1.001 * longest
-    direction = start @ (start.T @ G + G.T @ start) / 2 - G
-    if n == k:
-        close(Z / Z.norm(), direction / direction.norm(), 10 * torch.finfo(dtype).eps ** 0.5)
-    else:
+        angle = 2 * (torch.linalg.matrix_norm(Z, 2) / 2).asin()
         assert (Z * direction).sum() > 0.95 * Z.norm() * direction.norm()
+    assert 0.45 * longest < angle <= 1.001 * longest
     assert manifold.in_manifold(X)
 
 
@@ -71,19 +84,20 @@ def test_the_learning_rate_controls_the_step_of_a_large_weight(A):
 
 
 @pytest.mark.parametrize("n, k, negative", [(330, 330, 0), (330, 330, 80), (400, 160, 0), (400, 160, 40)])
-def test_a_large_weight_is_feasible_between_its_repairs(n, k, negative):
-    """It follows the same path as if it were repaired at every step, as a capturable one is."""
+def test_a_large_weight_takes_the_same_steps_with_a_fixed_count_of_products(n, k, negative):
+    """On the CPU a step stops repairing early. Under a dispatch mode it runs the count of other devices."""
     manifold, ends = (
         ist.IndefiniteStiefel(ist.signature(n - negative, negative), ist.signature(k - negative, negative)),
         [],
     )
     start, goal = manifold.sample(dtype=torch.float64), torch.randn(n, k)
-    for dtype, capturable in itertools.product([torch.float32, torch.float64], [False, True]):
+    for dtype, mode in itertools.product([torch.float32, torch.float64], [nullcontext, Operators]):
         X = nn.Parameter(start.to(dtype, copy=True))
-        optimizer = ist.RiemannianAdam([X], 0.01, manifold=manifold, capturable=capturable)
+        optimizer = ist.RiemannianAdam([X], 0.01, manifold=manifold)
         for _ in range(9):
             X.grad = X.detach() - goal
-            optimizer.step()
+            with mode():
+                optimizer.step()
             assert manifold.in_manifold(X)
         ends.append(X)
     close(*ends[2:], 1e-12)
@@ -110,9 +124,8 @@ def test_one_warning_if_most_steps_are_cut(name):
 
 
 @pytest.mark.parametrize("name, kind", [("adam", "orthogonal"), ("adam", "free"), ("bb", "indefinite")])
-def test_scratch_memory_does_not_grow_with_the_model(name, kind, monkeypatch):
-    """Weights of 64 MiB, on the meta device. Halving down to 128 columns takes many calls, and little memory."""
-    monkeypatch.setattr("torch_istiefel._linalg.matrix_functions.LARGE_K", 2048)
+def test_scratch_memory_does_not_grow_with_the_model(name, kind):
+    """Weights of 64 MiB, on the meta device."""
     signs = ist.signature(3072, 1024) if kind == "indefinite" else torch.ones(4096)
     manifold = None if kind == "free" else ist.IndefiniteStiefel(signs, signs)
 

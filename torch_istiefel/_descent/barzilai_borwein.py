@@ -71,14 +71,14 @@ class BarzilaiBorwein(Method):
             j, q, c, gamma = 0, 1.0, -np.inf, self.first_step(position, Z, self.lr)
         else:  # 3
             j, q, c = last.j, last.q, last.c
-            W, Y = position.X - last.X, grad - last.grad
+            W, Y = current.X - last.X, grad - last.grad
             gamma = long_quotient(position, W, Y) if j % 2 else short_quotient(position, W, Y)  # 4
             gamma = positive_or(gamma, 2 * last.gamma)  # Both are 0/0 where there is no curvature.
         gamma = self.clamped(gamma)  # 6
         step = LineSearch(self.beta, self.delta)(objective, current, Z, gamma, active, longest, c)  # 7, 8
         c = np.fmax(c, step.start_cost)  # c₀ = f(X₀), and c never lies below the cost.
         next_q = self.alpha * q + 1  # 9
-        self.memory = Previous(j + 1, position.X, grad, gamma, (self.alpha * q * c + step.cost) / next_q, next_q)
+        self.memory = Previous(j + 1, current.X, grad, gamma, (self.alpha * q * c + step.cost) / next_q, next_q)
         return step
 
     def gradient(self, at: Iterate) -> Vector:

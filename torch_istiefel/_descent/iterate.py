@@ -61,6 +61,7 @@ class Iterate:
 
     Attributes:
         cost: one value per problem.
+        X: the values that the cost has seen: the position's, unless a half-precision parameter has rounded them.
         eps: the machine epsilon of the coarsest dtype that went into the cost.
         hessian_product: the Euclidean Hessian Z ↦ ∇²f[Z] on ambient vectors, if the objective offers it.
         rounding: a bound on any error in the cost that its size and gradient do not show.
@@ -77,7 +78,7 @@ class Iterate:
         eps: float,
         hessian_product: Callable[[Vector], Vector] | None = None,
     ) -> None:
-        self.position, self.cost, self.eps = position, cost, eps
+        self.position, self.X, self.cost, self.eps = position, position.X, cost, eps
         self.hessian_product = hessian_product
         self.rounding: Tensor | None = None
         self.drifted: Array = np.False_

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg.caching import lazy
 from .._linalg.matrix_functions import LARGE_K, spectral_bound, tall_spectral_bound
 from .._linalg.precision import exactly, is_tf32_step
 from .._linalg.products import add_times, gram, norm, skew, symmetric_gram, times, unsqueeze_like
@@ -25,6 +26,7 @@ from .normals import Normals
 from .retractions import LONGEST_BOOST, Cayley, Curve
 
 _MAX_BEND = 0.25  # A step may leave its tangent by this share of its length.
+_LAST_RESIDUAL = 1 / 64  # The residual that `NearestPoint` may leave to the repairs.
 _SHORT = 0.3  # A step that is known to be shorter than this is not measured.
 _ACCURACY = 4  # The repairs aim for a defect of this many rounding errors.
 _TF32_DEFECT = 1e-2  # Repairs in TF32 get this far, and one at full precision does the rest.
@@ -55,9 +57,19 @@ class Straight(Curve):
 class Parabola(Cayley):
     """The Cayley curve, whose short steps take its Taylor polynomial Y = X + tZ − ½t²·XJZᵀAZ, and so no inverse."""
 
-    def rough_end(self, t: Tensor) -> Tensor:
+    @lazy
+    def _square(self) -> Tensor:
+        """Return ZᵀAZ."""
         S = symmetric_gram(self.Omega, self.W)
-        bend = self.constraint.J(S if self.LAL is None else S.add_(self.LAL))
+        return S if self.LAL is None else S.add_(self.LAL)
+
+    def _angular_speed(self) -> Tensor:
+        if not self.constraint.compact:
+            return super()._angular_speed()
+        return spectral_bound(self._square, self.constraint.probes, is_squared=True).sqrt_()
+
+    def rough_end(self, t: Tensor) -> Tensor:
+        bend = self.constraint.J(self._square)
         Y = add_times(self.X, self.X, torch.addcmul(self.W, t, bend, value=-0.5).mul_(t))
         return Y if self.outside is None else Y.addcmul_(t, self.outside[0])
 
@@ -88,7 +100,7 @@ class NearestPoint(Curve):
         self.constraint, self.X = point.constraint, point.X
         S = gram(Z, self.constraint.A(Z))
         self.Omega = skew(gram(point.AX, Z))
-        self._bend = normals(S)
+        self._bend, self._size = normals(S), norm(Z)
         self.LAL = None if self.constraint.square else add_times(S, self.Omega, self.constraint.J(self.Omega))
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -99,10 +111,10 @@ class NearestPoint(Curve):
         return self._normals.subtract(Y, feasible.residual(Point(self.constraint, Y)))
 
     def gram_range(self, length: Any) -> tuple[Any, Any]:
-        return 1.0, 0.3  # No theorem: `speed` and `bending` aim for a tenth of this.
+        return 1.0, 0.3  # No theorem: `bending` aims for a twentieth of this.
 
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self(t), t.abs().reshape(t.shape[:-2]) * self.bending() <= 1  # Beyond that it may end anywhere.
+        return self(t), t.abs().reshape(t.shape[:-2]) * self._bend_ratio <= 1  # Beyond that it may end anywhere.
 
     def step_limit(self, max_length: float) -> float:
         """Return the limit on |t|·speed with which a step changes a rapidity by at most `max_length`.
@@ -111,22 +123,37 @@ class NearestPoint(Curve):
         """
         return min(-math.expm1(-max_length), LONGEST_BOOST)
 
-    def bending(self) -> Tensor:
-        ratio = norm(self._bend) / norm(self.Z)
+    def speed(self) -> Tensor:
+        """Return the bound on the angle per unit of t, raised to cover a normal part that rounding has left in Z."""
+        return self._angular_speed().maximum(self._relative_size)
+
+    @lazy
+    def _relative_size(self) -> Tensor:
+        return self._size / norm(self.X)
+
+    @lazy
+    def _bend_ratio(self) -> Tensor:
+        ratio = norm(self._bend) / self._size
         if not self.constraint.is_signature:  # The repairs see this ratio in A's units, where it may be far larger.
             sizes = (norm(feasible.column_sizes(Point(self.constraint, Y))) for Y in (self._bend, self.Z))
             ratio = ratio.maximum(torch.div(*sizes))
         return ratio.nan_to_num_(0)
 
-    def speed(self) -> Tensor:
-        """Return the bound on the angle per unit of t, raised to cover two things that the angle misses.
+    def bending(self) -> Tensor:
+        """Return ‖C‖/‖Z‖ for the bend C, raised so that the limit on it also covers the last repairs.
 
-        One is a normal part that rounding has left in Z. The other is the defect t⁴·CᵀAC that the bend C makes by
-        itself, which must stay near 1% for the repairs to converge.
+        `rough_end` leaves the residual t⁴E. That must be small, and so must the move ½t⁴·XJE that removes it, which
+        for a large X can be many times the step.
         """
-        C, size = _to_unit(self._bend)
-        by_bend = norm(gram(C, self.constraint.A(C))).sqrt_().mul_(size).mul_(2).sqrt_()
-        return self._angular_speed().maximum(by_bend).maximum(norm(self.Z) / norm(self.X))
+        A, rate = self.constraint.A, self._bend_ratio + self._relative_size
+        unit = unsqueeze_like(rate, self.Z)  # With Z/rate, the powers neither overflow nor depend on A's units.
+        ZA, C = A(self.Z / unit).mH, self._bend / unit.square()
+        B = times(ZA, C)
+        B = times(ZA, self._normals(B + B.mH))
+        E = add_times(B + B.mH, C.mH, A(C))
+        by_residual = norm(E).mul_(_MAX_BEND**4 / _LAST_RESIDUAL).pow_(1 / 4)
+        by_move = norm(times(self.X, self.constraint.J(E))).mul_(rate).div_(self._size).mul_(_MAX_BEND**2 / 2)
+        return by_residual.maximum(by_move.pow_(1 / 3)).mul_(rate).fmax(self._bend_ratio)
 
 
 def limited_step(
@@ -148,9 +175,8 @@ def limited_step(
         V, size = _to_unit(V)  # The bounds take high powers of it, which must neither overflow nor vanish.
         curve, t = curve_along(V), t * size
         length, speed = curve.step_limit(max_length), curve.speed()
-        limit = -length / speed
-        if (bending := curve.bending()) is not None:
-            limit = limit.maximum(-_MAX_BEND / bending)
+        bending = curve.bending()
+        limit = -length / (speed if bending is None else speed.maximum(bending * (length / _MAX_BEND)))
         t, is_cut = torch.maximum(t, limit), t < limit
         Y, (centre, radius) = curve.rough_end(unsqueeze_like(t, V)), curve.gram_range(length)
         if centre > 1 + _SHORT**2:  # Scaling Y moves its disc to 1, where the series converges fastest.

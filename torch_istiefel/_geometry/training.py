@@ -16,7 +16,7 @@ from .normals import Normals, RoughNormals
 from .retractions import Curve
 from .steps import NearestPoint, Parabola, Straight
 
-_TALL_RATIO = 3  # From this many rows per column on, a longer repair costs less than the projection that it replaces.
+_TALL_RATIO = 3  # For a large k and fewer rows per column, a projection costs less than the repairs that it saves.
 
 
 class TangentSpace:
@@ -71,8 +71,8 @@ class TangentSpace:
         if self._is_rotated:
             return self._along_parts(Vector(V))
         if constraint.orthonormal and training.takes_nearest_point:
-            is_tall = constraint.n >= _TALL_RATIO * constraint.k
-            return Straight(point, V if is_tall else self.project(V), is_tangent=not is_tall)
+            is_projected = constraint.k > LARGE_K and constraint.n < _TALL_RATIO * constraint.k
+            return Straight(point, self.project(V) if is_projected else V, is_projected)
         if not training.projects:
             return self._along_parts(point.split(V))
         if isinstance(self._normals, RoughNormals):

@@ -24,7 +24,7 @@ _TALL_RATIO = 4  # Beyond this many rows per column, a product beats triangular 
 LARGE_K = 128  # Beyond this k, fewer flops matter more than fewer calls.
 _MOST_LU_CALLS = 256  # Beyond this many calls for one batch, a single wait for the device is the smaller price.
 _PROBES, _SAFETY = 16, 2.0  # So many random vectors fall short of a norm by this factor once in a thousand times.
-_EQUAL = 32  # Eigenvalues count as equal if they differ by this many rounding errors.
+_ROUNDING = 32  # The Lyapunov equation is solved to this many rounding errors.
 _MOST_TERMS = 30  # Beyond this many terms of Taylor's series, the full exponential is cheaper.
 _LARGEST_TERM = 8  # A larger term of that series would cancel more than a digit.
 
@@ -109,7 +109,7 @@ class PositiveInverse:
         self._residuals: list[Tensor] = []
         if bounds is None or K.is_cpu:
             self._factor = portable.cholesky_ex(K).L
-            root = torch.linalg.solve_triangular(self._factor, eye.expand_as(K), upper=False)
+            root = torch.linalg.solve_triangular(self._factor, eye, upper=False)
             self.matrix = symmetric_gram(root, root)
             return
         low, self._high = bounds
@@ -145,8 +145,12 @@ def cholesky_solve(factor: Tensor, B: Tensor) -> Tensor:
 
 
 def with_ridge(K: Tensor) -> Tensor:
-    """Enlarge a Gram matrix's diagonal in place, so that it is positive definite despite rounding, and return it."""
-    K.diagonal(dim1=-2, dim2=-1).mul_(1 + 2 * K.shape[-1] * epsilon(K.dtype))
+    """Enlarge a Gram matrix's diagonal in place, so that it is positive definite despite rounding, and return it.
+
+    The errors of a large matrix have random signs, and so add up only like the square root of its size.
+    """
+    k = K.shape[-1]
+    K.diagonal(dim1=-2, dim2=-1).mul_(1 + min(2 * k, 16 + k**0.5) * epsilon(K.dtype))
     return K
 
 
@@ -260,15 +264,15 @@ def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vecto
 
 
 class LyapunovSolver:
-    """A solver of KU + UK = S for one positive-definite K and any S, with no host sync.
+    """A solver of KU + UK = S for one positive-definite K and any symmetric S, with no host sync.
 
     `solve = LyapunovSolver(K, eye)` does all the work that depends on K, and may overwrite K. Each `solve(S)` then
     returns U from products alone. It is not differentiable; `solve_lyapunov` is.
 
     The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
-    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K is a multiple of I,
-    and U is a multiple of S. On the CPU the iteration stops there. Elsewhere it takes the steps that `bounds` on K's
-    eigenvalues need, or else six in single precision and eight in double, which serve any κ that these can resolve.
+    iteration for the matrix sign takes a condition number κ to about √κ/2 (Roberts, 1980). Soon K = c(I + E) with a
+    small E, and U = sym((I − E)S)/2c up to terms in E². On the CPU the iteration stops there. Elsewhere it takes the
+    steps that `bounds` on K's eigenvalues need, or else five in single precision and seven in double.
     """
 
     def __init__(self, K: Tensor, eye: Tensor, bounds: Bounds | None = None, has_one_pair: bool = False) -> None:
@@ -278,30 +282,31 @@ class LyapunovSolver:
         """
         k, eps = K.shape[-1], epsilon(K.dtype)
         self._factors: list[Tensor] = []
-        self._eye = eye
-        self._divisor: Tensor | float
+        self._eye, small = eye, (_ROUNDING * eps) ** 0.5
         if k == 1:
-            self._divisor = 2 * K
-        elif has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
+            self._last = 0.25 / K
+            return
+        if has_one_pair:  # Each μ is the product of two eigenvalues, and merges them into their sum.
             pair = K.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None] - (k - 2)
             ridge = pair * (4 * eps)
             first = 1 + ridge * pair
             one, other = 1 + ridge + first / (1 + ridge), pair + 2 * ridge
             self._step(self._step(torch.addcmul(K, ridge, eye), first), one * other)
-            self._divisor = 2 * (one + other)
-        elif bounds is not None:
+            self._last = eye / (4 * (one + other))
+            return
+        if bounds is not None:
             low, high = bounds
-            while high - low > _EQUAL * eps * low:
+            while high - low > small * low:
                 K = self._step(K, low * high, (low, high))
                 low, high = 2 * (low * high) ** 0.5, low + high
-            self._divisor = low + high
         else:
             K, stops_early = with_ridge(K), is_free_to_read(K)
-            for count in range(8 if real_dtype(K.dtype) is torch.float64 else 6):
-                if stops_early and count > 1 and _is_multiple_of_identity(K, eye):
+            for count in range(7 if real_dtype(K.dtype) is torch.float64 else 5):
+                if stops_early and count > 1 and not (_norm((K / _level(K)).sub_(eye)) > small).any():
                     break
                 K = self._step(K)
-            self._divisor = _norm(K).mul_(2 / k**0.5)
+        level = _level(K)
+        self._last = torch.addcdiv(eye, K, level, value=-0.5).div_(level.mul_(2))
 
     def _step(self, K: Tensor, mu: Tensor | float | None = None, bounds: Bounds | None = None) -> Tensor:
         """Return K + μK⁻¹, and keep √μ·K⁻¹ for the same step on S. By default, μ = ‖K‖/‖K⁻¹‖."""
@@ -313,13 +318,13 @@ class LyapunovSolver:
     def __call__(self, S: Tensor) -> Tensor:
         for factor in self._factors:
             S = add_times(S, factor, times(S, factor))
-        return S / self._divisor
+        half = times(self._last, S)
+        return half + half.mH
 
 
-def _is_multiple_of_identity(K: Tensor, eye: Tensor) -> bool:
-    """Return whether each matrix of K is a positive multiple of I, but for rounding, or else is not finite."""
-    gaps = _norm((K / _norm(K)).sub_(eye, alpha=K.shape[-1] ** -0.5))
-    return not (gaps > _EQUAL * epsilon(K.dtype)).any()
+def _level(K: Tensor) -> Tensor:
+    """Return the root mean square of each matrix's eigenvalues."""
+    return _norm(K).mul_(K.shape[-1] ** -0.5)
 
 
 def _norm(K: Tensor) -> Tensor:

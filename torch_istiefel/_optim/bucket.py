@@ -24,7 +24,7 @@ from .._geometry.training import TangentSpace
 from .._linalg.products import unsqueeze_like
 from .._linalg.tensors import has_values, in_working_dtype, real_dtype, working_dtype
 from .._weights.chart import ChartedWeight, through_chart
-from .._weights.shards import is_sharded, placed_like, zeros_beside
+from .._weights.shards import any_sharded, placed_like, zeros_beside
 from .._weights.weight import Weight
 from .gather import Gather, RoundRobinGather, RowGather, SingleGather
 
@@ -74,7 +74,7 @@ class Bucket:
     def __init__(self, parameters: list[Tensor], states: list[State], options: dict[str, Any], kind: int) -> None:
         self.parameters, self.states, self.options, self.kind = parameters, states, options, kind
         self.dtype, self.device = parameters[0].dtype, parameters[0].device
-        self.is_sharded = any(map(is_sharded, parameters))
+        self.is_sharded = any_sharded(parameters)
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         """Join one tensor for each parameter into a single tensor, which may share memory with them."""
@@ -191,7 +191,7 @@ class WeightBucket(Bucket):
         self.part_count = 1 if self.geometry.constraint.square else 2
         self._point_tensors = self.parameters  # The tensors of the layers that hold X, rounded to their dtype.
         self.sources = self.parameters  # The tensors that a step changes: the masters, if there are any.
-        self._copies = [self.parameters]  # Every list of tensors that X is written to.
+        self.copies = [self.parameters]  # Every list of tensors that X is written to.
         self._masters: Sequence[Tensor | None] = [None] * len(weights)
         self._is_stale = False  # Whether something else may have written to a weight since it was last feasible.
 
@@ -246,7 +246,7 @@ class WeightBucket(Bucket):
             self._masters = self.sources = self.entries(
                 "master", lambda P: torch.zeros_like(P, dtype=working_dtype(P.dtype))
             )
-            self._copies.append(self.sources)
+            self.copies.append(self.sources)
         if self.device.type == "meta":
             return
         self._is_stale = not all(map(type(self.weights[0]).is_current, self.weights, self.parameters, self._masters))
@@ -320,7 +320,7 @@ class WeightBucket(Bucket):
 
     def move_to(self, X: Tensor) -> None:
         weights = self.layout.to_weight(X)
-        for tensors in self._copies:
+        for tensors in self.copies:
             self.write(tensors, weights)
         self._is_stale = False
 
@@ -342,7 +342,7 @@ class WeightBucket(Bucket):
         Y, is_sound, is_cut = limited_step(space.curve, direction, t, max_length, known_length)
         X, Y = self._ends(space.point, Y)
         moves = is_sound if where is None else is_sound & where
-        is_in_place = X is self.parameters[0] and len(self._copies) == 1
+        is_in_place = X is self.parameters[0] and len(self.copies) == 1
         out = None if torch.compiler.is_compiling() else X if is_in_place else Y
         if (Y := torch.where(unsqueeze_like(moves, X), Y, X, out=out)) is not self.parameters[0]:
             self.move_to(Y)
@@ -368,7 +368,7 @@ class ChartBucket(WeightBucket):
 
     def start(self) -> None:
         self._point_tensors = self._bases = [weight.manifold.base for weight in self.weights]
-        self._copies.append(self._bases)
+        self.copies.append(self._bases)
         super().start()
         # Another optimizer's step leaves P ≠ base. Sharded weights never count as centred, since the ranks may disagree
         # about that, and all must gather alike.

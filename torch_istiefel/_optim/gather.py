@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._linalg.products import unsqueeze_like
-from .._linalg.tensors import has_values
+from .._linalg.tensors import has_values, is_recording
 from .._torch import foreach
 from .._weights.shards import chunk_size, local, sendable, shard_dim
 
@@ -77,14 +77,14 @@ class StackGather(Gather):
         return list(map(local, tensors) if self._is_replicated else tensors)
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
-        pieces = self._local(
-            tensors
-        )  # `cat` is used because `stack` and `unbind` make a view of each tensor, which takes longer than copying it.
+        pieces = self._local(tensors)
+        # `stack` and `unbind` would make a view of each tensor, which takes longer than copying it.
         return torch.cat(pieces).unflatten(0, (len(pieces), -1)) if pieces[0].ndim else torch.stack(pieces)
 
     def write(self, tensors: Sequence[Tensor], stack: Tensor) -> None:
         pieces, stack = self._local(tensors), stack.to(tensors[0].dtype).contiguous()
-        if pieces[0].ndim and not torch.compiler.is_compiling():
+        # CUDA's kernel ignores its outputs' strides, and a CUDA graph outlives its table of their addresses.
+        if pieces[0].ndim and not is_recording(stack) and all(map(Tensor.is_contiguous, pieces)):
             torch.split_with_sizes_copy(stack.flatten(0, 1), [pieces[0].shape[0]] * len(pieces), out=pieces)
         else:
             foreach.copy_(pieces, stack.unbind())

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._geometry.feasible import column_sizes
+from .._linalg.products import gram, norm, times, unsqueeze_like
 from .._linalg.tensors import epsilon, has_values, is_capturing, working_dtype
 from .._torch import flattened_names
 from .._weights import chart, registry
@@ -139,7 +139,7 @@ class Monitor:
         """Read the counts, and warn of a weight that is too large, or of too many cuts or skips in the last period."""
         weights = [bucket for bucket in buckets if isinstance(bucket, WeightBucket)]
         growing = [bucket for bucket in weights if not bucket.geometry.constraint.compact]
-        sizes = self.read([_largest_column(bucket) for bucket in growing])
+        sizes = self.read([_spectral_norm(bucket) for bucket in growing])
         before, self._at_last_period = self._at_last_period, (Counter(self.skipped), Counter(self.cut))
         skipped, cut = (
             max((now - old).values(), default=0) for now, old in zip(self._at_last_period, before, strict=True)
@@ -167,7 +167,7 @@ class Monitor:
             cause = (
                 f"the gradient is NaN or inf, now for parameters of shapes {shapes[:5]}"
                 if shapes
-                else "a gradient was NaN or inf, or a constrained weight is too large for its dtype"
+                else "a gradient was NaN, inf or too large to square, or A is too ill-conditioned for the dtype"
             )
             self.warn_once(
                 "skips", f"{skipped} of the last {_PERIOD} steps were skipped, in whole or in part: {cause}."
@@ -189,15 +189,18 @@ def _by_parameter(mask: Tensor, count: int, needs_all: bool) -> Tensor:
     return (torch.all if needs_all else torch.any)(mask.reshape(count, mask.numel() // count), 1)
 
 
-def _largest_column(bucket: WeightBucket) -> Tensor:
-    """Return the size of the largest column of any matrix in the bucket."""
-    sizes = column_sizes(bucket.point())
-    return sizes.amax() if sizes.numel() else bucket.scalar(0)
+def _spectral_norm(bucket: WeightBucket) -> Tensor:
+    """Estimate the largest ‖X‖₂ in the bucket, in the units of A, by the power method. It is eʳ for a rapidity r."""
+    constraint, X = bucket.geometry.constraint, bucket.point().X
+    X, V = X * constraint.magnitude.real_like(X).sqrt(), constraint.probes.like(X)[:, :2]
+    for _ in range(4):
+        V = gram(X, times(X, V / unsqueeze_like(norm(V), V)))
+    return norm(V).amax().sqrt() if X.numel() else bucket.scalar(0)
 
 
 def _largest_size(dtype: torch.dtype, k: int) -> float:
-    """Return the size of X beyond which the direction of a step is lost in rounding.
+    """Return the ‖X‖₂ beyond which the direction of a step is lost in rounding: in float32, a rapidity of 4.9.
 
     The rounding error of a direction grows like the fourth power of X's size, or for one column like its square.
     """
-    return epsilon(dtype) ** (-0.5 if k == 1 else -0.25)
+    return epsilon(dtype) ** -0.5 if k == 1 else 2.5 * epsilon(dtype) ** -0.25

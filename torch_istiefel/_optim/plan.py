@@ -17,7 +17,7 @@ from .._geometry import feasible
 from .._linalg.tensors import complex_if, has_values, is_inexact, real_dtype, working_dtype
 from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
-from .._weights.shards import groups_of, is_sharded, ranks_of, shard_dim
+from .._weights.shards import any_sharded, groups_of, is_sharded, ranks_of, shard_dim
 from .._weights.weight import DIRECT, Weight
 from .bucket import Bucket, ChartBucket, State, WeightBucket
 from .free import MANY_ENTRIES, FreeBucket
@@ -262,7 +262,7 @@ def _make_bucket(
     if first.weight is None:
         return FreeBucket(*common, group=ranks if is_coupled else None)
     P, weights = first.parameter, [entry.weight for entry in entries if entry.weight is not None]
-    gather: Gather = SingleGather() if len(entries) == 1 else StackGather(any(map(is_sharded, common[0])))
+    gather: Gather = SingleGather() if len(entries) == 1 else StackGather(any_sharded(common[0]))
     if ranks is not None:
         gather = RoundRobinGather(ranks, len(entries), number)
     elif by_rows and P.grad is not None and P.grad.is_sparse and P.grad.sparse_dim() == 1 and first.steps_by_rows:
@@ -270,7 +270,7 @@ def _make_bucket(
     return (WeightBucket if first.weight.chart == DIRECT else ChartBucket)(*common, weights=weights, gather=gather)
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], state: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], Any], state: Any) -> Any:
     """Return a copy of an optimizer's nested state, with the function applied to every tensor in it."""
     if isinstance(state, dict):
         return {key: map_tensors(function, value) for key, value in state.items()}

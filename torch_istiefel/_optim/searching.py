@@ -101,6 +101,8 @@ class ClosureObjective(Objective):
         # Copies: DDP may reuse the gradients' memory for the next trial.
         G = Vector(*[bucket.gradient().clone(memory_format=torch.contiguous_format) for bucket in self.buckets])
         current = Iterate(position, cost, lambda: G, max(map(epsilon, dtypes)))
+        pairs = zip(self.buckets, position.X, strict=True)
+        current.X = Vector(*[X.to(b.dtype).to(X.dtype) if b.dtype.itemsize < X.itemsize else X for b, X in pairs])
         # A NaN cost makes the search reject a trial whose gradient is not finite.
         current.cost = torch.where(current.scale < torch.inf, cost, torch.nan)
         return current

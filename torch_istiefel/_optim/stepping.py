@@ -17,12 +17,13 @@ from torch import Tensor
 from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.tensors import working_dtype
-from .._torch import eagerly, foreach
+from .._torch import eagerly, foreach, mark_static_address
 from . import migrations
 from .base import Closure, RiemannianOptimizer, count_step, has_gradient
 from .bucket import Bucket, Outcome, Shape, WeightBucket
 from .free import FreeBucket
 from .gather import Gather
+from .plan import map_tensors
 
 Number = Tensor | float  # A tensor where it must not be frozen into a compiled or captured graph.
 
@@ -109,9 +110,12 @@ class SteppingOptimizer(RiemannianOptimizer):
         return loss
 
     def _step_from_gradients(self) -> None:
-        tasks = _call_eagerly(self._plan, True) if torch.compiler.is_compiling() else self._plan(False)
-        outcomes = self._run(tasks)
-        _call_eagerly(self._finish, tasks, outcomes) if torch.compiler.is_compiling() else self._finish(tasks, outcomes)
+        if torch.compiler.is_compiling():
+            tasks = _call_eagerly(self._plan, True)
+            _call_eagerly(self._finish, tasks, self._run(tasks), True)
+        else:
+            tasks = self._plan(False)
+            self._finish(tasks, self._run(tasks), False)
 
     def _rule(self, bucket: Bucket, lr: Number, is_compiled: bool) -> Rule:
         """Return the rule that updates this bucket in this step.
@@ -133,12 +137,12 @@ class SteppingOptimizer(RiemannianOptimizer):
         for bucket in buckets:
             migrations.join_averages(bucket)
             _increment_step(bucket)
-            if is_compiled and isinstance(bucket, WeightBucket):
-                bucket.geometry.constraint.send_constants(working_dtype(bucket.dtype), bucket.device)
             lr = bucket.options["lr"]
             lr = lr.reshape(()) if isinstance(lr, Tensor) else bucket.scalar(lr) if is_compiled else lr
             rule = self._rule(bucket, lr, is_compiled)
-            tasks.append((bucket, rule, bucket.state(rule.shapes())))
+            tasks.append((bucket, rule, state := bucket.state(rule.shapes())))
+            if is_compiled:
+                _prepare_for_graph(bucket, state)
         return tasks
 
     def _run(self, tasks: list[Task]) -> list[Outcome]:
@@ -152,8 +156,10 @@ class SteppingOptimizer(RiemannianOptimizer):
                     outcomes.append(Outcome(rule.free(bucket, state)))
         return outcomes
 
-    def _finish(self, tasks: list[Task], outcomes: list[Outcome]) -> None:
+    def _finish(self, tasks: list[Task], outcomes: list[Outcome], is_compiled: bool) -> None:
         buckets = [task[0] for task in tasks]
+        if is_compiled:  # The next replay of a CUDA graph overwrites its outputs, which the monitor keeps.
+            outcomes = [Outcome(*map_tensors(torch.clone, tuple(outcome))) for outcome in outcomes]
         with torch.no_grad():
             for bucket in buckets:
                 bucket.finish()
@@ -176,6 +182,15 @@ def _advance(bucket: WeightBucket, rule: Rule, entries: list[tuple[Gather, list[
     for (gather, tensors), old, new in zip(entries, state, update.state, strict=True):
         gather.write_where(moved, tensors, new, old)
     return outcome
+
+
+def _prepare_for_graph(bucket: Bucket, state: list[Any]) -> None:
+    """Put a compiled step's constants on the device, and mark all that it writes to as static, as CUDA graphs need."""
+    written: list[Any] = [bucket.states, state]
+    if isinstance(bucket, WeightBucket):
+        bucket.geometry.constraint.send_constants(working_dtype(bucket.dtype), bucket.device)
+        written.append(bucket.copies)
+    map_tensors(mark_static_address, written)
 
 
 def _increment_step(bucket: Bucket) -> None:

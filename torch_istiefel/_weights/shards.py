@@ -19,6 +19,10 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "placements")
 
 
+def any_sharded(tensors: Sequence[Tensor]) -> bool:
+    return any(hasattr(kind, "placements") for kind in set(map(type, tensors)))
+
+
 def local(tensor: Any) -> Tensor:
     """Return this rank's shard of a DTensor, and any other tensor as it is."""
     return tensor.to_local() if is_sharded(tensor) else tensor

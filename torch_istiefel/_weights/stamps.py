@@ -9,12 +9,11 @@ No way of doing that is both complete and free, so there are two:
 """
 
 import ctypes
-import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
-from typing import Any
 from weakref import ref
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +24,8 @@ from .._torch import COUNTS_WRITES, shard_of, version
 from .shards import is_sharded
 
 SMALL = 2**14  # A stamp holds all of a CPU tensor that has at most this many bytes.
-_SAMPLES = 64  # Of a larger one it holds this many words of eight bytes.
+MOST_SAMPLES = 2**15  # Of a larger one it holds an entry of each row and column, unless there are more than this.
+_FEW_SAMPLES = 256  # Then it holds about this many entries.
 _GATHERED = "_istiefel_gathered"  # The attribute in which `note_gathered` leaves a stamp and a version on a storage.
 
 
@@ -39,32 +39,41 @@ def stamp(tensor: Tensor) -> Hashable:
     storage, count = tensor.untyped_storage(), version(tensor)
     if (gathered := storage.__dict__.get(_GATHERED)) is not None and gathered[1] == count:
         return gathered[0] or object()
-    address, strides = tensor.data_ptr(), tensor.stride()
-    entries = None
+    place, entries = (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.itemsize), None
     if tensor.is_cpu:
-        size, array_type, step = _sampling(tensor.shape, strides, tensor.itemsize)
-        if 0 < size <= storage.nbytes():  # FSDP and offloaders free a storage under its tensor.
-            # `numpy()` would stop them from resizing the storage, and a torch operator takes longer.
-            memory = array_type.from_address(address)
-            entries = memoryview(memory).cast("B").cast("Q")[::step].tobytes() if step else memory.raw
-    return ref(storage), address, count, strides, entries
+        size, read = _reader(place)
+        if size <= storage.nbytes():  # FSDP and offloaders free a storage under its tensor.
+            entries = read()
+    return ref(storage), place, count, entries
 
 
-@lru_cache(1024)
-def _sampling(shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> tuple[int, Any, int]:
-    """Return how `stamp` reads the memory of a CPU tensor with this layout.
+@lru_cache(2**14)
+def _reader(place: tuple[int, tuple[int, ...], tuple[int, ...], int]) -> tuple[int, Callable[[], Hashable]]:
+    """Return the bytes that a CPU tensor spans, and a function that reads its samples while it is in this place.
 
-    The results are the number of bytes that the tensor spans, a ctypes array type to read them with, and the distance
-    between samples in words of eight bytes, or 0 to read everything.
+    The samples lie on a diagonal that wraps around the tensor's shorter side. They are read by address: `numpy()` would
+    stop offloaders from resizing the storage, and a torch operator takes longer.
     """
-    last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    size = (last + 1) * itemsize if all(shape) else 0
-    if size <= SMALL:
-        return size, ctypes.c_char * size, 0
-    step = size // 8 // _SAMPLES
-    while math.gcd(step, math.prod(shape)) > 1:  # Or all the samples might lie in one column.
-        step -= 1
-    return size, ctypes.c_char * (size // 8 * 8), step
+    address, shape, strides, itemsize = place
+    if not (address and all(shape)):
+        return 0, bytes
+    dimensions = sorted((stride * itemsize, size) for size, stride in zip(shape, strides, strict=True) if size > 1)
+    span = itemsize + sum(stride * (size - 1) for stride, size in dimensions)
+    memory = (ctypes.c_char * span).from_address(address)
+    if span <= SMALL:
+        return span, memoryview(memory).tobytes
+    row_stride, rows = dimensions[-1]
+    columns = (span - row_stride * (rows - 1)) // itemsize
+    (short, across), (long, along) = sorted([(rows, row_stride), (columns, itemsize)])
+
+    def diagonals(start: int, count: int, gap: int) -> Callable[[], bytes]:
+        """Return a reader of `count` diagonals, the first in line `start` of the longer side, and `gap` lines apart."""
+        dtype = f"u{itemsize}" if itemsize <= 8 else "c16"
+        return np.ndarray((count, short), dtype, memory, start * along, (gap * along, along + across)).tobytes
+
+    count = long // short if long <= MOST_SAMPLES else min(long // short, -(-_FEW_SAMPLES // short))
+    first, last = diagonals(0, count, short * (long // short // count)), diagonals(long - short, 1, 0)
+    return span, first if count * short == long else lambda: (first(), last())
 
 
 def is_stamped_whole(tensor: Tensor) -> bool:

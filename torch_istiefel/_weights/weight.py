@@ -274,16 +274,16 @@ class Weight:
 
     def note_write(self, P: Tensor, master: Tensor | None = None) -> None:
         """Note that a step or an assignment has left a feasible weight in P, so that the next pass needs no check."""
-        point_tensor = self.point_tensor(P)
-        wants_checksum, self._wants_checksum = self._wants_checksum, False
-        # With a checksum, the next read from outside the layer needs no product to verify the weight.
-        sums = checksum(point_tensor) if wants_checksum and not is_sharded(point_tensor) else None
-        self._check = CachedCheck(stamp(point_tensor), point_tensor.dtype, master=master, sums=sums)
+        point_tensor, sums = self.point_tensor(P), None
+        if self._wants_checksum:  # With one, the next read from outside the layer needs no product.
+            self._wants_checksum, sums = False, None if is_sharded(point_tensor) else checksum(point_tensor)
+        self._check = CachedCheck(stamp(point_tensor), point_tensor.dtype, None, None, master, sums)
 
     def note_step(self, P: Tensor, master: Tensor | None) -> None:
         """Note that a Riemannian step has advanced the weight."""
         self.note_write(P, master)
-        self._schedule.note_step()
+        if not P.is_cpu:
+            self._schedule.note_step()
 
 
 def _stamp_with(tensor_stamp: Hashable, point: Tensor | None) -> Hashable:
