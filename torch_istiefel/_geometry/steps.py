@@ -64,7 +64,7 @@ class Parabola(Cayley):
         return S if self.LAL is None else S.add_(self.LAL)
 
     def _angular_speed(self) -> Tensor:
-        if not self.constraint.compact:
+        if not (self.constraint.compact and self.constraint.square):
             return super()._angular_speed()
         return spectral_bound(self._square, self.constraint.probes, is_squared=True).sqrt_()
 
