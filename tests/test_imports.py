@@ -7,7 +7,7 @@ from pathlib import Path
 import torch_istiefel as ist
 
 ROOT = Path(ist.__file__).parent
-ORDER = ["_torch", "_linalg", "_geometry", "_weights", "_descent", "_optim", "_eigen"]
+ORDER = ["_torch", "_pickling", "_linalg", "_geometry", "_weights", "_descent", "_optim", "_eigen", "_legacy"]
 
 
 def imported_by(path):

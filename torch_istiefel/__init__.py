@@ -26,12 +26,14 @@ To describe the manifold:
 All submodules are private. Each imports only from those above it in this list:
 
 - `_torch` wraps the private names of torch that the library uses.
+- `_pickling` keeps private names out of pickles.
 - `_linalg` has the kinds of matrix, their products and functions, and the control of precision.
 - `_geometry` has the constraint, its points, metrics and retractions, and sampling.
 - `_weights` has `IndefiniteStiefel`, and the constrained weights of a model with their checkpoints.
 - `_descent` has the descent methods and their line search, and `minimize` and `procrustes`.
 - `_optim` has the optimizers and `riemannian`.
 - `_eigen` has `eigenpairs`.
+- `_legacy` reads the pickles of earlier releases.
 """
 
 from ._descent.check_gradient import check_gradient
@@ -79,3 +81,8 @@ __all__ = [
     "riemannian",
     "signature",
 ]
+
+for _name in __all__:  # Pickles name this module, and not the private ones.
+    globals()[_name].__module__ = __name__
+
+from . import _legacy  # noqa: E402, F401  It needs all the names above.

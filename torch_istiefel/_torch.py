@@ -196,6 +196,15 @@ def may_cache_parametrizations() -> bool:
     return not _HAS_CACHE_FLAG or bool(torch.nn.utils.parametrize._cache_enabled)
 
 
+_LISTS_HOOKS = hasattr(torch.nn.Module(), "_forward_hooks") and hasattr(torch.nn.Module(), "_forward_pre_hooks")
+MISSING += [] if _LISTS_HOOKS else ["torch.nn.Module._forward_hooks"]
+
+
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    """Return whether calling the module may run hooks of its own."""
+    return not _LISTS_HOOKS or bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def is_replica(module: torch.nn.Module) -> bool:
     """Return whether `DataParallel` is building this module from pieces of another."""
     return getattr(module, "_is_replica", False)

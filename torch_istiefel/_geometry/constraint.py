@@ -47,16 +47,12 @@ class Constraint:
         given = as_constant(A, "A"), as_constant(J, "J")
         return shared(given, lambda: object.__new__(cls)._build(*given))
 
-    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
-        return Constraint, self._given
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def _build(self, A: Matrix, J: Matrix) -> Self:
         """Check A and J, and set the attributes. It replaces `__init__`, which would run again on a shared object."""
-        self._given = A, J
-        self.A = A
+        self.A, self.given_j = A, J.given
         self.J, self.signs, self.axes = _involution(J)
         self.n, self.k = self.A.n, self.J.n
         self.square = self.n == self.k

@@ -304,6 +304,19 @@ def require_near(point: Point, stored: torch.dtype, slack: float, name: str, adv
     return torch.where(unsqueeze_like(feasible, point.X), point.X, restore_or_raise(point, stored, name, advice))
 
 
+def project(point: Point) -> Tensor:
+    """Return a point near an X that is near the manifold, or NaN.
+
+    It is one with the span of X, unless that is over twice as far away as the nearest, as it is for a large X.
+    """
+    X = any_point(point)
+    if point.constraint.orthonormal:
+        return X
+    nearest = _least_norm_correction(point)
+    is_better = is_feasible(Point(point.constraint, nearest)) & ~(norm(X - point.X) <= 2 * norm(nearest - point.X))
+    return torch.where(unsqueeze_like(is_better, X), nearest, X)
+
+
 def _least_norm_correction(point: Point) -> Tensor:
     """Return the point that X ← X − N(XᵀAX − J) converges to, with the map N of `normals.py`.
 

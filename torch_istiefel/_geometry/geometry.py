@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from .constraint import Constraint
 from .metrics import DEFAULT_RHO, CanonicalMetric, Metric
@@ -52,11 +52,12 @@ class Geometry:
     The retraction is the class `curve`, and `geometry.curve(point, tangent)` makes the curve of one step.
     """
 
-    def __init__(
-        self, constraint: Constraint, metric: Metric, curve: type[Curve], follow_metric: bool | None = None
-    ) -> None:
+    def __init__(self, constraint: Constraint, metric: Metric, curve: type[Curve], follow_metric: bool | None) -> None:
         self.constraint, self.metric, self.curve, self.follow_metric = constraint, metric, curve, follow_metric
         self.training = Training.of(constraint, metric, curve, follow_metric)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
     @property
     def key(self) -> Hashable | None:

@@ -18,12 +18,13 @@ from .._linalg.matrices import Matrix
 from .._linalg.matrix_functions import cholesky_solve, positive_inverse, solve_lyapunov
 from .._linalg.products import add_times, dot, gram, sym, times
 from .._linalg.vector import Vector
+from .._pickling import Rebuilt
 from .constraint import Constraint, Point
 
 DEFAULT_RHO = 2.0
 
 
-class Metric:
+class Metric(Rebuilt):
     """The interface of a Riemannian metric. A metric belongs to no manifold, so its methods receive the `Point`.
 
     A manifold calls `check` once, when it is built. The Riemannian gradient for a Euclidean gradient G is then:
@@ -35,6 +36,7 @@ class Metric:
     """
 
     is_complex = False  # Whether it holds a complex matrix.
+    _derived = "is_complex", "rho", "preconditioner", "function", "matrix"
 
     @property
     def key(self) -> Hashable | None:
@@ -74,6 +76,9 @@ class _GeneralizedCanonical(Metric):
         if not 0 < rho < math.inf:
             raise ValueError(f"rho must be positive and finite, not {rho}.")
         self.rho = float(rho)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"rho": self.rho}
 
     def gradient(self, point: Point, covector: Vector) -> Vector:
         """Return [ρS, PR], whose projection [ρS, ΠPR] is the Riemannian gradient."""
@@ -119,6 +124,9 @@ class CanonicalMetric(_GeneralizedCanonical):
         if preconditioner is not None:
             self.preconditioner = as_positive_definite(preconditioner, "The preconditioner")
             self.is_complex = self.preconditioner.dtype.is_complex
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"rho": self.rho, "preconditioner": self.preconditioner and self.preconditioner.given}
 
     @property
     def key(self) -> Hashable | None:
@@ -200,6 +208,9 @@ class TractableMetric(Metric):
         if matrix is not None and self.function is None:
             self.matrix = as_positive_definite(matrix, "The metric's matrix")
             self.is_complex = self.matrix.dtype.is_complex
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"matrix": self.function if self.matrix is None else self.matrix.given}
 
     @property
     def key(self) -> Hashable | None:

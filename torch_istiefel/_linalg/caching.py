@@ -54,8 +54,7 @@ class Constant:
         signs = Constant(torch.tensor([[1.0], [-1.0]], dtype=torch.float64))
         signs.like(X) * X  # Only the first call converts the signs to X's dtype and device.
 
-    If `finish` is given, it is applied after each conversion, and its result takes the place of the copy. The copies
-    are not pickled.
+    If `finish` is given, it is applied after each conversion, and its result takes the place of the copy.
     """
 
     def __init__(self, source: Tensor, finish: Callable[[Tensor], Tensor] | None = None) -> None:
@@ -95,6 +94,3 @@ class Constant:
             raise TypeError(f"A complex matrix cannot act on a real X of {dtype}. Make X complex.")
         copy = self.source.to(device, dtype, copy=not torch.compiler.is_compiling() and self.source.is_inference())
         return copy if self._finish is None else self._finish(copy)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_copies": {}}

@@ -6,7 +6,6 @@ calls the value.
 """
 
 import cmath
-import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -17,7 +16,7 @@ from torch import Tensor
 
 from .._torch import forward_order
 from .matrices import Dense, Diagonal, Matrix, Sparse, coalesced
-from .operators import SKEW_HINT, Function, Operator
+from .operators import SKEW_HINT, Function, MatrixFree, Operator
 from .tensors import complex_if, epsilon, in_double, in_working_dtype, is_inexact, is_traced, working_dtype
 
 T = TypeVar("T")
@@ -97,7 +96,7 @@ def _from_array(value: Any, name: str) -> Tensor:
 
 def is_integer(value: Any) -> bool:
     """Return whether the user's matrix consists of integers, and so is exact."""
-    if isinstance(value, Tensor | Matrix):
+    if isinstance(value, Tensor | Matrix | Operator):
         return not is_inexact(value.dtype)
     return (value if hasattr(value, "dtype") else np.asarray(value)).dtype.kind in "biu"
 
@@ -118,14 +117,13 @@ def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
 def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
     """Return `value` as a `Matrix`, with a private copy of its entries that is checked and exactly symmetric.
 
-    A `Matrix` is returned as it is, and an `Operator` as a copy that is called `name`. A sparse matrix stays sparse,
-    unless `dense_up_to` is given: then it becomes dense up to that size, and a `Diagonal` if it is diagonal.
+    A `Matrix` is returned as it is. A sparse matrix stays sparse, unless `dense_up_to` is given: then it becomes
+    dense up to that size, and a `Diagonal` if it is diagonal.
     """
     if _is_linear_operator(value):
-        value = _from_linear_operator(value, name)
+        return MatrixFree(name, _from_linear_operator(value, name), value)
     if isinstance(value, Operator):
-        value = copy.copy(value)
-        value.name = name
+        return MatrixFree(name, value)
     if isinstance(value, Matrix):
         return value
     if hasattr(value, "toarray") and value.shape[-1] <= (dense_up_to or 0):
@@ -184,12 +182,12 @@ def as_positive_definite(value: Any, name: str, read: Callable[[Any, str], Matri
 
 def is_function(value: Any) -> bool:
     """Return whether `value` is a function, as opposed to a matrix that happens to be callable."""
-    return callable(value) and not isinstance(value, Matrix) and not _is_linear_operator(value)
+    return callable(value) and not isinstance(value, Matrix | Operator) and not _is_linear_operator(value)
 
 
 def _is_linear_operator(value: Any) -> bool:
     """Return whether `value` looks like SciPy's `LinearOperator`, which is callable and yet a matrix."""
-    return hasattr(value, "matmat") and hasattr(value, "shape")
+    return not isinstance(value, Operator) and hasattr(value, "matmat") and hasattr(value, "shape")
 
 
 def _from_linear_operator(value: Any, name: str) -> Operator:

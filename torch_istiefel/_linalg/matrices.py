@@ -58,6 +58,7 @@ class Matrix:
     nonzeros = 0  # The entries that a sparse matrix stores.
     rounding = 0.0  # The relative error of a product, however fine the argument's dtype.
     stored_eps = 0.0  # The relative error of its stored entries, if that could make it singular or indefinite.
+    given: Any  # What a user would pass to get this matrix, which is how it is pickled.
     _inverse: "Matrix | None" = None
 
     def __init__(
@@ -186,7 +187,7 @@ class Stored(Matrix):
 
     def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
         super().__init__(name, entries.shape[-1], dtype, entries.device, tuple(entries.shape[:-2]))
-        self.entries = entries
+        self.entries = self.given = entries
 
     @lazy
     def key(self) -> Hashable:

@@ -1,16 +1,17 @@
-"""This module defines the kinds of `Matrix` that are known only by their product.
+"""Matrices that are known only by their product.
 
-`Operator` is public, and has a fixed size, dtype and device. `Function` wraps a bare function that a user gives as a
-preconditioner.
+`Operator` is how a user gives one, and `MatrixFree` is the `Matrix` that the library makes of it. `Function` wraps a
+bare function that a user gives as a preconditioner.
 """
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from .._pickling import Rebuilt
 from .equilibration import equilibrate
 from .linear_maps import NotConstant, apply_symmetric, call_checked, on_columns
 from .matrices import Matrix
@@ -24,8 +25,8 @@ SKEW_HINT = (
 )
 
 
-class Operator(Matrix):
-    """Represent a symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
+class Operator(Rebuilt):
+    """A symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
 
     Use it in place of a matrix whose entries you cannot, or do not want to, store.
 
@@ -43,7 +44,7 @@ class Operator(Matrix):
         True
     """
 
-    requires_grad = False  # Whether its first product depended on a tensor that requires grad.
+    _derived = "matmul", "n", "dtype", "device"
 
     def __init__(
         self,
@@ -60,10 +61,35 @@ class Operator(Matrix):
         prototype = torch.empty(0, dtype=dtype, device=device)
         if not is_inexact(prototype.dtype):
             raise TypeError(f"An Operator needs a floating-point or complex dtype, not {prototype.dtype}.")
-        device = torch.device("cpu") if prototype.is_meta else prototype.device
-        super().__init__("the Operator", int(n), prototype.dtype, device)
-        self.matmul = matmul
-        self.rounding = epsilon(self.dtype)
+        self.matmul, self.n, self.dtype = matmul, int(n), prototype.dtype
+        self.device = torch.device("cpu") if prototype.is_meta else prototype.device
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        """Return the product with Y of shape (..., n, k), in Y's dtype and on its device."""
+        return MatrixFree("the Operator", self)(Y)
+
+    def __getattr__(self, name: str) -> Any:
+        """Serve the attributes of `Matrix`, which earlier releases showed, without listing them in `dir`."""
+        if name.startswith("_") or "matmul" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(MatrixFree("the Operator", self), name)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._derived}
+
+
+class MatrixFree(Matrix):
+    """The `Matrix` of an `Operator`. `given` is what the user has passed: that, or SciPy's operator inside it."""
+
+    requires_grad = False  # Whether its first product depended on a tensor that requires grad.
+
+    def __init__(self, name: str, operator: Operator, given: Any = None) -> None:
+        super().__init__(name, operator.n, operator.dtype, operator.device)
+        self.matmul, self.rounding = operator.matmul, epsilon(self.dtype)
+        self.given = operator if given is None else given
 
     @property
     def key(self) -> Hashable:
@@ -119,7 +145,7 @@ class Function(Matrix):
 
     def __init__(self, name: str, function: Callable[[Tensor], Any]) -> None:
         super().__init__(name, 0, torch.float32, torch.device("cpu"))
-        self._multiply = partial(call_checked, function, name=name)
+        self.given, self._multiply = function, partial(call_checked, function, name=name)
 
     def __call__(self, Y: Tensor) -> Tensor:
         return on_columns(self._multiply, Y)

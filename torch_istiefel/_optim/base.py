@@ -47,6 +47,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if self.defaults["format_version"] < VERSION:  # It is a pickle of an earlier release.
+            self.defaults = (_NEW_OPTIONS if "betas" in self.defaults else {}) | self.defaults
+            self.defaults["format_version"] = VERSION
+            for group in self.param_groups:
+                group.update(self._upgraded_group(group))
+            self.state.update({P: _upgraded_state(own, is_old=True) for P, own in self.state.items()})
         self._clear_caches()
 
     def _clear_caches(self) -> None:
@@ -118,8 +124,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 group["manifold"] = manifold
             is_old = any(group.get("format_version", VERSION) < 4 for group in loaded["param_groups"])
             for parameter, saved in saved_states(self, loaded):
-                state = {name: value for name, value in saved.items() if name != "element_size"}
-                self.state[parameter] = copy_to(parameter.device, state) | ({IS_LEGACY: True} if is_old else {})
+                self.state[parameter] = _upgraded_state(copy_to(parameter.device, saved), is_old)
 
         # `prepare` runs after the user's hooks and `complete` before them, so that those work as they do in torch.
         with self.register_load_state_dict_pre_hook(prepare), self.register_load_state_dict_post_hook(complete, True):
@@ -134,6 +139,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if missing := set(self.defaults) - set(group) - set(_NOT_OPTIONS):
             raise ValueError(f"This is not a state dict of {type(self).__name__}: it lacks {sorted(missing)}.")
         return group
+
+
+def _upgraded_state(state: dict[str, Any], is_old: bool) -> dict[str, Any]:
+    """Return a parameter's saved state without the entry that only format 1 had, and marked if it `is_old`."""
+    state = {name: value for name, value in state.items() if name != "element_size"}
+    return state | ({IS_LEGACY: True} if is_old else {})
 
 
 def check_max_length(max_length: float) -> None:

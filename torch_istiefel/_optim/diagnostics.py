@@ -5,7 +5,7 @@ It measures the residual and the rapidity from each weight, and takes the counts
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 from .._geometry import feasible
 from .._geometry.constraint import Constraint
 from .._linalg.tensors import in_double
+from .._pickling import reducer
 from .._weights.plain import plain_name
 from .._weights.registry import Parametrizations
 from .._weights.shards import all_reduce, groups_of
@@ -31,6 +32,9 @@ class Diagnosis(NamedTuple):
     skipped: int  # Steps that it did not take, since they were not finite.
     cut: int  # Steps that `max_length` or the curvature has shortened.
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reduce_diagnosis(*self)
+
 
 class Diagnostics(dict[str, Diagnosis]):
     """This dict maps the names of a model's constrained weights to their records. It prints as a table."""
@@ -43,6 +47,9 @@ class Diagnostics(dict[str, Diagnosis]):
             for name, (residual, rapidity, skipped, cut) in self.items()
         ]
         return "\n".join(rows)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reduce_diagnostics(dict(self))
 
 
 @torch.no_grad()
@@ -76,12 +83,17 @@ def diagnostics(model: nn.Module, optimizer: Optimizer | None = None) -> Diagnos
             if P.is_meta:
                 raise ValueError(f"{plain_name(path)} is on the meta device, and has no values.")
             weight: Weight = chain._weight
+            weight.verify(P)
             point = weight.point(weight.manifold(P))
             counts = _counts(P, last_monitor(weight) if optimizer is None else monitors)
             name = plain_name(path).replace("_checkpoint_wrapped_module.", "")
             residual = float(feasible.relative_residual(point).max())
             report[name] = Diagnosis(residual, _rapidity(point.constraint, point.X), *counts)
     return report
+
+
+_reduce_diagnosis = reducer(diagnostics, "_record", Diagnosis)
+_reduce_diagnostics = reducer(diagnostics, "_report", Diagnostics)
 
 
 def _counts(P: Tensor, monitors: list[Monitor]) -> list[int]:

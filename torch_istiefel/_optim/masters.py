@@ -8,6 +8,7 @@ Giving the parameter itself the master's `.data` would reach any list of paramet
 change of dtype drops the parameter's gradient hooks, and DDP with them.
 """
 
+from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -20,10 +21,13 @@ from torch.utils.hooks import RemovableHandle
 
 from .._linalg.tensors import in_working_dtype, working_dtype
 from .._weights import registry
+from .._weights.shards import is_sharded
 from .._weights.stamps import stamp
 from .base import copy_to, saved_states, without_manifolds
 from .bucket import State, WeightBucket
 from .nesting import parameters_of
+
+_ORIGINALS = "single_precision"  # The key of a saved group under which `_with_originals` leaves its note.
 
 
 class Masters:
@@ -64,7 +68,7 @@ class Masters:
                             if _has_dtype(value, dtype) and value.ndim
                         }
                     )
-        return {P: {"master": state["master"]} for P, state in _states_with_master(optimizer)}
+        return {P: {"master": in_working_dtype(state["master"])} for P, state in _states_with_master(optimizer)}
 
     def swap_in(self, optimizer: Any, buckets: Sequence[WeightBucket]) -> None:
         """Give the optimizer the buckets' masters in place of their parameters, with their state and gradients.
@@ -80,28 +84,34 @@ class Masters:
             optimizer.zero_grad = partial(self._zero_grad, optimizer.zero_grad)
         self._pairs, self._stamps = pairs, [stamp(master) for _, master in pairs]
         for P, master in pairs:
-            state = optimizer.state.pop(P, {})
-            # This state was made for the half-precision parameter, so it needs the master's dtype.
-            if state.pop("master", None) is None and self._can_swap:
+            state = optimizer.state.get(P, {})
+            # The state has the parameter's dtype if it was made, or loaded, before the optimizer was wrapped.
+            if state.pop("master", None) is not master and self._can_swap:
                 state.update(
                     {key: in_working_dtype(value) for key, value in state.items() if _has_dtype(value, P.dtype)}
                 )
             if id(P) not in self._layers and registry.weight_of(P) is not None:
                 self._layers.add(id(P))
-            if state:
-                optimizer.state[master if self._can_swap else P] = state
+            if state and self._can_swap:
+                optimizer.state[master] = state
+            if self._can_swap or not state:
+                optimizer.state.pop(P, None)
             if master.grad is None and P.grad is not None:
                 master.grad = in_working_dtype(P.grad)
         if self._can_swap:
             _replace_parameters(optimizer, {id(P): master for P, master in pairs})
 
     def swap_back(self, optimizer: Optimizer) -> None:
-        """Undo `swap_in`, and store each master in its parameter's state. It does nothing if none is swapped in."""
-        pairs, self._pairs = self._pairs, []
-        for P, master in pairs:
-            state = optimizer.state.pop(master if self._can_swap else P, {})
+        """Undo `swap_in`, and store each master in its parameter's state. It does nothing if none is swapped in.
+
+        It can be run again if it, or `swap_in`, was interrupted.
+        """
+        for P, master in self._pairs:
+            state = optimizer.state.get(master) or optimizer.state.get(P, {})
             state["master"], optimizer.state[P], master.grad = master, state, None
-        _replace_parameters(optimizer, {id(master): P for P, master in pairs})
+            optimizer.state.pop(master, None)
+        _replace_parameters(optimizer, {id(master): P for P, master in self._pairs})
+        self._pairs = []
 
     @contextmanager
     def paused(self, optimizer: Optimizer) -> Iterator[None]:
@@ -136,7 +146,7 @@ class Masters:
         """Register the hooks that carry masters and manifolds through saving and loading, and return their handles."""
         return [
             optimizer.register_state_dict_pre_hook(self.swap_back),
-            optimizer.register_state_dict_post_hook(lambda _, saved: without_manifolds(saved)),
+            optimizer.register_state_dict_post_hook(lambda _, saved: _with_originals(without_manifolds(saved))),
             optimizer.register_load_state_dict_pre_hook(self._before_load),
             optimizer.register_load_state_dict_post_hook(self._after_load, prepend=True),
         ]
@@ -158,8 +168,35 @@ class Masters:
                 optimizer.state[P].pop("master")
         for group, old in zip(optimizer.param_groups, before, strict=True):
             group.pop("manifold", None)
+            group.pop(_ORIGINALS, None)
             if "manifold" in old:
                 group["manifold"] = old["manifold"]
+
+
+def _with_originals(saved: dict[str, Any]) -> dict[str, Any]:
+    """Give each group of a state dict a second reference to the states that have a master, and return the dict.
+
+    An optimizer that is not wrapped yet rounds all state that it loads, but keeps its groups as they are. The reference
+    is an attribute of an empty dict, like torch's `_metadata`, so it adds no key to a distributed checkpoint.
+    """
+    for group in saved["param_groups"]:
+        states = [saved["state"].get(key, {}) for key in group["params"]]
+        states = [dict(own) if "master" in own and not is_sharded(own["master"]) else {} for own in states]
+        if any(states):
+            group[_ORIGINALS] = OrderedDict()
+            group[_ORIGINALS].states = states
+    return saved
+
+
+def undo_rounding(optimizer: Optimizer, is_wanted: bool) -> None:
+    """Remove what `_with_originals` has left in loaded groups. If it `is_wanted`, first restore the state from it."""
+    for group in optimizer.param_groups:
+        originals = getattr(group.pop(_ORIGINALS, None), "states", ())
+        for P, original in zip(group["params"], originals if is_wanted else (), strict=False):
+            state = optimizer.state.get(P, {}) if working_dtype(P.dtype) is not P.dtype else {}
+            for key, value in copy_to(P.device, original).items():
+                if _has_dtype(state.get(key), P.dtype) and torch.equal(state[key].to(P.device), value.to(P.dtype)):
+                    state[key] = value
 
 
 def _states_with_master(optimizer: Optimizer) -> list[tuple[Tensor, State]]:

@@ -5,9 +5,12 @@ the same hooks, through `_adopt`, on an optimizer that nobody has wrapped. `mast
 weights.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import partial, update_wrapper
+from types import MethodType
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +20,7 @@ from .._geometry.constraint import Point
 from .._geometry.training import TangentSpace
 from .._linalg.precision import step_precision
 from .._linalg.products import norm, unsqueeze_like
+from .._pickling import reducer
 from .._torch import eagerly, version
 from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
@@ -24,7 +28,7 @@ from . import nesting
 from .base import Closure, RiemannianOptimizer, check_max_length
 from .bucket import Outcome, WeightBucket
 from .gather import SingleGather
-from .masters import Masters
+from .masters import Masters, undo_rounding
 from .monitor import Monitor
 from .plan import Planner
 
@@ -92,8 +96,21 @@ class _Started(NamedTuple):
     is_finite: Tensor | None = None  # For each matrix, whether its gradient is finite. None until that is projected.
 
 
+@dataclass
+class _Step:
+    """The step that is under way."""
+
+    closure_calls: int | None  # How often it has called its closure. None if it has none.
+    closure: Any = None  # The wrapped closure, which the optimizer was given in place of the user's.
+    started: list[_Started] | None = None  # None until the weights have been noted.
+    depth: int = 1  # The calls of `step` that are running. A subclass that calls its parent's runs the hooks again.
+    gradient: Any = None  # For `_is_nested`: one parameter, its tangent gradient, and that tensor's version.
+    # The tangent space of the last bucket. `_after_step` goes through the buckets backwards, and so can reuse it.
+    last_space: TangentSpace | None = None
+
+
 class Hooks:
-    """These hooks project the gradients before another optimizer's step, and return to the manifold after it.
+    """Hooks that project the gradients before another optimizer's step, and return to the manifold after it.
 
     `check` and `install` are called once. Then each `optimizer.step()` runs as follows:
 
@@ -101,12 +118,13 @@ class Hooks:
     - The optimizer takes its usual step, which leaves the manifold.
     - `_after_step` reads the change that the optimizer has made, and moves from X along the manifold in that direction
       (`_advance`).
+    - If any of that raises, `_roll_back` puts each weight back at X.
 
     With a closure, the gradients exist only once the optimizer has called it. So `_before_step` wraps the closure in
     `_call_closure`, which projects them.
 
-    If `is_implicit`, the user has not called `riemannian`. Then the hooks leave no trace in the optimizer's state, and
-    remove themselves instead of raising if the optimizer calls its closure twice in a step.
+    If `is_implicit`, the user has not called `riemannian`. Then the hooks leave the optimizer's state and methods
+    alone, and remove themselves instead of raising if the optimizer calls its closure twice in a step.
     """
 
     def __init__(self, manifold: IndefiniteStiefel | None, max_length: float, is_implicit: bool = False) -> None:
@@ -114,21 +132,13 @@ class Hooks:
         self._monitor = Monitor()
         self._planner = Planner(self._monitor, manifold, only_direct=True)
         self._masters = Masters()
-        self._started: list[_Started] | None = None
-        self._closure_calls: int | None = None  # How often this step has called its closure. None if it has none.
-        self._closure: Any = None  # The wrapped closure, which the optimizer was given in place of the user's.
-        # How many calls of `step` are running. A subclass that calls its parent's step runs the hooks a second time,
-        # within the first.
-        self._depth = 0
-        self._gradient: Any = None  # For `_is_nested`: one parameter, its tangent gradient, and that tensor's version.
-        # The tangent space of the last bucket. `_after_step` goes through the buckets backwards, and so can reuse it.
-        self._last_space: TangentSpace | None = None
+        self._step: _Step | None = None
         self._delegates = False  # Whether the optimizer has inner optimizers.
         self._handles: list[Any] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copy only the settings. This is needed for an optimizer that is copied with all its attributes."""
-        return Hooks, (self.manifold, self.max_length, self.is_implicit)
+        return _reduce_hooks(self.manifold, self.max_length, self.is_implicit)
 
     def check(self, optimizer: Optimizer) -> None:
         """Raise if the hooks cannot work on this optimizer, or if a parameter does not fit its manifold."""
@@ -143,7 +153,18 @@ class Hooks:
         except AttributeError:
             raise TypeError(f"{name} has not called Optimizer.__init__, and so its step runs no hooks.") from None
         for group in optimizer.param_groups:
-            self._planner.check(group)
+            if group.get("manifold") is True and self.manifold is None:
+                raise ValueError(
+                    "load_state_dict has replaced a group's manifold, which a state dict does not hold. Call "
+                    'riemannian before loading, or set the group\'s "manifold" again.'
+                )
+            self._planner.check(self._with_manifold(group))
+
+    def _with_manifold(self, group: dict[str, Any]) -> dict[str, Any]:
+        """Return the group with a manifold in place of the boolean that a state dict may have left there."""
+        if not isinstance(flag := group.get("manifold"), bool):
+            return group
+        return {**group, "manifold": self.manifold if flag else None}
 
     def install(self, optimizer: Any) -> None:
         """Register the hooks on the optimizer, in place of any earlier `Hooks`."""
@@ -154,61 +175,54 @@ class Hooks:
         self._handles = [optimizer.register_step_pre_hook(self._before_step), after]
         self._delegates = bool(nesting.inner_optimizers(optimizer))
         optimizer._riemannian, optimizer._riemannian_weights = self, "direct"
+        for group in optimizer.param_groups:
+            group.update(self._with_manifold(group))
+        undo_rounding(optimizer, not self.is_implicit)
         if not self.is_implicit:
             self._handles += self._masters.install(optimizer)
             optimizer.__reduce_ex__ = partial(self._reduce, optimizer)  # torch drops the hooks of a copy.
+            if earlier is None or earlier.is_implicit:
+                optimizer.step = MethodType(_rolling_back(optimizer.step), optimizer)
 
     def _remove(self, optimizer: Any) -> None:
         """Undo `install`, and abandon any step that is under way."""
         self._masters.swap_back(optimizer)
         for handle in self._handles:
             handle.remove()
-        self._started, self._closure, optimizer._riemannian_weights = None, None, "none"
+        self._step, optimizer._riemannian_weights = None, "none"
 
     def _reduce(self, optimizer: Optimizer, protocol: int) -> tuple[Any, ...]:
         """Act as the optimizer's `__reduce_ex__`, so that its copy or pickle is rebuilt by `_copy`, with new hooks."""
         dropped = ("_optimizer_", "_riemannian", "__reduce_ex__", "zero_grad")
-        state = {name: value for name, value in optimizer.__getstate__().items() if not name.startswith(dropped)}
-        return _copy, (type(optimizer), state, self.manifold, self.max_length)
+        attributes = optimizer.__getstate__().items()
+        state = {name: value for name, value in attributes if name != "step" and not name.startswith(dropped)}
+        return _reduce_optimizer(type(optimizer), state, self.manifold, self.max_length)
 
     @eagerly
     def _before_step(self, optimizer: Optimizer, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         """Prepare the optimizer's step, as its pre-hook. If there is a closure, return arguments that wrap it."""
         closure: Any = arguments[1] if len(arguments) > 1 else keywords.get("closure")
-        if self._is_nested(optimizer, closure):
-            self._depth += 1
+        if self._step is not None and _is_nested(self._step, optimizer, closure):
+            self._step.depth += 1
             return None
-        self._masters.swap_back(optimizer)  # In case the last step has raised.
-        self._started = self._closure = self._gradient = None
-        self._depth, self._closure_calls = 1, 0 if callable(closure) else None
+        self._masters.swap_back(optimizer)
+        self._step = step = _Step(0 if callable(closure) else None)
         # Given a gradient, the optimizer may move a weight before it calls the closure, as SAM does.
         grads = (P.grad for P in nesting.parameters_of(optimizer))
-        if self._closure_calls is None or any(grad is not None and not grad.is_sparse for grad in grads):
-            self._start(optimizer)
-        if self._closure_calls is None:
-            return self._make_tangent(optimizer)
-        self._masters.swap_in(optimizer, [record.bucket for record in self._started] if self._started else [])
+        if step.closure_calls is None or any(grad is not None and not grad.is_sparse for grad in grads):
+            self._start(optimizer, step)
+        if step.closure_calls is None:
+            return self._make_tangent(optimizer, step)
+        self._masters.swap_in(optimizer, [record.bucket for record in step.started or ()])
 
         def wrapped_closure() -> Any:
-            return self._call_closure(optimizer, closure) if self._closure is wrapped_closure else closure()
+            is_current = self._step is not None and self._step.closure is wrapped_closure
+            return self._call_closure(optimizer, closure) if is_current else closure()
 
-        self._closure = wrapped_closure
+        step.closure = wrapped_closure
         if len(arguments) > 1:
             return (arguments[0], wrapped_closure, *arguments[2:]), keywords
         return arguments, {**keywords, "closure": wrapped_closure}
-
-    def _is_nested(self, optimizer: Optimizer, closure: Any) -> bool:
-        """Return whether this call of `step` is a subclass's call of its parent's.
-
-        `_depth` alone cannot say, since it also stays positive after a step that has raised. A nested call still has
-        the same projected gradient, or the same wrapped closure.
-        """
-        if not 0 < self._depth < sum("step" in vars(cls) for cls in type(optimizer).__mro__ if cls is not Optimizer):
-            return False
-        if self._gradient is None:
-            return closure is not None and closure is self._closure
-        P, grad, count = self._gradient
-        return P.grad is grad and version(grad) == count
 
     @eagerly
     def _call_closure(self, optimizer: Optimizer, closure: Closure) -> Any:
@@ -216,51 +230,63 @@ class Hooks:
 
         A second call in one step means that the optimizer runs a search, which the hooks cannot keep on the manifold.
         """
-        if self._closure_calls and self.is_implicit:
+        step = self._step
+        assert step is not None
+        if step.closure_calls and self.is_implicit:
             self._remove(optimizer)
             return closure()
-        if self._closure_calls:
+        if step.closure_calls:
             self._refuse(optimizer, f"calls its closure more than once a step. {_SEARCHES}")
-        self._closure_calls = 1
+        step.closure_calls = 1
         with self._masters.paused(optimizer):
             loss = closure()
-        if self._started is None:
-            self._start(optimizer)
-        self._make_tangent(optimizer)
+        if step.started is None:
+            self._start(optimizer, step)
+        self._make_tangent(optimizer, step)
         return loss
 
+    @eagerly
     @torch.no_grad()
-    def _refuse(self, optimizer: Optimizer, reason: str) -> None:
-        """Put the weights back where they were before the step, and raise a `TypeError` with the reason."""
+    def _roll_back(self, optimizer: Optimizer) -> None:
+        """End the step that is under way, if any, with the weights where they were before it.
+
+        Sharded weights are left as they are, since the other ranks may not be here to send their parts.
+        """
         self._masters.swap_back(optimizer)
-        for bucket, X, _ in self._started or ():
-            bucket.move_to(X)
+        for bucket, X, _ in (self._step and self._step.started) or ():
+            if bucket.group is None:
+                bucket.move_to(X)
+                bucket.finish()
+        self._step = None
+
+    def _refuse(self, optimizer: Optimizer, reason: str) -> NoReturn:
+        self._roll_back(optimizer)
         raise TypeError(f"{type(optimizer).__name__} {reason}")
 
     @torch.no_grad()
-    def _start(self, optimizer: Optimizer) -> None:
+    def _start(self, optimizer: Optimizer, step: _Step) -> None:
         """Sort the direct weights into buckets, and record their values before the optimizer changes them."""
-        passed_on = nesting.delegated(optimizer) if self._delegates else ()
+        passed_on, awaits_closure = nesting.delegated(optimizer) if self._delegates else (), step.closure_calls == 0
 
         def include(P: Tensor, _: Any) -> bool:
-            return (P.grad is not None or (self._closure_calls == 0 and P.requires_grad)) and id(P) not in passed_on
+            return (P.grad is not None or (awaits_closure and P.requires_grad)) and id(P) not in passed_on
 
         groups = [(None, group) for group in optimizer.param_groups]
-        by_rows = self._closure_calls != 0 and _has_sparse_updates(optimizer)
+        by_rows = not awaits_closure and _has_sparse_updates(optimizer)
         states = {} if self.is_implicit else self._masters.of(optimizer)
         buckets: list[Any] = self._planner.buckets(groups, states, include, by_rows=by_rows)
         for bucket in buckets:
             bucket.keeps_masters = not self.is_implicit
             bucket.start()
-        self._started = [_Started(bucket, _start_point(bucket)) for bucket in buckets]
+        step.started = [_Started(bucket, _start_point(bucket)) for bucket in buckets]
 
     @torch.no_grad()
-    def _make_tangent(self, optimizer: Optimizer) -> None:
+    def _make_tangent(self, optimizer: Optimizer, step: _Step) -> None:
         """Replace the gradients by their projections, and swap the masters in for the optimizer's step."""
-        started, self._last_space = self._started or [], None
+        started = step.started or []
         for index, (bucket, X, _) in enumerate(started):
             with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
-                self._last_space = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
+                step.last_space = space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
                 Z = space.matrix(space.gradient(bucket.gradient()))
                 is_finite = norm(Z) < torch.inf
                 # Zero a gradient that is not finite, or NaN would stay in the optimizer's averages for ever.
@@ -269,30 +295,31 @@ class Hooks:
             started[index] = _Started(bucket, X, is_finite)
         self._masters.swap_in(optimizer, [record.bucket for record in started])
         P: Any = next((P for record in started for P in record.bucket.parameters if P.grad is not None), None)
-        self._gradient = None if P is None else (P, P.grad, version(P.grad))
+        step.gradient = None if P is None else (P, P.grad, version(P.grad))
 
     @eagerly
     @torch.no_grad()
     def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
         """Turn the optimizer's change of each weight into a step along the manifold, as its post-hook."""
-        self._depth -= 1
-        if self._depth:
+        if (step := self._step) is None:
             return
-        if self._closure_calls == 0 and not self.is_implicit:
+        step.depth -= 1
+        if step.depth:
+            return
+        if step.closure_calls == 0 and not self.is_implicit:
             self._refuse(optimizer, "has not called its closure. Call it yourself, before step().")
         self._masters.swap_back(optimizer)
-        started = (self._started or [])[::-1]
-        self._started = self._closure = self._gradient = None
-        buckets = [record.bucket for record in started]
-        outcomes = [self._advance(*record) for record in started]
+        started = (step.started or [])[::-1]
+        buckets, outcomes = [record.bucket for record in started], [self._advance(step, *record) for record in started]
         for bucket in buckets:
             bucket.finish()
+        self._step = None
         self._monitor.after_step(optimizer.param_groups, buckets, outcomes)
 
-    def _advance(self, bucket: WeightBucket, X: Tensor, is_finite: Tensor | None) -> Outcome:
+    def _advance(self, step: _Step, bucket: WeightBucket, X: Tensor, is_finite: Tensor | None) -> Outcome:
         """Move a bucket from its earlier weights X along the manifold, by the change that the optimizer has made."""
         with bucket.fastest_mode(), step_precision(X, bucket.geometry.tolerates_tf32):
-            space, self._last_space = self._last_space, None
+            space, step.last_space = step.last_space, None
             if space is None or space.point.X is not X:
                 space = TangentSpace(bucket.geometry, Point(bucket.geometry.constraint, X))
             decrease = X - bucket.matrices(bucket.sources)
@@ -305,6 +332,33 @@ class Hooks:
                 space, space.coordinates(decrease), bucket.scalar(-1), self.max_length, where=where
             )
         return outcome if is_finite is None else outcome._replace(is_sound=outcome.is_sound & is_finite)
+
+
+def _rolling_back(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a method that calls an optimizer's bound `step`, and rolls it back if it raises. No hook runs then."""
+
+    def method(optimizer: Any, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return step(*arguments, **keywords)
+        except BaseException:
+            optimizer._riemannian._roll_back(optimizer)
+            raise
+
+    return update_wrapper(method, getattr(step, "__func__", step))
+
+
+def _is_nested(step: _Step, optimizer: Optimizer, closure: Any) -> bool:
+    """Return whether this call of the optimizer's `step` is a subclass's call of its parent's.
+
+    The depth alone cannot say, since implicit hooks do not learn that a step has raised. A nested call still has the
+    same projected gradient, or the same wrapped closure.
+    """
+    if not 0 < step.depth < sum("step" in vars(cls) for cls in type(optimizer).__mro__ if cls is not Optimizer):
+        return False
+    if step.gradient is None:
+        return closure is not None and closure is step.closure
+    P, grad, count = step.gradient
+    return P.grad is grad and version(grad) == count
 
 
 def _start_point(bucket: WeightBucket) -> Tensor:
@@ -331,3 +385,6 @@ def _copy(
     optimizer.__setstate__(state)
     Hooks(manifold, max_length).install(optimizer)
     return optimizer
+
+
+_reduce_optimizer, _reduce_hooks = reducer(riemannian, "_copy", _copy), reducer(riemannian, "_hooks", Hooks)

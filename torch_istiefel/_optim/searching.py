@@ -10,7 +10,7 @@ evaluation in a line search. *Repair* removes *drift*, the rounding error that h
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from .._geometry.geometry import Search
 from .._linalg.precision import full_precision
 from .._linalg.tensors import epsilon, real_dtype
 from .._linalg.vector import Vector
+from .._pickling import copied
 from .._torch import version
 from .._weights import registry
 from .._weights.shards import all_reduce, full_tensor, local, ranks_of
@@ -162,13 +163,11 @@ class SearchingOptimizer(RiemannianOptimizer):
         self.process_group = process_group
         registry.watch_modules()  # So that `_loss_groups` can find a DDP wrapper.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "process_group": _Shared(self.process_group)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(self.process_group, _Shared):
-            self.process_group = self.process_group.value
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Give the copy the same process group. A pickle has none."""
+        twin = copied(self, self.__getstate__(), memo)
+        twin.__setstate__({"process_group": self.process_group})
+        return twin
 
     def _check_group(self, group: dict[str, Any]) -> None:
         first = self.param_groups[0]
@@ -381,16 +380,3 @@ def _differs(value: Tensor, last: float) -> Tensor:
 
 def _first_gradient(parameters: list[Tensor]) -> Tensor | None:
     return next((p.grad for p in parameters if p.grad is not None), None)
-
-
-class _Shared:
-    """This wraps a process group, so that a deep copy of the optimizer shares the group, and a pickle drops it."""
-
-    def __init__(self, value: Any = None) -> None:
-        self.value = value
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_Shared":
-        return self
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Shared, ()

@@ -35,7 +35,7 @@ from . import tracing
 from .layout import Layout
 from .manifold import Manifold
 from .shards import full_tensor, is_sharded
-from .stamps import checksum, is_stamped_whole, stamp
+from .stamps import checksum, is_stamped_whole, samples_every_line, stamp
 from .weight import Weight
 
 # Checkpoints store an index into this. A chart gives P its meaning, so none may ever change.
@@ -57,7 +57,7 @@ class Lineage:
     """A `Lineage` is shared by the layers that were copied from one another, or were given the same base.
 
     It counts the Riemannian steps on any of them, from which the others learn that their base may have stayed behind. A
-    deep copy of a layer keeps its lineage, and a pickled one gets a new one.
+    deep copy of a layer keeps its lineage.
     """
 
     _all: WeakValueDictionary[tuple[Any, ...], Lineage] = WeakValueDictionary()
@@ -78,9 +78,6 @@ class Lineage:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Lineage, ()
 
 
 def default_chart(constraint: Constraint) -> int:
@@ -122,6 +119,7 @@ class ChartedWeight(Weight):
 
     def _start_afresh(self) -> None:
         super()._start_afresh()
+        self._is_sampled = samples_every_line(self.layout.shape)
         self.is_searched = False  # Set while a line search, which keeps it centred, evaluates the model.
         self.is_replicated = False  # Whether DDP wraps it. DDP rewrites every buffer before a training pass.
         self.is_trained = False  # Whether a training pass has differentiated P, which a moving average's is not.
@@ -149,7 +147,7 @@ class ChartedWeight(Weight):
             return tracing.looked_up(self, P, base)
         in_forward = self.is_in_forward()
         is_constant = not (P.requires_grad and torch.is_grad_enabled())
-        is_serving = in_forward and is_constant and P.is_cpu and type(P) is nn.Parameter and not self.is_being_stepped
+        is_serving = in_forward and is_constant and type(P) is nn.Parameter and self._can_trust_stamp(P)
         # A shortcut for inference: the microseconds of the general path matter in a pass over a single token.
         if is_serving and (cached := self._cached_for(P, base)):
             return cached.weight
@@ -207,7 +205,7 @@ class ChartedWeight(Weight):
     def _value_without_grad(self, P: Tensor, base: Tensor, verify: bool = False) -> Tensor:
         """Return the weight with no gradient, computed once for each write. See `examine` for `verify`."""
         whole_P, cached = full_tensor(P), self._cached_for(P, base)
-        verify = (verify or self.is_being_stepped or not P.is_cpu) and not is_stamped_whole(P)
+        verify = (verify or not self._can_trust_stamp(P)) and not is_stamped_whole(P)
         if cached is not None and not verify:
             return cached.weight
         with one_time_work():
@@ -220,6 +218,10 @@ class ChartedWeight(Weight):
             self._check_base_follows()
         self._cached = _CachedValue(stamps, sums, weight, version(weight))
         return weight
+
+    def _can_trust_stamp(self, P: Tensor) -> bool:
+        """Return whether P's stamp would show a write to any of its rows or columns."""
+        return P.is_cpu and self._is_sampled and not self.is_being_stepped
 
     def _cached_for(self, P: Tensor, base: Tensor) -> _CachedValue | None:
         """Return the cached value, or None if there is none or a write to it, to P or to `base` has been noticed."""

@@ -27,7 +27,7 @@ from .._geometry import feasible
 from .._geometry.constraint import Constraint, Point
 from .._linalg.inputs import as_tensor
 from .._linalg.matrices import Matrix
-from .._linalg.products import gram, unsqueeze_like
+from .._linalg.products import gram, norm, unsqueeze_like
 from .._linalg.tensors import as_real, call_with_plain_tensors, double_dtype, has_values, working_dtype
 from .chart import ChartedWeight, default_chart, identify_base, through_chart
 from .shards import all_reduce, full_tensor, groups_of, is_sharded, sharded_like
@@ -38,6 +38,7 @@ VERSION = 3
 _RADIX, _DIGITS = 16, 8  # Each number of the fingerprint is stored as this many digits.
 _RESOLUTION, _RANGE = 2**-20, 2**11  # They are a fixed-point number with this spacing, between −_RANGE and _RANGE.
 _TOLERANCE = 1e-4  # Fingerprints may differ by this much, since A may have passed through float32.
+_NEAR = 0.2  # See `_is_trained`. Noise of a tenth of a point's size stays within this.
 
 _OTHER_CONSTRAINT = "The checkpoint was made with another A or J, or with other blocks."
 _SEED_ADVICE = "If FSDP sharded it, build the model with the same seed on every rank."
@@ -59,6 +60,9 @@ class _Guarded(Tensor):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return guarded(self.clone())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
 
 def guarded(record: Tensor) -> Tensor:
@@ -146,6 +150,30 @@ def saved_chart(saved: Tensor, layer_record: Tensor, name: str) -> int | None:
     return chart
 
 
+def refuse_foreign(state: dict[str, Any], prefix: str, weight: Weight, is_marked: bool) -> None:
+    """Raise if the entries under `prefix` come from torch's or geotorch's `orthogonal`, which use the same keys.
+
+    They have no record. Unlike a file of our parameters alone, they are `is_marked` as torch's by the state dict's
+    metadata, or have a triangular parameter, or a `base` of another shape.
+    """
+    P, base = state[f"{prefix}original"], state.get(f"{prefix}0.base")
+    if f"{prefix}0.format" in state or f"{prefix}0._extra_state" in state or is_sharded(P) or not has_values(P):
+        return
+    is_comparable = P.shape == weight.layout.shape and P.is_complex() == weight.manifold._dtype.is_complex
+    if is_comparable and (base is None or torch.equal(P, base)) and feasible.is_rounded(weight.point(P), P.dtype).all():
+        return
+    if is_comparable and base is None and (own := weight.manifold.base) is not None and has_values(own):
+        is_marked &= bool((P.to(own) - own).norm() > own.norm())  # Our chart's parameter stays near its base.
+    halves = [P.triu(1), P.tril(-1)] if P.ndim > 1 and min(P.shape[-2:]) > 1 else []
+    empty_halves = sum(float(half.abs().max()) < 1e-5 for half in halves)  # Empty memory may have two, or no prefix.
+    if is_marked or (prefix and empty_halves == 1) or (base is not None and (empty_halves or base.shape != P.shape)):
+        raise ValueError(
+            f"{prefix}original is the parameter of another parametrization, such as torch's or geotorch's orthogonal. "
+            "To convert it, load it into the model that saved it, call torch.nn.utils.parametrize."
+            "remove_parametrizations on each such layer, and load that model's state_dict here."
+        )
+
+
 def adapt_state_dict(state: dict[str, Any], prefix: str, weight: Weight, like: Tensor) -> None:
     """Rewrite the entries of `state` under `prefix` to suit this weight, whose parameter is `like`, or raise.
 
@@ -220,12 +248,11 @@ def initial_weight(weight: Weight, given: Tensor, init: str) -> Tensor:
     if not has_values(given):
         return given.clone()
     point = weight.point(given)
-    kept = _is_nearly_feasible(point, given.dtype) & (init != "sample")
-    X = point.X
+    kept, X = _is_trained(point, given.dtype) & (init != "sample"), point.X
     if kept.any():
         is_exact = feasible.is_feasible(point, stored=given.dtype)
         if (kept & ~is_exact).any():
-            X = torch.where(unsqueeze_like(is_exact, X), X, feasible.restore(point, given.dtype))
+            X = torch.where(unsqueeze_like(is_exact, X), X, feasible.project(point))
             kept &= X.isfinite().all(-1).all(-1)
     if not kept.all():
         if init == "keep":
@@ -251,15 +278,23 @@ def _on_one_sheet(weight: Weight, X: Tensor) -> Tensor:
     return X * sides * (sides.sum() + 0.5).sign()
 
 
-def _is_nearly_feasible(point: Point, stored: torch.dtype) -> Tensor:
-    """Return for each matrix whether it is within `NEARLY_FEASIBLE` of a point, or a point rounded to `stored`.
+def _is_trained(point: Point, stored: torch.dtype) -> Tensor:
+    """Return for each matrix whether it is the rounding of a point, or too near to one for chance to explain.
 
-    The diagonal of XᵀAX is tested first, since that rules out most weights without a matrix product.
+    It is near if each column of its defect is small, or if its relative residual is small beside the 1/√n of random
+    columns. One block of many may pass that by chance, so most must. The diagonal of XᵀAX is tested first, since that
+    rules out most fresh weights without a matrix product.
     """
-    J = point.constraint.J(point.constraint.identity.like(point.X))
-    errors = (point.X.conj() * point.AX).sum(-2) - J.diagonal()
-    is_near = (errors.abs() <= 2 * feasible.NEARLY_FEASIBLE * feasible.column_sizes(point).squeeze(-1) ** 2).all(-1)
-    return is_near & feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE) if is_near.any() else is_near
+    constraint, sizes = point.constraint, feasible.column_sizes(point)
+    errors = (point.X.conj() * point.AX).sum(-2) - constraint.J(constraint.identity.like(point.X)).diagonal()
+    if not (is_possible := (errors.abs() <= _NEAR * sizes[..., 0].square().clamp(min=1)).all(-1)).any():
+        return is_possible
+    E = feasible.residual(point)
+    is_near = torch.linalg.vector_norm(E, dim=-2).amax(-1) <= _NEAR
+    is_near |= norm(E / sizes / sizes.mT) * (constraint.n**0.5 / constraint.k) <= _NEAR
+    is_kept = feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE)
+    is_near |= feasible.is_rounded(point, stored)
+    return is_kept | is_near & (2 * is_near.sum() > is_near.numel())
 
 
 def assigned_weight(weight: Weight, value: Any, like: Tensor) -> Tensor:
@@ -278,7 +313,8 @@ def assigned_weight(weight: Weight, value: Any, like: Tensor) -> Tensor:
     X = value.to(working_dtype(like.dtype)).to(like.device)
     if has_values(X):
         constraint, advice = weight.manifold.constraint, "Assign manifold.sample() or manifold.normalize(value)."
-        X = feasible.require_near(Point(constraint, X), like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
+        if not feasible.is_rounded(point := Point(constraint, X), like.dtype).all():
+            X = feasible.require_near(point, like.dtype, feasible.NEARLY_FEASIBLE, "The new weight", advice)
         if not feasible.is_feasible(Point(constraint, X), feasible.MARGIN, like.dtype).all():
             X = feasible.restore(Point(constraint, X), like.dtype)
     return _as_weight(weight, X, like)
@@ -356,7 +392,7 @@ def _warn_of_discarding(weight: Weight, P: Tensor) -> None:
     """
     point = weight.point(P.detach())
     sizes = feasible.column_sizes(point)
-    if ((sizes > 0.5) & (sizes < 1e3)).all() and not _is_nearly_feasible(point, P.dtype).all():
+    if ((sizes > 0.5) & (sizes < 1e3)).all() and not _is_trained(point, P.dtype).all():
         warnings.warn(
             "A constrained weight got values that are far from its manifold, with no `format` entry beside them, and "
             "is sampled afresh. If they were trained, load them with load_state_dict.",

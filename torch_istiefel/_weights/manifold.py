@@ -16,7 +16,7 @@ from .._geometry.metrics import METRICS, Metric
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT, DifferentiableMatrix, without_derivative
 from .._linalg.inputs import as_tensor, choose
-from .._linalg.operators import Operator
+from .._linalg.operators import MatrixFree, Operator
 from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, in_working_dtype, is_inexact, real_dtype
 from .layout import Layout
 from .shards import full_tensor
@@ -34,6 +34,9 @@ class BatchOfBooleans(Tensor):
 
     def __bool__(self) -> bool:
         return bool(self.all())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
 
 class Manifold(nn.Module):
@@ -77,7 +80,7 @@ class Manifold(nn.Module):
         An `Operator` is applied anyway to find the sizes of its rows, its `magnitude`, and that sets its
         `requires_grad`.
         """
-        if isinstance(A := self.constraint.A, Operator):
+        if isinstance(A := self.constraint.A, MatrixFree):
             return self.constraint.magnitude is not None and A.requires_grad and self._differentiable_a() is not None
         return vars(self).get("_given_a") is not None
 

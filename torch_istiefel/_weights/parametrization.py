@@ -14,9 +14,11 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._geometry.metrics import Metric
+from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT
 from .._linalg.inputs import choose, signature
 from .._linalg.tensors import complex_if, has_values, is_inexact
+from .._pickling import Rebuilt
 from . import checkpoint, registry
 from .chart import ChartedWeight
 from .layout import WHOLE, Layout, as_blocks, block_shape
@@ -31,7 +33,7 @@ _RELEASED_NAMES = {"fit": "_layout_for", "read": "_as_point", "release": "_forge
 Blocks = int | tuple[int, int] | None
 
 
-class IndefiniteStiefel(Manifold):
+class IndefiniteStiefel(Rebuilt, Manifold):
     """This module is the manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
     Pass it to `minimize`, call its geometric methods yourself, or let `indefinite_stiefel` register one on a layer. The
@@ -65,6 +67,11 @@ class IndefiniteStiefel(Manifold):
         (True, 6)
     """
 
+    _derived = (
+        *("_given_a", "geometry", "constraint", "is_complex", "_dtype", "_device", "n", "k"),
+        *("_init", "_transpose", "direct", "blocks", "_weight", "_compiled_call_impl"),
+    )
+
     def __init__(
         self,
         A: Any,
@@ -85,9 +92,41 @@ class IndefiniteStiefel(Manifold):
         self._forget_weight()
         registry.watch_modules()
 
+    def _arguments(self) -> dict[str, Any]:
+        geometry, given_a = self.geometry, vars(self)["_given_a"]
+        return {
+            "A": self.constraint.A.given if given_a is None else given_a,
+            "J": self.constraint.given_j,
+            "metric": geometry.metric,
+            "retraction": next(name for name, curve in RETRACTIONS.items() if curve is geometry.curve),
+            "init": self._init,
+            "transpose": self._transpose,
+            "direct": self.direct,
+            "blocks": self.blocks,
+            "follow_metric": geometry.follow_metric,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Add the dtype and device of samples, as a tensor that `map_location` moves, and the layer's weight."""
+        weight, like = self._weight, torch.empty(0, dtype=self._dtype, device=self._device)
+        return {
+            **super().__getstate__(),
+            "like": like,
+            "weight": weight and (weight.layout.shape, weight.chart, weight.record),
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        registry.watch_modules()
+        self._dtype, self._device = state["like"].dtype, state["like"].device
+        self._buffers.setdefault("format", None)
+        if state["weight"] is not None:
+            shape, chart, record = state["weight"]
+            layout = Layout.fit(shape, self.constraint, self._transpose, self.blocks)
+            self._weight = weight = (Weight if self.direct else ChartedWeight)(self, layout)
+            weight.chart = chart
+            weight.record = (
+                checkpoint.encode_record(self.constraint, chart, self.blocks) if record is None else record.cpu()
+            )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self, _RELEASED_NAMES[name]) if name in _RELEASED_NAMES else super().__getattr__(name)

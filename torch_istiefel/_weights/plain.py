@@ -58,6 +58,7 @@ def plain_name(path: str) -> str:
 @torch.no_grad()
 def save(chain: Any, state: dict[str, Any], prefix: str) -> None:
     """Put the chain's weight into a state dict under its plain key, in place of the chain's own entries."""
+    chain._weight.verify(chain.parameter)
     state[plain_name(prefix[:-1])] = sharded_like(chain().detach(), chain.parameter)
 
 

@@ -32,6 +32,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from .._linalg.tensors import has_values, one_time_work
+from .._pickling import copied
 from .._torch import eagerly, is_replica
 from . import checkpoint, layer_class, plain
 from .manifold import Manifold
@@ -58,10 +59,11 @@ class Parametrizations(ParametrizationList):
     2. Either calls `_expect_load`, and no more, because the buffers may not have arrived yet.
     3. `validate_if_replaced` checks P and the buffers together, after `load_state_dict` or at the weight's next use.
 
-    `.to()` and `to_empty` come through `_apply`, a deep copy through `__setstate__`, and an assignment to the weight
+    `.to()` and `to_empty` come through `_apply`, a deep copy through `__deepcopy__`, and an assignment to the weight
     through `right_inverse`.
     """
 
+    _version = 2  # It distinguishes this class from torch's in the metadata of a state dict.
     layer: Any = None  # A weak reference to `layer.parametrizations`.
     _shard: Tensor | None = None  # P, while FSDP has put the gathered tensor in its place.
     # The id of P, once it has been validated. A weak reference would stop torch from swapping the tensor.
@@ -168,13 +170,14 @@ class Parametrizations(ParametrizationList):
         self.validate_if_replaced()
         super()._save_to_state_dict(*arguments)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
         """Convert a checkpoint's entries and load them. A wrong one is refused before the weight is overwritten."""
         if (P := self._original) is not None and f"{prefix}original" in state:
+            checkpoint.refuse_foreign(state, prefix, self._weight, metadata.get("version") == 1)
             checkpoint.adapt_state_dict(state, prefix, self._weight, P)
             # Some loaders pass each tensor by itself, with no prefix, even one that is only empty memory.
             self._expect_load(is_state_dict=bool(prefix))
-        super()._load_from_state_dict(state, prefix, *arguments)
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()` and `to_empty`: correct the weight's rounding after a cast, or mark its memory as empty."""
@@ -199,23 +202,28 @@ class Parametrizations(ParametrizationList):
         saved = self._weight.manifold.format
         return has_values(saved) and checkpoint.decode_record(saved) is not None
 
-    def __getstate__(self) -> dict[str, Any]:
-        load = self._load and self._load._replace(base_stamp=None)
-        return {
-            **super().__getstate__(),
-            "layer": self.layer(),
-            "_load": load,
-            "_validated": self._validated == id(self._original),
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.attach(nn.Module() if state["layer"] is None else state["layer"])
-        P = self._original
-        self._validated = id(P) if state["_validated"] and P is not None and not P.is_meta else None
-        if P is not None and self._validated is not None and has_values(P) and not is_sharded(P):
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        was_validated, load = self._validated == id(self._original), self._load and self._load._replace(base_stamp=None)
+        twin = copied(self, {**super().__getstate__(), "layer": self.layer(), "_load": load}, memo)
+        twin.attach(nn.Module() if twin.layer is None else twin.layer)
+        P = twin._original
+        twin._validated = id(P) if was_validated and P is not None and not P.is_meta else None
+        if P is not None and twin._validated is not None and has_values(P) and not is_sharded(P):
             with one_time_work():
-                self._weight.refresh(P)
+                twin._weight.refresh(P)
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """Pickle as torch's own class. torch refuses to pickle the layer, so there will be none to follow."""
+        return object.__new__, (ParametrizationList,), self.plain_attributes(super().__getstate__())
+
+    @staticmethod
+    def plain_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+        """Return those of the attributes that torch's own class has, without the hook of this one."""
+        hooks = attributes["_load_state_dict_post_hooks"]
+        names = {*vars(nn.Module()), "unsafe", "is_tensor", "ntensors"}
+        plain = {name: value for name, value in attributes.items() if name in names}
+        return plain | {"_load_state_dict_post_hooks": type(hooks)(p for p in hooks.items() if p[1] is not _after_load)}
 
 
 def changed() -> None:
@@ -274,6 +282,7 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         Parametrizations.note_assigned(child)  # type: ignore[arg-type]
         if parent in _layers and (layer := _layers[parent]()) is not None:
             layer_class.install(layer, name)
+            child._weight.name = f"{type(layer).__bases__[0].__name__}.{name}"  # type: ignore[union-attr]
     elif name == "parametrizations" and isinstance(child, nn.ModuleDict):
         note_layer(parent, child)
     elif isinstance(parent, DistributedDataParallel) and name == "module":

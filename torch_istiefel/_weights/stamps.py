@@ -9,6 +9,7 @@ No way of doing that is both complete and free, so there are two:
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from weakref import ref
@@ -59,9 +60,9 @@ def _reader(place: tuple[int, tuple[int, ...], tuple[int, ...], int]) -> tuple[i
         return 0, bytes
     dimensions = sorted((stride * itemsize, size) for size, stride in zip(shape, strides, strict=True) if size > 1)
     span = itemsize + sum(stride * (size - 1) for stride, size in dimensions)
-    memory = (ctypes.c_char * span).from_address(address)
+    memory = memoryview((ctypes.c_char * span).from_address(address))
     if span <= SMALL:
-        return span, memoryview(memory).tobytes
+        return span, memory.tobytes
     row_stride, rows = dimensions[-1]
     columns = (span - row_stride * (rows - 1)) // itemsize
     (short, across), (long, along) = sorted([(rows, row_stride), (columns, itemsize)])
@@ -74,6 +75,11 @@ def _reader(place: tuple[int, tuple[int, ...], tuple[int, ...], int]) -> tuple[i
     count = long // short if long <= MOST_SAMPLES else min(long // short, -(-_FEW_SAMPLES // short))
     first, last = diagonals(0, count, short * (long // short // count)), diagonals(long - short, 1, 0)
     return span, first if count * short == long else lambda: (first(), last())
+
+
+def samples_every_line(shape: tuple[int, ...]) -> bool:
+    """Return whether the stamp of a CPU tensor of this shape holds an entry of each row and each column."""
+    return max(shape[0], math.prod(shape[1:])) <= MOST_SAMPLES
 
 
 def is_stamped_whole(tensor: Tensor) -> bool:

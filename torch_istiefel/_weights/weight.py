@@ -9,6 +9,7 @@ host sync. So `Weight` keeps its last result in a `CachedCheck`, which holds for
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -80,6 +81,7 @@ class Weight:
     """
 
     chart = DIRECT
+    name = "a parameter"  # What a warning calls it, such as "Linear.weight".
 
     def __init__(self, manifold: Manifold, layout: Layout) -> None:
         self.manifold, self.layout = manifold, layout
@@ -92,10 +94,13 @@ class Weight:
         self.owner: Any = _dead_reference  # A weak reference to the layer's `Parametrizations`.
         self.is_being_stepped = False  # By an optimizer that does not report its writes.
         self._check, self._schedule = CachedCheck(), CheckSchedule()
+        self._has_warned = False
         self._wants_checksum = False  # Whether a reader has asked for a checksum since the last step.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("manifold", "layout", "record", "chart") if name in vars(self)}
+        return {
+            name: vars(self)[name] for name in ("manifold", "layout", "record", "chart", "name") if name in vars(self)
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -200,15 +205,15 @@ class Weight:
             tensor: the tensor whose stamp is watched. It may be sharded.
             weight: its values: the gathered tensor if it is sharded, and else the tensor itself.
             needs_gradient: whether a normalized result must keep its autograd graph, for `CachedCheck.pull_back`.
-            verify: whether to read all the entries even if the stamp is unchanged. Off the CPU that is always done
-                for a normalized weight.
+            verify: whether to read all the entries even if the stamp is unchanged. That is always done for a
+                normalized weight.
         """
         check, now = self._check, stamp(tensor)
         if check.point is None:
             is_enough = check.dtype is not None and epsilon(tensor.dtype) >= epsilon(check.dtype)
         else:
             is_enough = check.dtype is tensor.dtype and (check.source is not None or not needs_gradient)
-            verify = verify or not tensor.is_cpu
+            verify = True
         is_same = is_enough and check.stamp == _stamp_with(now, check.point)
         if is_same and (is_stamped_whole(tensor) or not (verify or self._is_due(tensor))):
             return check
@@ -237,6 +242,14 @@ class Weight:
         # The graph outlives this pass, so the hooks of activation checkpointing and offloading must not see it.
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             point = self.normalized(source)
+        if not self._has_warned and not point.isfinite().all():
+            self._has_warned = True
+            warnings.warn(
+                f"The constrained {self.name} of shape {self.layout.shape} has turned NaN: something has overwritten "
+                "its parameter, and no feasible matrix has that span. To initialise it, assign manifold.sample() to "
+                "the weight.",
+                stacklevel=2,
+            )
         leaf = source if needs_gradient else None
         return CachedCheck(_stamp_with(now, point), tensor.dtype, point, leaf, sums=checksum(source))
 
@@ -246,6 +259,12 @@ class Weight:
         """Validate the layer's parameter, if a loader or another tool has replaced it since the last call."""
         if (owner := self.owner()) is not None:
             owner.validate_if_replaced()
+
+    def verify(self, P: Tensor | None) -> None:
+        """Check the `point_tensor` by all its entries, whatever its stamp says."""
+        if P is not None and has_values(P):
+            self.validate_if_replaced()
+            self.examine(tensor := self.point_tensor(P), full_tensor(tensor), verify=True)
 
     def refresh(self, P: Tensor) -> None:
         """Check the `point_tensor` anew after a move, a load or a copy, when the host waits for the device anyway."""
