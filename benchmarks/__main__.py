@@ -37,6 +37,7 @@ def main() -> None:
         "training": training.run,
         "adapters": adapters.run,
         "water": lambda *options: solving.water(*options, data=arguments.data),
+        "middling": solving.middling,
         "solving": solving.run,
         "iteration": iteration.run,
         "batches": scale.batches,

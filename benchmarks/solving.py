@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pymanopt
 import scipy.io
+import scipy.linalg
 import torch
 from pymanopt.optimizers.line_search import AdaptiveLineSearcher
 from scipy import sparse
@@ -18,7 +19,7 @@ from examples.paper_problems import Problem, procrustes_problem, trace, trace_pr
 
 from . import printed
 from .pymanopt_adapter import Adapter
-from .timing import SOLVING, Row, clock, interleave, listing, rested
+from .timing import SOLVING, Row, clock, interleave, listing, rested, signs
 
 METHODS = ("auto", "bb", "cg", "trust_region")
 RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
@@ -108,6 +109,28 @@ def water(device: str, quick: bool, data: Path) -> Iterator[Row]:
     start = ist.IndefiniteStiefel(A, J).sample(generator=torch.Generator().manual_seed(0))
     problem = Problem(A, J, start, 1.644908887, (M,), trace)
     yield _compare("water, n = 90, k = 5", problem, 1e-7, 0 if quick else 15, METHODS[1:], "water, 90×5")
+
+
+def _low_rank_trace(X: torch.Tensor, D: torch.Tensor, U: torch.Tensor) -> tuple:
+    MX = D * X + U @ (U.T @ X)
+    return (X * MX).sum(), lambda: 2 * MX
+
+
+def middling_problem(n: int, k: int, device: str) -> Problem:
+    """Return tr(Xᵀ(D + UUᵀ)X), with D from 1 to 30, U of rank 8, and a quarter of the signs negative."""
+    generator, A, J = torch.Generator().manual_seed(0), signs(n, True).double(), signs(k, True).double()
+    D = torch.linspace(1, 30, n, dtype=A.dtype)[torch.randperm(n, generator=generator), None]
+    U = torch.randn(n, 8, dtype=A.dtype, generator=generator) / n**0.5
+    values = scipy.linalg.eigh(A.diag(), D.flatten().diag() + U @ U.T, eigvals_only=True)
+    minimum = (1 / values[n - (k - k // 4) :]).sum() - (1 / values[: k // 4]).sum()
+    start = ist.IndefiniteStiefel(A, J).sample(generator=generator, device=device)
+    return Problem(A.to(device), J, start, float(minimum), (D.to(device), U.to(device)), _low_rank_trace)
+
+
+def middling(device: str, quick: bool) -> Iterator[Row]:
+    for n, k in [(40, 4)] if quick else [(1000, 10), (1000, 40)]:
+        work, problem = f"a diagonal plus rank 8, n = {n}, k = {k}", middling_problem(n, k, device)
+        yield _compare(work, problem, 1e-7, 0 if quick else 7, (), f"a trace, {n}×{k}")
 
 
 def run(device: str, quick: bool) -> Iterator[Row]:

@@ -1,9 +1,8 @@
-"""This module is the default method of `minimize`: L-BFGS with a long history, and the trust region where that is slow.
+"""The default method of `minimize`: L-BFGS with a long history, and the trust region where that is slow.
 
-`Auto` chooses between the two. Its L-BFGS is `SafeguardedLBFGS`, which switches to the *ambient view* once X is far out
-on a hyperboloid. There the parts Ω and L are far from orthogonal, and the same parts mean quite another direction one
-step further, so remembered steps mislead. As plain n×k matrices they keep their meaning, at the price of two Lyapunov
-equations per step.
+`Auto` chooses between the two. Its L-BFGS is `SafeguardedLBFGS`, which switches to the geometry of training once X is
+far out on a hyperboloid. There the same parts [Ω, L] mean quite another direction one step further, so remembered steps
+mislead, and Cayley's curve bends outward. Plain n×k matrices and the nearest point have neither fault.
 """
 
 from typing import TypeGuard
@@ -13,14 +12,11 @@ import torch
 from torch import Tensor
 
 from .._geometry.feasible import column_sizes
-from .._geometry.metrics import TractableMetric
-from .._linalg.products import dot
-from .._linalg.vector import Vector
 from .iterate import NUDGE, Array, Iterate, Objective, random_direction, to_device, to_host
 from .lbfgs import Memory
 from .line_search import LineSearch, Method, Step, noise_in_cost
 from .objective import FunctionObjective
-from .positions import Derivative, ManifoldPosition, Position
+from .positions import ExactTrainingPosition, ManifoldPosition, Position
 from .scales import Secant
 from .trust_region import TrustRegion, with_hessian
 
@@ -32,7 +28,7 @@ _MIN_HISTORY, _MAX_HISTORY = 10, 100  # In secant pairs.
 # suits the trust region's model.
 _WINDOW, _SMALL_WINDOW, _QUADRATIC_WINDOW = (100, 10), (25, 2), (10, 2)
 _WARM_UP = 5  # The iterations that do not count, for a small X and a quadratic cost. Otherwise it is a whole window.
-_FAR_OUT = 2  # The size of X's columns, in the units of A, from which the ambient view pays.
+_FAR_OUT = 2  # The size of X's columns, in the units of A, from which training's geometry pays.
 
 
 class Auto(Method):
@@ -44,13 +40,12 @@ class Auto(Method):
     `objective.second_order` is true while the trust region runs. All problems of a batch switch together.
     """
 
-    def __init__(self) -> None:
-        self._lbfgs = SafeguardedLBFGS()
+    def __init__(self, *, history_size: int | None = None) -> None:
+        self._lbfgs = SafeguardedLBFGS(history_size)
         self._trust_region: TrustRegion | None = TrustRegion()  # None once the cost has shown that it has no Hessian.
         self._window = _WINDOW
-        self._misfit: Tensor | None = (
-            None  # For a small X, that of the first step, until the warm-up ends and reads it.
-        )
+        # For a small X, the misfit of the first step, until the warm-up ends and reads it.
+        self._misfit: Tensor | None = None
         self._iterations = 0  # Counted from the start of the current window.
         self._first_norm: Array = None  # The gradient's norm at the start of the current window.
 
@@ -95,38 +90,40 @@ class SafeguardedLBFGS(Method):
     """This is L-BFGS for costs that are far from quadratic, or have kinks. No step is longer than X.
 
     Unlike `LBFGS`, it adds a random part to its first step, searches by the weak Wolfe condition, limits how fast its
-    scales shrink, and starts afresh in the ambient view once X is far out.
+    scales shrink, and starts afresh in the geometry of training once X is far out.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, history_size: int | None) -> None:
+        if history_size is not None and history_size < 1:
+            raise ValueError(f"history_size must be at least 1, not {history_size}.")
+        self._history_size = history_size
         self.memory: Memory | None = None
         self.step_size: Array = 1.0
-        self._is_ambient = False
+        self._far: tuple[Iterate, Iterate] | None = None  # Once far out: the last iterate, in both geometries.
 
     def step(self, objective: Objective, current: Iterate, active: Array, longest: Tensor | None = None) -> Step:
-        start, one = self._view(current), torch.ones_like(current.cost)
-        memory = self.memory = self.memory or Memory.empty(start, _history_size(start))
-        proposal = memory.direction(start)
-        if not (memory.pairs or self._is_ambient):
+        start, one = current, torch.ones_like(current.cost)
+        if self._far is not None:
+            start = self._far[1] if current is self._far[0] else _viewed(current, ExactTrainingPosition)
+        memory = self.memory = self.memory or Memory.empty(start, self._history_size or _history_size(start))
+        direction = memory.direction(start)
+        if not memory.pairs and self._far is None:
             # Add a random part: gradients keep any symmetry of the start and the cost, and may lead to a saddle.
             nudge = random_direction(current)
-            proposal = proposal.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
-        direction = in_parts(current, start, proposal) if self._is_ambient else proposal
+            direction = direction.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
         # Near a kink every step must be shortened, so the search begins near the last one.
         first = to_device(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
-        step = LineSearch(weak_wolfe=True)(objective, current, direction, first, active, longest=1.0)
-        self.step_size = step.step_size
-        end, before = self._view(step.iterate), memory.scales.values
-        memory.learn(end, Secant.between(proposal.scaled(step.t), start.covector, end))
+        step = LineSearch(weak_wolfe=True)(objective, start, direction, first, active, longest=1.0)
+        self.step_size, end, before = step.step_size, step.iterate, memory.scales.values
+        memory.learn(end, Secant.of(start, direction, step))
         if memory.pairs > 1:  # A step across a kink shows a huge curvature, which the directions along it do not have.
             memory.scales.values.clamp_(min=before / 2)
-        if not self._is_ambient and (is_far_out(step) | ~active).all():
-            self.memory, self._is_ambient = None, True
+        if self._far is not None:
+            self._far = _viewed(end, ManifoldPosition), end
+            return step._replace(iterate=self._far[0])
+        if (_is_far_out(step) | ~active).all():
+            self.memory, self._far = None, (end, _viewed(end, ExactTrainingPosition))
         return step
-
-    def _view(self, at: Iterate) -> Iterate:
-        """Return the iterate in the representation that the memory uses."""
-        return ambient(at) if self._is_ambient else at
 
 
 def _misfit_of_quadratic(start: Iterate, step: Step) -> Tensor:
@@ -143,62 +140,26 @@ def _history_size(current: Iterate) -> int:
     return min(max(_MEMORY_BYTES // max(pair_bytes, 1), _MIN_HISTORY), _MAX_HISTORY)
 
 
-# The ambient view, for L-BFGS far out on a hyperboloid.
-
-
-class AmbientPosition(Position):
-    """This is a point of the manifold whose directions and covectors are n×k matrices, in the Euclidean metric.
-
-    It has only what L-BFGS needs to propose a direction. The line search runs on the original position: see `in_parts`.
-    """
-
-    part_count = 1
-
-    def __init__(self, position: ManifoldPosition) -> None:
-        self.X, self.batch_ndim, self._point = position.X, position.batch_ndim, position.point
-
-    def derivative(self, G: Vector) -> Derivative:
-        return Derivative(G, self.tangent(G), [None])
-
-    def precondition(self, covector: Vector) -> Vector:
-        return covector
-
-    def tangent(self, vector: Vector) -> Vector:
-        return Vector(*[Y - TractableMetric().project_normal(self._point, Y) for Y in vector])
-
-    def part_sizes(self) -> list[Tensor]:
-        return [dot(X, X, self.batch_ndim) for X in self.X]
-
-
-def is_far_out(step: Step) -> Array:
-    """Return for each problem whether a step has ended where X is large enough for the ambient view to pay."""
-    factors = list(filter(_wants_ambient_view, step.iterate.position.factors))
+def _is_far_out(step: Step) -> Array:
+    """Return for each problem whether a step has ended where X is large enough for training's geometry to pay."""
+    factors = list(filter(_may_switch, step.iterate.position.factors))
     if not factors or not (step.size > _FAR_OUT).any():
         return np.False_
     typical = [f.per_problem(column_sizes(f.point).square().mean((-2, -1)).sqrt(), torch.amax) for f in factors]
     return to_host(typical).max(0) > _FAR_OUT
 
 
-def _wants_ambient_view(position: Position) -> TypeGuard[ManifoldPosition]:
+def _may_switch(position: Position) -> TypeGuard[ManifoldPosition]:
     """Return whether a position is a point that can grow without limit, in the plain canonical metric.
 
-    Another metric, or a preconditioner, is the user's choice and is never set aside.
+    Another metric, a preconditioner or `follow_metric=True` is the user's choice, and is never set aside.
     """
-    return (
-        isinstance(position, ManifoldPosition)
-        and position.geometry.is_canonical
-        and not position.geometry.follow_metric
-        and not position.point.constraint.compact
-    )
+    if not isinstance(position, ManifoldPosition) or position.point.constraint.compact:
+        return False
+    return position.geometry.is_canonical and not (position.geometry.follow_metric or position.preconditioner)
 
 
-def ambient(current: Iterate) -> Iterate:
-    """Return the ambient view of an iterate: the same cost and gradient, at an `AmbientPosition` where one applies."""
-    factors = [AmbientPosition(f) if _wants_ambient_view(f) else f for f in current.position.factors]
-    return Iterate(current.position.of_factors(factors), current.cost, lambda: current.euclidean, current.eps)
-
-
-def in_parts(current: Iterate, view: Iterate, direction: Vector) -> Vector:
-    """Convert a direction at the `ambient` view of an iterate into one at the iterate itself."""
-    pairs = zip(current.position.factors, view.position.by_factor(direction), strict=True)
-    return Vector(*[part for f, (viewed, vector) in pairs for part in (vector if f is viewed else f.split(vector))])
+def _viewed(current: Iterate, kind: type[ManifoldPosition]) -> Iterate:
+    """Return the iterate with each position that `_may_switch` replaced by one of this kind."""
+    factors = [kind(f.geometry, f.point, f.batch_ndim) if _may_switch(f) else f for f in current.position.factors]
+    return current.at(current.position.of_factors(factors))

@@ -9,13 +9,14 @@ from torch.autograd.gradcheck import GradcheckError
 
 from .._linalg.products import dot
 from .._linalg.vector import Vector
+from .descent import solver_modes
 from .iterate import Iterate
 from .objective import Cost, FunctionObjective, Gradient
 from .positions import ManifoldPosition, Position
 from .unknowns import Unknowns, measure_free_scales, starting_position, starts_of
 
 
-@torch.no_grad()
+@solver_modes()
 def check_gradient(cost: Cost, manifold: Unknowns, gradient: Gradient, x0: Any = None) -> bool:
     """Return True if `gradient` is the Euclidean gradient of `cost` along the manifold, and raise otherwise.
 

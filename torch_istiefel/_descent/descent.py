@@ -24,7 +24,7 @@ from .objective import FunctionObjective
 from .result import Progress, Result
 from .stopping import Criterion, Stopping
 from .trust_region import TrustRegion
-from .unknowns import Unknowns, measure_free_scales, starting_position, starts_of
+from .unknowns import Unknowns, is_several, measure_free_scales, set_preconditioners, starting_position, starts_of
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
@@ -58,7 +58,16 @@ def solver_modes() -> Iterator[None]:
     No graph is recorded, the cost may still use autograd, and NumPy does not warn about NaN and inf.
     """
     with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            if not str(error).startswith("Inference tensors cannot be saved"):
+                raise
+            raise RuntimeError(
+                "The cost uses a tensor that was made under torch.inference_mode, which autograd cannot differentiate "
+                "through. Clone that tensor under torch.inference_mode(False), or pass gradient= with a method other "
+                'than "trust_region".'
+            ) from error
 
 
 class Descent:
@@ -122,6 +131,7 @@ def descend(
     progress: Progress,
     callback: Callback = None,
     finish: Callable[[Descent], None] | None = None,
+    preconditioner: Any = None,
 ) -> Iterate:
     """Solve from `x0` until every problem has stopped. Return the last iterate, and write the rest to `progress`.
 
@@ -132,7 +142,9 @@ def descend(
     descent = Descent(objective, criterion, progress, callback)
     with progress:
         is_sampled = any(start is None for start in starts_of(manifold, x0))
-        first = objective.first(starting_position(manifold, x0), default_start=is_sampled)
+        position = starting_position(manifold, x0)
+        set_preconditioners(position, preconditioner, is_several(manifold))
+        first = objective.first(position, default_start=is_sampled)
         measure_free_scales(objective, first)
         descent.start(first)
         descent.run(method)

@@ -86,6 +86,12 @@ class Iterate:
         self.shares: tuple[Array, Array] | None = None
         self._differentiate = differentiate
 
+    def at(self, position: Position) -> "Iterate":
+        """Return the same evaluation at another position with the same X, whose vectors may have other parts."""
+        view = Iterate(position, self.cost, lambda: self.euclidean, self.eps, self.hessian_product)
+        view.rounding, view.drifted = self.rounding, self.drifted
+        return view
+
     @lazy
     def euclidean(self) -> Vector:
         """Return the Euclidean gradient G = ∇f(X), as an ambient vector."""
@@ -172,7 +178,7 @@ def largest(current: Iterate, measure: Callable[[Point], Tensor]) -> Tensor:
 # Seeded random steps.
 
 
-def _noise(position: Position, seed: int) -> Vector:
+def random_like(position: Position, seed: int = 0) -> Vector:
     """Return an ambient vector of seeded Gaussian entries, the same for each problem.
 
     They are real where X is real and AX imaginary: such an X is real symplectic, and must stay real.
@@ -195,7 +201,7 @@ def random_direction(current: Iterate) -> Vector:
     It is made from noise as the methods make their steps from a gradient, through the preconditioner.
     """
     position = current.position
-    direction = position.tangent(position.precondition(position.derivative(_noise(position, 0)).covector))
+    direction = position.tangent(position.precondition(position.derivative(random_like(position)).covector))
     return direction.each_scaled(positive_or((position.sizes / position.dots(direction, direction)).sqrt(), 0.0))
 
 
@@ -214,7 +220,7 @@ def perturbed(objective: Objective, current: Iterate, ulps: Array, seed: int = 0
     The unit is that of a typical entry, not of each entry itself.
     """
     position, share = current.position, to_device(ulps * current.eps, current.cost)
-    triples = zip(position.factors, position.X, _noise(position, seed), strict=True)
+    triples = zip(position.factors, position.X, random_like(position, seed), strict=True)
     return objective(
         position.with_values(
             [X + unsqueeze_like(share, X) * _typical_entry(factor) * noise for factor, X, noise in triples]

@@ -43,6 +43,7 @@ def minimize(
     *,
     method: str = "auto",
     gradient: Gradient = None,
+    preconditioner: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int = 1000,
@@ -63,8 +64,10 @@ def minimize(
         method: "auto", "lbfgs", "bb" (the paper's Algorithm 1), "cg" or "trust_region". "auto" is L-BFGS with a long
             history. It switches to the trust region if progress is slow, and it alone tries to leave saddle points.
         gradient: None for autograd, a function X ↦ ∇f(X), or True if `cost` returns the pair (value, gradient).
+        preconditioner: a function (X, Z), linear and positive definite in Z, that approximates the inverse Hessian at
+            X. It may multiply Z from either side. For several unknowns give a list, with None where there is none.
         rtol: if given, a problem has converged once ‖grad‖ ≤ rtol·‖grad at x0‖. The default test does not depend on the
-            start, so that a good start saves work.
+            start.
         atol: a problem has also converged once ‖grad‖ ≤ atol.
         max_iter: the largest number of iterations.
         callback: a function that receives the `Result` so far after each iteration, and returns true to stop.
@@ -73,8 +76,7 @@ def minimize(
             and to A. The result's `cost` has second derivatives too. The solution is differentiated, not the steps, so
             without `rtol` and `atol` the solve goes on until only rounding error is left.
         options: settings of the method. "bb" takes `lr` and the other constants of Algorithm 1, as in `RiemannianBBGD`;
-            "lbfgs" takes `history_size`; "trust_region" takes `radius` and `max_inner`. With any option, "auto" means
-            "lbfgs".
+            "lbfgs" and "auto" take `history_size`; "trust_region" takes `radius` and `max_inner`.
 
     Returns:
         A `Result`, even if the solve has not converged: read its `converged` and `reason`.
@@ -92,13 +94,18 @@ def minimize(
     manifolds = [item for item in as_list(manifold) if isinstance(item, IndefiniteStiefel)]
     if not differentiable and torch.is_grad_enabled() and any(item._a_requires_grad() for item in manifolds):
         raise ValueError(A_IS_CONSTANT)
+    for item in manifolds:
+        item._require_unchanged_a()
     objective = FunctionObjective(cost, gradient)
-    solver = method_named("lbfgs" if method == "auto" and options else method, **options)
+    solver = method_named("lbfgs" if method == "auto" and options.keys() - {"history_size"} else method, **options)
     rule = DefaultCriterion(atol) if rtol is None else RelativeCriterion(rtol, atol)
     criterion = ToRoundingLevel(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
-    finish = partial(leave_saddles, rule=rule) if isinstance(solver, Auto) else None
+    finish = None
+    if method == "auto":
+        size, was_nudged = options.get("history_size"), isinstance(solver, Auto)
+        finish = partial(leave_saddles, rule=rule, was_nudged=was_nudged, history_size=size)
     record = Progress(max_iter, progress)
-    end = descend(objective, manifold, x0, solver, criterion, record, callback, finish)
+    end = descend(objective, manifold, x0, solver, criterion, record, callback, finish, preconditioner)
     if np.isin(record.status, ("rounding_floor", "line_search_failed", "unbounded")).any():
         _warn_if_random(objective, end, record)
     if not (differentiable and (torch.is_grad_enabled() or forward_order())):

@@ -79,6 +79,7 @@ class Position:
     X: Vector
     part_count: int  # The number of parts of a direction or a covector.
     batch_ndim = 0
+    preconditioner: Callable[[Tensor, Tensor], Tensor] | None = None  # The user's function of X and a covector.
 
     @property
     def factors(self) -> "Sequence[Position]":
@@ -206,7 +207,9 @@ class FreePosition(Position):
         self.X, self.rate, self.extra_size, self.batch_ndim = Vector(X), rate, extra_size, batch_ndim
 
     def with_values(self, values: Sequence[Tensor]) -> "FreePosition":
-        return FreePosition(values[0], self.rate, self.extra_size, self.batch_ndim)
+        position = FreePosition(values[0], self.rate, self.extra_size, self.batch_ndim)
+        position.preconditioner = self.preconditioner
+        return position
 
     def derivative(self, G: Vector) -> Derivative:
         return Derivative(G, G, [None])
@@ -215,6 +218,8 @@ class FreePosition(Position):
         return self.precondition(covector)
 
     def precondition(self, covector: Vector) -> Vector:
+        if self.preconditioner is not None:
+            return Vector(self.preconditioner(self.X.small, covector.small))
         return covector if self.rate is None else covector.scaled(self.rate)
 
     def tangent(self, vector: Vector) -> Vector:
@@ -262,7 +267,9 @@ class ManifoldPosition(Position):
 
     def at(self, point: Point) -> "ManifoldPosition":
         """Return the same kind of position at another point."""
-        return type(self)(self.geometry, point, self.batch_ndim, self.rate)
+        position = type(self)(self.geometry, point, self.batch_ndim, self.rate)
+        position.preconditioner = self.preconditioner
+        return position
 
     def with_values(self, values: Sequence[Tensor]) -> "ManifoldPosition":
         return self.at(Point(self.point.constraint, values[0]))
@@ -275,6 +282,8 @@ class ManifoldPosition(Position):
         return Derivative(G, self.point.covector(G.parts[0], C), [C, None][-self.part_count :])
 
     def gradient(self, covector: Vector, balanced: bool = False) -> Vector:
+        if self.preconditioner is not None:
+            return self.precondition(covector)
         if not balanced:
             return self._rated(self.geometry.metric.gradient(self.point, covector))
         X = self.point.X
@@ -283,7 +292,12 @@ class ManifoldPosition(Position):
         return self._rated(gradient.with_tall(root.mul))
 
     def precondition(self, covector: Vector) -> Vector:
-        return self._rated(covector.with_tall(lambda R: self.geometry.metric.precondition(self.point, R)))
+        point = self.point
+        if self.preconditioner is None:
+            return self._rated(covector.with_tall(lambda R: self.geometry.metric.precondition(point, R)))
+        if point.constraint.square:
+            return point.split(self.preconditioner(point.X, point.join_covector(covector)))
+        return Vector(covector.small, self.preconditioner(point.X, covector.parts[1]))
 
     def _rated(self, vector: Vector) -> Vector:
         """Return the vector multiplied by this factor's `rate`."""
@@ -336,16 +350,18 @@ class ManifoldPosition(Position):
 class TrainingPosition(ManifoldPosition):
     """This is a point of the manifold in the geometry of training, which `TangentSpace` defines.
 
-    Directions and covectors have one part, shaped like X, and the gradient is the projection of the Euclidean one. The
-    optimizers with a closure use it for an indefinite A, where the paper's metric stretches some directions as X grows.
+    Directions and covectors have one part, shaped like X, and the gradient is the projection of the Euclidean one. It
+    serves an indefinite A, where the paper's metric stretches some directions as X grows.
     """
+
+    _is_exact = False
 
     def _count_parts(self) -> int:
         return 1
 
     @lazy
     def _space(self) -> TangentSpace:
-        return TangentSpace(self.geometry, self.point)
+        return TangentSpace(self.geometry, self.point, self._is_exact)
 
     def derivative(self, G: Vector) -> Derivative:
         return Derivative(G, self.split(G), [None])
@@ -370,6 +386,12 @@ class TrainingPosition(ManifoldPosition):
 
     def part_sizes(self) -> list[Tensor]:
         return [dot(X, X, self.batch_ndim) for X in self.X]
+
+
+class ExactTrainingPosition(TrainingPosition):
+    """A `TrainingPosition` whose projection is exact for a large k too, as a solver's slopes must be."""
+
+    _is_exact = True
 
 
 class ProductPosition(Position):

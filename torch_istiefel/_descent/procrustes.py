@@ -24,7 +24,7 @@ from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._linalg.tensors import complex_if, double_dtype, epsilon, is_differentiated, real_dtype, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
-from .descent import descend, method_named
+from .descent import descend, method_named, solver_modes
 from .iterate import Iterate, to_host
 from .line_search import Method
 from .objective import FunctionObjective
@@ -104,8 +104,10 @@ def procrustes(
     working = dtype if G.is_mps else double_dtype(dtype)  # A strong boost has ‖X‖² beyond the reach of float32.
     G, B = G.to_dense().to(working), B.to_dense().to(G.device, working)
     solver = method_named(method)
-    with torch.no_grad():
-        result = _solve(manifold, G.detach(), B.detach(), proper, solver, rtol, Progress(max_iter, progress))
+    with solver_modes():  # Autograd can use the copies even if the data were made in inference mode.
+        result = _solve(
+            manifold, G.detach().clone(), B.detach().clone(), proper, solver, rtol, Progress(max_iter, progress)
+        )
     if is_differentiated(G, B) or (differentiable_a is not None and torch.is_grad_enabled()):
 
         def cost(X: Tensor) -> Tensor:

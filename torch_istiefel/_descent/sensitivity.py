@@ -11,6 +11,7 @@ X that has it.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,12 +22,12 @@ from torch import Tensor
 
 from .._linalg.implicit import attach, without_derivative
 from .._linalg.precision import full_precision
-from .._linalg.products import unsqueeze_like
+from .._linalg.products import norm, unsqueeze_like
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
-from .iterate import Array, Iterate, random_direction, to_device, to_host
+from .iterate import NUDGE, Array, Iterate, points_of, positive_or, random_direction, random_like, to_device, to_host
 from .objective import FunctionObjective, differentiate, pull_back
-from .positions import ManifoldPosition, Position
+from .positions import FreePosition, ManifoldPosition, Position
 from .result import Result
 from .scales import Scales, Secant
 from .trust_region import hessian_at, is_fully_traced, truncated_cg
@@ -79,6 +80,9 @@ def with_derivative(
     position = position.with_values([X.detach() for X in Xs])
     euclidean = Vector(*[G.detach() for G in Gs])
     current = Iterate(position, value.detach(), lambda: euclidean, epsilon(Xs[0].dtype), partial(pull_back, Gs, Xs))
+    current = _with_natural_sizes(objective, current)
+    with torch.no_grad():
+        images = [(point, point.AX) for point in points_of(current) if not point.constraint.A.has_entries]
     # Check in the forward pass: it calls the cost, whose tensors may have changed by the time of the backward pass.
     is_traced = is_fully_traced(objective, current, value, Xs, Gs, is_minimum)
 
@@ -100,6 +104,10 @@ def with_derivative(
         if not is_traced:
             raise RuntimeError(_UNTRACED)
         with full_precision(Xs[0]):
+            for point, AX in images:  # The solve calls the operator again, and autograd cannot see what that reads.
+                A = point.constraint.A
+                if (norm(A(point.X) - AX) > _ROUNDING * max(current.eps, A.rounding) * norm(AX)).any():
+                    raise RuntimeError(f"The Operator A has changed between {solver} and its backward pass.")
             return _solve_adjoint(current, grads).negated().parts
 
     points = attach(solver, pullback, position.X.parts, Gs)
@@ -110,6 +118,36 @@ def with_derivative(
     return replace(
         result, point=tuple(ends) if is_several(manifolds) else ends[0], cost=minimum, evaluations=evaluations
     )
+
+
+@torch.no_grad()
+def _with_natural_sizes(objective: FunctionObjective, current: Iterate) -> Iterate:
+    """Return the iterate with each free tensor's size raised to the length over which the cost stays quadratic in it.
+
+    `_solve_adjoint` measures curvatures by these sizes, and a tensor that ends near zero has none of its own. The most
+    that is tried is the length over which the curvature adds the cost's whole `scale`.
+    """
+    position, product = current.position, current.hessian_product
+    factors = list(position.factors)
+    for index, factor in enumerate(factors):
+        if not isinstance(factor, FreePosition):
+            continue
+        assert product is not None
+        noise = Vector(*[Z * (i == index) for i, Z in enumerate(random_like(position))])
+        unit = noise.scaled(position.inner(noise, noise).rsqrt())
+        image = Vector(product(unit).parts[index])
+        curvature, least = factor.inner(image, image).sqrt(), factor.sizes[0].sqrt()
+        length, size = positive_or(current.scale / curvature, 0.0).sqrt(), least
+        while (is_open := length > _RESOLVED**0.5 * size).any():
+            t = torch.where(is_open, NUDGE * length, 0.0)
+            with suppress(RuntimeError, ValueError):  # The step may leave the cost's domain.
+                G = objective(position.with_values(position.X.plus(t, unit).parts)).euclidean
+                error = Vector((G - current.euclidean).parts[index]).plus(-t, image)
+                size = torch.where(is_open & (factor.inner(error, error).sqrt() < t * curvature / 2), length, size)
+            length = length / _RESOLVED
+        factors[index] = factor = factor.with_values(factor.X.parts)
+        factor.extra_size = factor.extra_size + (size.square() - least.square())
+    return current.at(position.of_factors(factors))
 
 
 class _Minimum(torch.autograd.Function):

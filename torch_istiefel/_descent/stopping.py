@@ -71,7 +71,6 @@ class RelativeCriterion:
 
     def __init__(self, rtol: float, atol: float) -> None:
         self.rtol, self.atol = rtol, atol
-        self.first_excess: Array = 0.0  # See `DefaultCriterion`.
 
     def tolerance(self, stopping: "Stopping") -> Array:
         """Return for each problem the gradient's norm at which it has converged."""
@@ -82,7 +81,7 @@ class RelativeCriterion:
 
         `leave_saddles` doubts a problem that has converged without that.
         """
-        return stopping.norm < self.tolerance(stopping)
+        return stopping.norm < self.rtol * stopping.first_norm
 
     def __call__(self, current: Iterate, stopping: "Stopping") -> Array:
         converged = stopping.norm <= self.tolerance(stopping)
@@ -102,9 +101,6 @@ class DefaultCriterion(RelativeCriterion):
 
     The full test takes syncs, and perhaps an evaluation of the cost. So each run predicts the gradient's norm at which
     the next is due.
-
-    Attributes:
-        first_excess: the factor by which the gradient had still to fall at the start.
     """
 
     def __init__(self, atol: float) -> None:
@@ -129,10 +125,6 @@ class DefaultCriterion(RelativeCriterion):
             converged |= is_due & (excess <= 1)
             self._due = np.where(is_due, norm * np.fmax(3 / excess, 0.01), self._due)
             self._checked_at = np.where(is_due, norm, self._checked_at)
-            if not stopping.iterations:
-                self.first_excess = np.where(is_due, excess, 0.0)
-        elif not stopping.iterations:
-            self.first_excess = 0.0
         negligible = (norm <= current.eps**NEGLIGIBLE * stopping.peak_norm) & (10 * norm < self._probed_at)
         if stopping.iterations and (suspect := active & ~converged & (stopping.at_floor | negligible)).any():
             converged |= suspect & is_stationary_to_rounding(stopping.objective, current, stopping.at_floor)
@@ -140,7 +132,7 @@ class DefaultCriterion(RelativeCriterion):
         return converged
 
     def has_fallen(self, stopping: "Stopping") -> Array:
-        return stopping.norm < np.fmax(TOLERANCE * stopping.peak_norm, self.atol)
+        return stopping.norm < TOLERANCE * stopping.peak_norm
 
     def _excess(self, stopping: "Stopping", current: Iterate, wanted: Array) -> Array:
         """Return the factor by which the gradient must still fall. A problem has converged if that is at most 1.

@@ -4,7 +4,8 @@ The *unknowns* are the arguments of the cost: one point of a manifold, or a list
 None marks a free tensor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from .._geometry import feasible
 from .._geometry.constraint import Point
-from .._linalg.inputs import as_data, is_integer
+from .._linalg.inputs import as_data, is_function, is_integer
+from .._linalg.linear_maps import call_checked
 from .._linalg.products import dot, unsqueeze_like
 from .._linalg.tensors import complex_if, real_dtype
 from .._weights.parametrization import IndefiniteStiefel
@@ -95,6 +97,28 @@ def _free_start(start: Any, name: str, like: Tensor | None) -> FreePosition:
     device = X.device if like is None or isinstance(start, Tensor) else like.device
     X = X.detach().to_dense().to(dtype).to(device).clone(memory_format=torch.contiguous_format).resolve_conj()
     return FreePosition(X, None, 0.0)
+
+
+def set_preconditioners(position: Position, given: Any, is_list: bool) -> None:
+    """Give each unknown's position its function from the `preconditioner` of `minimize`, or raise if that is none."""
+    if given is None:
+        return
+    functions = given if is_list else [given]
+    if not (isinstance(functions, list | tuple) and len(functions) == len(position.factors)):
+        raise TypeError(
+            f"preconditioner must be a list with a function or None for each of the {len(position.X)} unknowns."
+        )
+    for factor, function in zip(position.factors, functions, strict=True):
+        if not (function is None or is_function(function)):
+            raise TypeError(
+                f"A preconditioner must be a function (X, Z), not {type(function).__name__}. "
+                "For a constant matrix P, pass lambda X, Z: P @ Z."
+            )
+        factor.preconditioner = function and partial(_preconditioned, function)
+
+
+def _preconditioned(function: Callable[[Tensor, Tensor], Any], X: Tensor, Z: Tensor) -> Tensor:
+    return call_checked(lambda Z: function(X.clone() if X.is_inference() else X, Z), Z, "The preconditioner")
 
 
 def measure_free_scales(objective: Objective, start: Iterate) -> None:

@@ -13,6 +13,7 @@ is "unresolved" if its noise exceeds the share `resolution` of it, and is then r
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from .._descent.iterate import to_host
 from .._geometry.constraint import no_point
 from .._linalg import portable
 from .._linalg.products import add_times, gram, identity_like, squares, times
-from .._linalg.tensors import epsilon
+from .._linalg.tensors import epsilon, real_dtype
 from .factors import NotDefinite
 from .pencil import FLOAT32_EPS, OtherValues, Pencil, Solution, column_dots, gaussian, weighted_squares
 
@@ -105,7 +106,16 @@ class Residuals:
 
 
 class Unconverged(RuntimeError):
-    """This error means that the pairs fail the check, though the pencil may be sound."""
+    """This error means that the pairs fail the check, though the pencil may be sound.
+
+    It has the `values` and `vectors` so far, from which a solve can go on.
+    """
+
+    values: Tensor
+    vectors: Tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RuntimeError, self.args, vars(self)
 
 
 class OutOfIterations(Unconverged):
@@ -142,13 +152,18 @@ def row_weights(pencil: Pencil) -> tuple[Tensor, Tensor]:
     return pencil.m, torch.where(pencil.a > 0, pencil.a, pencil.m / pencil.typical)
 
 
+def null_level(pencil: Pencil) -> float:
+    """Return the relative size up to which xᵀMx or xᵀAx may be the rounding error of the data."""
+    return float(pencil.origin_eps**_NULL_POWER)
+
+
 def is_shared_null(pencil: Pencil, X: Tensor, MX: Tensor, AX: Tensor, image_power: float = 0.5) -> Tensor:
     """Flag the columns x that are null vectors of both M and A, to the rounding of the data.
 
     xᵀMx and xᵀAx must be lost in that rounding. ‖Mx‖ and ‖Ax‖ need only be within its relative level to the power
     `image_power`, since an error in x changes them more.
     """
-    level, flags = pencil.origin_eps**_NULL_POWER, []
+    level, flags = null_level(pencil), []
     for image, sizes in zip((MX, AX), row_weights(pencil), strict=True):
         length = weighted_squares(X, sizes)
         is_short = weighted_squares(image, 1 / sizes) <= level ** (2 * image_power) * length
@@ -162,6 +177,19 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
     It checks that each column has the right type, that the eigenvalues stand clear of rounding, and that the residuals
     and XᵀAX − J are small. It also marks `solution.progress` as converged, in place.
     """
+    try:
+        return _checked(pencil, solution)
+    except Unconverged as error:
+        X, MX, AX = solution.X, solution.MX, solution.AX
+        if ((masses := pencil.signs * column_dots(X, AX)) > 0).all():
+            X, MX, AX, _ = _normalized(pencil, X, MX, AX, masses)
+        values = (column_dots(X, MX) / column_dots(X, AX)).squeeze(-2)
+        with torch.inference_mode(False):
+            error.values, error.vectors = values.to(real_dtype(pencil.dtype), copy=True), X.to(pencil.dtype, copy=True)
+        raise
+
+
+def _checked(pencil: Pencil, solution: Solution) -> Solution:
     stop = solution.progress.reason if solution.is_iterated else "direct"
     X, MX, AX = solution.X, solution.MX, solution.AX
     masses = pencil.signs * column_dots(X, AX)
@@ -189,7 +217,7 @@ def checked(pencil: Pencil, solution: Solution) -> Solution:
         raise (OutOfIterations if stop == "max_iter" else Unconverged)(
             f"eigenpairs stopped ({stop}) with {name_pair(failed)} at a relative residual of {relative:.2g}, above "
             f"rtol = {pencil.rtol:.2g}. Give a better preconditioner, float64, or a larger max_iter or rtol; "
-            "or the pencil may not be definite."
+            "or the pencil may not be definite. To go on, pass this error's `vectors` as x0."
         )
     signed = pencil.signs * values
     if not solution.is_iterated:  # The direct engine gets a history of one row: its answer.

@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._linalg.implicit import attach
+from .._linalg.implicit import attach, stored_values
 from .._linalg.inputs import as_matrix
 from .._linalg.linear_maps import returned_tensor
 from .._linalg.matrices import Matrix
@@ -70,9 +70,8 @@ def split(value: Any, name: str, dense_up_to: int) -> tuple[Matrix, Source | Non
         return matrix, None
     if value.layout == torch.strided:
         return matrix, _Entries(value)
-    if value.ndim != 2 or value.dense_dim():
-        return matrix, _Entries(value.to_dense())
-    return matrix, _Nonzeros(value if value.layout == torch.sparse_csr else value.to_sparse_coo().coalesce())
+    indices, values = stored_values(value)
+    return matrix, _Entries(values) if indices is None else _Nonzeros(indices, values)
 
 
 def _is_tracked(tensor: Tensor) -> bool:
@@ -112,8 +111,8 @@ class _Nonzeros:
     torch's own backward pass of a sparse product would be dense.
     """
 
-    def __init__(self, tensor: Tensor) -> None:
-        self._indices, self._values = tensor.detach().to_sparse_coo().indices(), tensor.values()
+    def __init__(self, indices: Tensor, values: Tensor) -> None:
+        self._indices, self._values = indices, values
 
     def attach(self, X: Tensor) -> Tensor:
         return self._values

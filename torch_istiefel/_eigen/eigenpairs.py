@@ -8,6 +8,7 @@ import math
 import operator
 import os
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,9 +24,9 @@ from .._descent.unknowns import starting_point
 from .._linalg.inputs import as_matrix, as_positive_definite, as_tensor, choose, is_integer
 from .._linalg.matrices import Matrix
 from .._linalg.precision import full_precision
-from .._linalg.tensors import complex_if, double_dtype, epsilon, is_traced, working_dtype
+from .._linalg.tensors import complex_if, double_dtype, epsilon, is_traced, real_dtype, working_dtype
 from .._torch import without_transforms
-from .check import OutOfIterations, Unconverged, require_inertia
+from .check import OutOfIterations, Unconverged, checked, require_inertia
 from .derivative import differentiable, split
 from .direct import direct
 from .lobpcg import column_counts, lobpcg
@@ -37,6 +38,7 @@ _ENGINES = dict.fromkeys(["auto", "direct", "lobpcg", *METHODS])
 _SMALL = 400  # Up to this n, a whole diagonalization is faster than a few iterations on a sparse pencil…
 _SMALL_DENSE = 1000  # …and up to this one, on a dense pencil.
 _FEW = 20  # Beyond those sizes, LOBPCG is faster if n is at least this many times k.
+_POLISHING = 100  # The most iterations in which LOBPCG may improve an answer of the direct engine.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -75,17 +77,19 @@ def eigenpairs(
     """Solve Mx = λAx for a definite pencil: one where some M − σA is positive semidefinite.
 
     The eigenvectors minimize tr(XᴴMX) subject to XᴴAX = signature(positive, negative). Values and vectors are
-    differentiable in M and A. Every pair is checked, and one that has not converged raises an error.
+    differentiable in M and A. Every pair is checked, and one that has not converged raises a `RuntimeError`. That has
+    the `values` and `vectors` so far, and the solve goes on if you pass the latter as `x0`.
 
     Args:
         M, A: symmetric or Hermitian matrices: diagonal (1-D), dense, a dense batch, sparse, or an `Operator`.
-            A may be indefinite or singular.
+            A may be indefinite or singular, and None is the identity.
         positive: how many of the smallest eigenvalues with xᴴAx > 0 to return, ascending.
         negative: how many of the largest with xᴴAx < 0 to return after them, descending.
         preconditioner: a positive-definite approximation of (M − σA)⁻¹, as a matrix or a function of an n×k
             matrix. The default is a factorisation if that saves time, and otherwise a polynomial in M − σA or a
             diagonal matrix.
-        x0: a start on the manifold, such as earlier `vectors`. "lobpcg" takes any n×k matrix.
+        x0: a guess with any number of columns, such as earlier `vectors`. One with exactly `positive` + `negative`
+            must lie on the manifold, unless the method is "lobpcg".
         method: "direct" for small or dense pencils, "lobpcg" for a few pairs of a large one, or a descent method
             of `minimize`. "auto" chooses between the first two.
         rtol: a pair has converged once ‖Mx − λAx‖ ≤ rtol·‖λAx‖, up to rounding, in norms that do not depend on
@@ -115,17 +119,21 @@ def eigenpairs(
     if max_iter < 0 or not (rtol is None or rtol >= 0):
         raise ValueError(f"max_iter and rtol must not be negative, not {max_iter} and {rtol}.")
     dense_up_to = _SMALL if method in ("auto", "direct") else 0
-    (M_matrix, M_source), (A_matrix, A_source) = split(M, "M", dense_up_to), split(A, "A", dense_up_to)
+    M_matrix, M_source = split(M, "M", dense_up_to)
+    identity = torch.ones(M_matrix.n, dtype=real_dtype(M_matrix.dtype), device="cpu") if A is None else None
+    A_matrix, A_source = split(A if identity is None else identity, "A", dense_up_to)
     sources = M_source, A_source
     # Inference mode saves a tenth of the time of a small solve.
     no_graph = torch.no_grad() if is_traced() else torch.inference_mode()
     with no_graph, without_transforms():
-        dtype = _dtype((M, A), (M_matrix, A_matrix))
+        dtype = _dtype((M, M if A is None else A), (M_matrix, A_matrix))
         P = None if preconditioner is None else as_positive_definite(preconditioner, "The preconditioner", as_matrix)
         start = None if x0 is None else as_tensor(x0, "x0")[0].detach()
         pencil = _pencil(M_matrix, A_matrix, (positive, negative), P, start, dtype, rtol)
         with full_precision(pencil.prototype):
-            start = None if start is None else _start(pencil, start, any_start=method == "lobpcg")
+            start = (
+                None if start is None or not start.shape[-1] else _start(pencil, start, any_start=method == "lobpcg")
+            )
             pencil, solution = _solve(pencil, method, P, start, max_iter, progress, any(sources))
     values, vectors = differentiable(pencil, solution, sources)
     values = values.squeeze(-2)
@@ -162,8 +170,8 @@ def _pencil(
         raise ValueError(f"Ask for at least one eigenpair, not positive={positive} and negative={negative}.")
     if positive + negative > A.n:
         raise ValueError(f"k > n: {positive + negative} eigenpairs were asked for, but A is {A.n}×{A.n}.")
-    if start is not None and start.shape[-2:] != (A.n, positive + negative):
-        raise ValueError(f"x0 has shape {tuple(start.shape)}, but it must be (..., {A.n}, {positive + negative}).")
+    if start is not None and (start.ndim < 2 or start.shape[-2] != A.n):
+        raise ValueError(f"x0 has shape {tuple(start.shape)}, but it must be (..., {A.n}, columns).")
     batches = [matrix.batch for matrix in matrices] + ([] if start is None else [tuple(start.shape[:-2])])
     try:
         batch = np.broadcast_shapes(*batches)
@@ -177,9 +185,9 @@ def _pencil(
 def _start(pencil: Pencil, x0: Tensor, any_start: bool) -> Tensor:
     """Return `x0` in the pencil's working dtype and batch shape, or raise if it is not a valid start.
 
-    It must lie on the manifold, unless the engine takes `any_start`. Then it need only be finite.
+    One of k columns must lie on the manifold, unless the engine takes `any_start`. Any other need only be finite.
     """
-    if not any_start:
+    if not any_start and x0.shape[-1] == pencil.k:
         advice = 'Start from earlier vectors, or pass method="lobpcg", which will normalize any start.'
         x0 = starting_point(manifold_of(pencil), x0.to(pencil.prototype.device), advice=advice).point.X
     elif not x0.isfinite().all():
@@ -208,10 +216,10 @@ def _solve(
 
     def engine(pencil: Pencil) -> Solution:
         if is_direct:
-            return direct(pencil)
+            return _polished(pencil, direct(pencil))
         if method in ("auto", "lobpcg"):
-            return lobpcg(pencil, preconditioner, start, max_iter, progress)
-        return trace_descent(pencil, method, preconditioner, start, max_iter, progress, differentiated)
+            return checked(pencil, lobpcg(pencil, preconditioner, start, max_iter, progress))
+        return checked(pencil, trace_descent(pencil, method, preconditioner, start, max_iter, progress, differentiated))
 
     if pencil.can_be_dense or not is_direct:  # Otherwise `densified` raises, and names its limit on n.
         require_memory(pencil, is_direct)
@@ -223,6 +231,19 @@ def _solve(
         if method != "auto" or is_direct or isinstance(error, OutOfIterations) or not pencil.can_be_dense:
             raise
     return _solve(pencil, "direct", None, None, max_iter, progress, differentiated)
+
+
+def _polished(pencil: Pencil, solution: Solution) -> Solution:
+    """Check the direct engine's solution, and let LOBPCG improve it if the residuals are too large.
+
+    They are in a nearly dependent basis, where M − σA is nearly singular at every σ.
+    """
+    try:
+        return checked(pencil, solution)
+    except Unconverged as error:
+        with suppress(Unconverged, ValueError):
+            return checked(pencil, lobpcg(pencil, None, solution.X, _POLISHING))
+        raise error from None
 
 
 def _suits_direct(pencil: Pencil) -> bool:

@@ -30,6 +30,7 @@ from .pencil import Pencil, column_dots, typical_ratio, weighted_squares
 
 _NOT_DEFINITE = (
     "The pencil is not definite: no shift σ makes M − σA positive semidefinite, so tr(XᵀMX) has no minimum. "
+    "In a problem of vibrations or excitations, the state is then unstable, and has imaginary frequencies. "
     "If M is negative definite, pass −M."
 )
 SHIFT_SLACK = 4.0  # A shift is good enough if it is within this factor of where it should be.

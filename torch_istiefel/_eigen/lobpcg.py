@@ -97,7 +97,7 @@ def lobpcg(
 class _Lobpcg:
     """This class holds the state of one run of LOBPCG, on a pencil with no batch.
 
-    Make it and call `run` once, both inside `full_precision`. `start` has n rows and up to k columns, or is None. An
+    Make it and call `run` once, both inside `full_precision`. `start` has n rows, or is None. An
     iteration of `run` goes like this:
 
     1. `_rayleigh_ritz` finds the Ritz pairs, and shrinks the search space to them and their last steps.
@@ -115,11 +115,14 @@ class _Lobpcg:
         self._has_given_start = start is not None
         self._shift: Shift | None = None
         self._products = 0  # The products with M of the search spaces that `_add_spares` has replaced.
-        self._allocate((SPARES, SPARES))
+        self._allocate((SPARES, SPARES), 0 if start is None else start.shape[-1])
         self._restart(start, pencil.m)
 
-    def _allocate(self, spares: tuple[int, int]) -> None:
-        """Lay out the columns for these numbers of positive and negative `spares`, and make an empty search space."""
+    def _allocate(self, spares: tuple[int, int], least: int = 0) -> None:
+        """Lay out the columns for these numbers of positive and negative `spares`, and make an empty search space.
+
+        That has room for at `least` so many columns.
+        """
         pencil, self._spares = self._pencil, spares
         self._counts = above, below = column_counts(pencil, spares)
         self._signs = pencil.m.new_tensor([[1.0] * above + [-1.0] * below])
@@ -127,7 +130,7 @@ class _Lobpcg:
         ranges = (0, pencil.positive, above), (above, above + pencil.negative, above + below)
         # This maps the column of each guard to the end of its type's columns.
         self._guards = {spare: end for first, spare, end in ranges if first < spare < end}
-        self._space = Subspace(pencil, 3 * (above + below))
+        self._space = Subspace(pencil, max(3 * (above + below), least))
 
     def _add_spares(self, ritz: Ritz, pending: Tensor, typed: Tensor) -> bool:
         """Double the spares of a type if they all lie in the cluster of its last wanted pair.

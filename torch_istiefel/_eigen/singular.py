@@ -16,7 +16,7 @@ from torch import Tensor
 from .._linalg import portable
 from .._linalg.matrices import DENSE_LIMIT, Dense, Matrix, Sparse, coalesced
 from .._linalg.products import add_times, squares, times
-from .check import ZERO, Unconverged, checked, is_shared_null, row_weights
+from .check import ZERO, Unconverged, checked, is_shared_null, null_level, resolution, row_weights, value_noise
 from .factors import CHEAP_ITERATIONS, NotDefinite, Shift, cost_in_iterations, factorizer
 from .pencil import FLOAT32_EPS, Pencil, Solution, gaussian, weighted_squares
 
@@ -24,16 +24,16 @@ _GENERIC = -(0.5**0.5)  # This multiple of the typical eigenvalue is unlikely to
 
 
 def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max_iter: int) -> Solution:
-    """Run `engine` and return its checked answer, solving again with a penalty if M and A share null vectors.
+    """Return the checked answer of `engine`, which solves again with a penalty if M and A share null vectors.
 
     The search for those takes a factorisation, so it runs only if the first answer fails or `_is_doubtful`. If the
-    second solve fails, a first answer that passed the check is returned after all.
+    second solve fails, or the first answer `_is_better`, one that passed the check is returned after all.
     """
     if pencil.is_plainly_regular:
-        return checked(pencil, engine(pencil))
+        return engine(pencil)
     first_solution = None
     try:
-        first_solution = checked(pencil, engine(pencil))
+        first_solution = engine(pencil)
     except (ValueError, Unconverged) as error:
         penalty = _diagonal_penalty(pencil, max(CHEAP_ITERATIONS, max_iter))
         if penalty is None and isinstance(error, NotDefinite):
@@ -50,16 +50,30 @@ def solve_regular_part(pencil: Pencil, engine: Callable[[Pencil], Solution], max
             return first_solution
     try:
         regular = pencil.with_matrices(_penalized(pencil, penalty), pencil.A)
-        solution = checked(regular, engine(regular))
+        solution = engine(regular)
         # Against M itself, a direction that is only nearly null leaves a residual.
         perturbation = solution.perturbation + pencil.origin_eps
-        return checked(pencil, replace(solution, MX=pencil.M(solution.X), perturbation=perturbation))
+        solution = checked(pencil, replace(solution, MX=pencil.M(solution.X), perturbation=perturbation))
     except (ValueError, Unconverged) as error:
         if first_solution is not None:
             return first_solution
         count = int(penalty.count_nonzero(-2).max())
         finding = f"The pencil is singular, to rounding: M and A share a null space of dimension {count}."
-        raise type(error)(f"{finding} On the rest of the space: {error}") from None
+        error.args = (f"{finding} On the rest of the space: {error}",)
+        raise error from None
+    return first_solution if first_solution and _is_better(pencil, first_solution, solution) else solution
+
+
+def _is_better(pencil: Pencil, whole: Solution, regular: Solution) -> bool:
+    """Return whether the directions that the `regular` answer left out lower the trace beyond doubt.
+
+    Then they are only nearly null, as in a nearly dependent basis. No vector of `whole` may consist mostly of them.
+    """
+    gain = (pencil.signs * (regular.values - whole.values)).sum(-1)
+    noise = value_noise(pencil, replace(whole, perturbation=ZERO * pencil.origin_eps + whole.perturbation))
+    null_share = null_level(pencil) * weighted_squares(whole.X, pencil.a)
+    doubt = (noise + pencil.rtol * whole.values.abs()).sum(-1)
+    return bool((gain > doubt).any() and (null_share < resolution(pencil)).all())
 
 
 def _is_doubtful(pencil: Pencil, solution: Solution) -> bool:

@@ -54,8 +54,8 @@ def trace_descent(
     descent does not provide. A descent that `max_iter` ended is returned as it is.
     """
     start, steps = x0, max(max_iter, 2 * SEARCH_STEPS)  # For LOBPCG, however few the descent was given.
-    if start is None:
-        search = lobpcg(pencil, preconditioner, None, steps, until_typed=True)
+    if start is None or start.shape[-1] != pencil.k:
+        search = lobpcg(pencil, preconditioner, start, steps, until_typed=True)
         if not np.all(search.progress.status == "callback"):
             return search  # There is no start, and the check will say why.
         start = manifold_of(pencil).normalize(search.X)

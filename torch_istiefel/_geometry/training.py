@@ -32,16 +32,17 @@ class TangentSpace:
     with A = I they are XᵀZ, which saves two products of five.
     """
 
-    def __init__(self, geometry: Geometry, point: Point) -> None:
+    def __init__(self, geometry: Geometry, point: Point, is_exact: bool = False) -> None:
         self.geometry, self.point, self.constraint = geometry, point, point.constraint
+        self._is_exact = is_exact or self.constraint.k <= LARGE_K
         self._is_rotated = self.constraint.orthonormal and self.constraint.square
 
     @lazy
     def _normals(self) -> Normals | RoughNormals:
-        return (Normals if self.constraint.k <= LARGE_K else RoughNormals)(self.point)
+        return (Normals if self._is_exact else RoughNormals)(self.point)
 
     def project(self, Y: Tensor) -> Tensor:
-        """Return the tangent that is nearest to Y. For k > 128 and A ≠ I, it is only roughly the nearest."""
+        """Return the tangent that is nearest to Y. For k > 128 and A ≠ I, only roughly, unless `is_exact`."""
         if self.constraint.orthonormal:
             return add_times(Y, self.point.X, sym(gram(self.point.X, Y)), -1)
         return self._normals.project(Y)

@@ -42,6 +42,30 @@ def without_derivative(message: str, gradient: Tensor, *causes: Tensor) -> Tenso
     return _WithoutDerivative.apply(message, gradient, *causes)
 
 
+def stored_values(matrix: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return the indices and values of a sparse matrix, or None and a dense copy of any other sparse tensor.
+
+    torch drops second derivatives, in silence, on the way into a sparse tensor. So unless the tensor is a leaf, a
+    backward pass through the values refuses to create a graph.
+    """
+    if matrix.ndim != 2 or matrix.dense_dim():
+        indices, values = None, matrix.to_dense()
+    else:
+        entries = matrix if matrix.layout == torch.sparse_csr else matrix.to_sparse_coo().coalesce()
+        indices, values = entries.detach().to_sparse_coo().indices(), entries.values()
+    if not matrix.is_leaf and values.requires_grad:
+        (values := values.clone()).register_hook(_refuse_graph)
+    return indices, values
+
+
+def _refuse_graph(_: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise NotImplementedError(
+            "Second derivatives through a sparse matrix are not implemented, since torch drops them where it builds "
+            "one. Give the matrix as a dense tensor or an Operator, or differentiate without create_graph."
+        )
+
+
 class _Attach(torch.autograd.Function):
     """The function behind `attach`. Its `tensors` are the `count` outputs, followed by the inputs."""
 
@@ -144,17 +168,12 @@ class DifferentiableMatrix:
 
 def _change_of_entries(A: Tensor, X: Tensor) -> Tensor:
     """Return δX, with δ = A − A.detach(), for a diagonal, dense or sparse tensor A."""
-    if A.layout != torch.strided and (A.ndim != 2 or A.dense_dim()):
-        A = A.to_dense()
-    if A.layout == torch.strided:
-        delta = (A - A.detach()).to(X)
+    indices, values = (None, A) if A.layout == torch.strided else stored_values(A)
+    delta = (values - values.detach()).to(X)
+    if indices is None:
         return delta[:, None] * X if A.ndim == 1 else times(delta, X)
-    # torch's own backward pass of a sparse product is dense.
-    A = A if A.layout == torch.sparse_csr else A.to_sparse_coo().coalesce()
-    (rows, columns), values = A.detach().to_sparse_coo().indices().to(X.device), A.values()
-    return torch.zeros_like(X).index_add(
-        -2, rows, (values - values.detach()).to(X)[:, None] * X.index_select(-2, columns)
-    )
+    rows, columns = indices.to(X.device)  # torch's own backward pass of a sparse product is dense.
+    return torch.zeros_like(X).index_add(-2, rows, delta[:, None] * X.index_select(-2, columns))
 
 
 def _change_of_operator(A: Operator, Y: Tensor) -> Tensor:

@@ -165,7 +165,7 @@ def in_parts(current: Iterate) -> Iterate:
         else factor
         for factor in position.factors
     ]
-    return Iterate(ProductPosition(factors, position.group), current.cost, lambda: current.euclidean, current.eps)
+    return current.at(position.of_factors(factors))
 
 
 def lbfgs_from_parts(old: Memory, before: Iterate, current: Iterate) -> Memory:

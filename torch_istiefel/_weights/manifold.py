@@ -15,7 +15,7 @@ from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT, DifferentiableMatrix, without_derivative
-from .._linalg.inputs import as_tensor, choose
+from .._linalg.inputs import as_constant, as_tensor, choose
 from .._linalg.operators import MatrixFree, Operator
 from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, in_working_dtype, is_inexact, real_dtype
 from .layout import Layout
@@ -73,6 +73,14 @@ class Manifold(nn.Module):
     def _differentiable_a(self) -> DifferentiableMatrix | None:
         """Return what a solver needs to differentiate with respect to A, or None if nothing in A requires grad."""
         return DifferentiableMatrix.of(vars(self).get("_given_a"))
+
+    def _require_unchanged_a(self) -> None:
+        """Raise if A is a tensor that requires grad, and no longer has the values that the constraint has copied."""
+        A = vars(self)["_given_a"]
+        if isinstance(A, Tensor) and as_constant(A.detach(), "A").key != self.constraint.A.key:
+            raise ValueError(
+                "A has changed since this manifold copied it. Build the manifold anew after each update of A."
+            )
 
     def _a_requires_grad(self) -> bool:
         """Return whether A requires grad, with no extra product if it is a constant `Operator`.
