@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,11 @@ class Problem:
     exact: np.ndarray
     shift: float = 0.0
 
+    @cached_property
+    def mass(self) -> sparse.csr_array | None:
+        """A, or None where that is I, which spares a solver its products."""
+        return self.A if (sparse.eye_array(self.A.shape[0]) != self.A).nnz else None
+
     def is_solved_by(self, values: Any) -> bool:
         values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
         return bool(np.abs(np.sort(values) - self.exact).max() <= ACCURACY * np.abs(self.exact).max())
@@ -49,9 +54,11 @@ def _real_problems(data: Path) -> Iterator[Problem]:
         "LUND, n = 147": ("lund_a", "lund_b", 4, 0.0),
         "elastic cube, n = 192": ("cube_stiffness", "cube_mass", 11, -1.0),
         "bcsstk13, n = 2003": ("bcsstk13", "bcsstm13", 5, 0.0),
+        "1138_bus, n = 1138": ("1138_bus", None, 5, 0.0),
     }
     for name, (stiffness, mass, k, shift) in files.items():
-        M, A = (sparse.csr_array(scipy.io.mmread(data / f"{file}.mtx")) for file in (stiffness, mass))
+        M = sparse.csr_array(scipy.io.mmread(data / f"{stiffness}.mtx"))
+        A = sparse.csr_array(scipy.io.mmread(data / f"{mass}.mtx") if mass else sparse.eye_array(M.shape[0]))
         reciprocals = scipy.linalg.eigh(A.toarray(), (M - shift * A).toarray(), eigvals_only=True)
         yield Problem(f"{name}, {k} modes", M, A, shift + 1 / reciprocals[: -k - 1 : -1], shift)
 
@@ -64,12 +71,12 @@ def _band(n: int) -> Problem:
     return Problem(f"banded, n = {n:,}, 8 modes", M, A, exact)
 
 
-def _grid(side: int) -> Problem:
-    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    modes = 2 - 2 * np.cos(np.pi * np.arange(1, 4) / (side + 1))
-    exact = np.sort(np.add.outer(np.add.outer(modes, modes), modes), axis=None)[:4]
-    M = sparse.kronsum(sparse.kronsum(line, line), line, "csr")
-    return Problem(f"3-D grid, n = {side**3:,}, 4 modes", M, sparse.eye_array(side**3, format="csr"), exact)
+def _grid(*sides: int) -> Problem:
+    """The Laplacian of a box. In a cube the second eigenvalue is triple, which Lanczos finds only through rounding."""
+    lines = [sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side)) for side in sides]
+    modes = [2 - 2 * np.cos(np.pi * np.arange(1, 5) / (side + 1)) for side in sides]
+    exact, M = np.sort(reduce(np.add.outer, modes), axis=None)[:4], reduce(sparse.kronsum, lines).tocsr()
+    return Problem(f"3-D grid, {'×'.join(map(str, sides))}, 4 modes", M, sparse.eye_array(M.shape[0]).tocsr(), exact)
 
 
 def _tensor(matrix: sparse.csr_array, device: str) -> Tensor:
@@ -98,10 +105,9 @@ def _loosest(problem: Problem, solve: Callable[[float], Any], quick: bool) -> Ca
 
 
 def _by_scipy(problem: Problem, start: np.ndarray, M: Any, tolerance: float) -> np.ndarray:
-    """With the inverse diagonal as the preconditioner, and no mass matrix where that is I."""
-    A = None if (sparse.eye_array(len(start)) != problem.A).nnz == 0 else problem.A
+    """With the inverse diagonal as the preconditioner."""
     P = sparse.diags_array(1 / problem.M.diagonal())
-    return lobpcg(M, start.copy(), A, P, tol=tolerance, maxiter=500, largest=False)[0]
+    return lobpcg(M, start.copy(), problem.mass, P, tol=tolerance, maxiter=500, largest=False)[0]
 
 
 def _start(problem: Problem) -> np.ndarray:
@@ -113,18 +119,25 @@ def _by_default(problem: Problem, device: str, quick: bool) -> Row:
     (n, _), k = problem.M.shape, len(problem.exact)
     given = (problem.M, problem.A) if device == "cpu" else (_tensor(problem.M, device), _tensor(problem.A, device))
 
+    given = given if problem.mass is not None else (given[0], None)
+
+    def lanczos(tolerance: float) -> np.ndarray:
+        return eigsh(problem.M, k, which="SA", tol=min(tolerance, 1e-2), v0=_start(problem)[:, 0])[0]
+
     def dense() -> np.ndarray:
         return scipy.linalg.eigh(problem.M.toarray(), problem.A.toarray(), subset_by_index=[0, k - 1])[0]
 
     def shift_invert(tolerance: float) -> np.ndarray:
-        return eigsh(problem.M, k, problem.A, problem.shift, tol=min(tolerance, 1e-4), v0=_start(problem)[:, 0])[0]
+        return eigsh(problem.M, k, problem.mass, problem.shift, tol=min(tolerance, 1e-4), v0=_start(problem)[:, 0])[0]
 
     works = {"ours": lambda: ist.eigenpairs(*given, k).values}
     assert problem.is_solved_by(works["ours"]())
     if n < 1000:
         works["SciPy's eigh"] = dense
     if n < 25_000:  # On the grid, the factorisation alone takes several times as long as LOBPCG.
-        works["SciPy's eigsh"] = _loosest(problem, shift_invert, quick)
+        works["SciPy's shift-invert"] = _loosest(problem, shift_invert, quick)
+    if problem.name.startswith("3-D"):  # The other spectra are too wide for it.
+        works["SciPy's Lanczos"] = _loosest(problem, lanczos, quick)
     if n > 10_000:  # On the small, stiff pencils it needs hundreds of iterations, or never gets there.
         works["SciPy's lobpcg"] = _loosest(problem, partial(_by_scipy, problem, _start(problem), problem.M), quick)
     times = _race(works, quick)
@@ -251,12 +264,13 @@ def _backward_pass(problem: Problem, device: str, quick: bool) -> Row:
 
 
 def run(device: str, quick: bool, data: Path) -> Iterator[Row]:
-    large = [_band(500), _grid(8)] if quick else [_band(20_000), _grid(30)]
+    large = [_band(500), _grid(8, 8, 8)] if quick else [_band(20_000), _grid(30, 30, 30)]
+    box = _grid(7, 8, 9) if quick else _grid(27, 30, 33)
     if not data.is_dir():
-        print(f"No folder {data}: LUND, the cube and bcsstk13 are left out.")
+        print(f"No folder {data}: the real pencils are left out.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The peers warn about every tolerance that they miss.
-        for problem in [*(_real_problems(data) if data.is_dir() and not quick else []), *large]:
+        for problem in [*(_real_problems(data) if data.is_dir() and not quick else []), *large, box]:
             yield _by_default(problem, device, quick)
         for problem in large:
             yield _by_lobpcg(problem, device, quick)

@@ -96,7 +96,7 @@ def _compare(work: str, problem: Problem, target: float, rounds: int, others: Se
     contestants = {who: rested(partial(race, problem, target, who), rounds == 0) for who in ("auto", *RULES, *others)}
     times = interleave(contestants, max(rounds, 1))
     rule, note = min(RULES, key=times.__getitem__), listing({who: times[who] for who in others})
-    work, label = f"{work}, to {target:.0e}", f"{label}, against pymanopt"
+    work, label = f"{work}, to {target:.0e}", label and f"{label}, against pymanopt"
     return Row(SOLVING, work, f"pymanopt, {rule}", times["auto"], times[rule], note, label)
 
 
@@ -116,10 +116,14 @@ def _low_rank_trace(X: torch.Tensor, D: torch.Tensor, U: torch.Tensor) -> tuple:
     return (X * MX).sum(), lambda: 2 * MX
 
 
-def middling_problem(n: int, k: int, device: str) -> Problem:
-    """Return tr(Xᵀ(D + UUᵀ)X), with D from 1 to 30, U of rank 8, and a quarter of the signs negative."""
+def middling_problem(n: int, k: int, device: str, shuffled: bool = False) -> Problem:
+    """Return tr(Xᵀ(D + UUᵀ)X), with D from 1 to 30, U of rank 8, and a quarter of the signs negative.
+
+    With D in ascending order, the negative rows get its largest entries. `shuffled` gives an easier problem.
+    """
     generator, A, J = torch.Generator().manual_seed(0), signs(n, True).double(), signs(k, True).double()
-    D = torch.linspace(1, 30, n, dtype=A.dtype)[torch.randperm(n, generator=generator), None]
+    D = torch.linspace(1, 30, n, dtype=A.dtype)[:, None]
+    D = D[torch.randperm(n, generator=generator)] if shuffled else D
     U = torch.randn(n, 8, dtype=A.dtype, generator=generator) / n**0.5
     values = scipy.linalg.eigh(A.diag(), D.flatten().diag() + U @ U.T, eigvals_only=True)
     minimum = (1 / values[n - (k - k // 4) :]).sum() - (1 / values[: k // 4]).sum()
@@ -129,8 +133,12 @@ def middling_problem(n: int, k: int, device: str) -> Problem:
 
 def middling(device: str, quick: bool) -> Iterator[Row]:
     for n, k in [(40, 4)] if quick else [(1000, 10), (1000, 40)]:
-        work, problem = f"a diagonal plus rank 8, n = {n}, k = {k}", middling_problem(n, k, device)
-        yield _compare(work, problem, 1e-7, 0 if quick else 7, (), f"a trace, {n}×{k}")
+        for kind in "", "shuffled ":
+            work, problem = (
+                f"a {kind}diagonal plus rank 8, n = {n}, k = {k}",
+                middling_problem(n, k, device, bool(kind)),
+            )
+            yield _compare(work, problem, 1e-7, 0 if quick else 7, (), "" if kind else f"a trace, {n}×{k}")
 
 
 def run(device: str, quick: bool) -> Iterator[Row]:

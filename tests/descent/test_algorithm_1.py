@@ -93,4 +93,4 @@ def test_one_lyapunov_equation_per_iterate(device):
     cost, manifold, start, _ = small_problem(device, metric="euclidean")
     with Operators() as called:
         result = ist.minimize(cost, manifold, start, method="bb", rtol=0, max_iter=10)
-    assert result.iterations == 10 and called.names.count("_linalg_eigh") == 11
+    assert result.iterations == 10 and sum(name.endswith("linalg_eigh") for name in called.names) == 11

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._geometry.feasible import column_sizes
-from .iterate import NUDGE, Array, Iterate, Objective, random_direction, to_device, to_host
+from .iterate import NUDGE, Array, Iterate, Objective, random_direction, some, to_device, to_host
 from .lbfgs import Memory
 from .line_search import LineSearch, Method, Step, noise_in_cost
 from .objective import FunctionObjective
@@ -20,7 +20,8 @@ from .positions import ExactTrainingPosition, ManifoldPosition, Position
 from .scales import Secant
 from .trust_region import TrustRegion, with_hessian
 
-_MEMORY_BYTES = 2**25  # A history that outgrows the CPU's cache costs more time than it saves.
+_MEMORY_BYTES = 2**22  # A history that outgrows the CPU's cache costs more time than it saves.
+_SMALL_BYTES = 2**25 // 100  # An X is small if one secant pair takes at most this.
 _MIN_HISTORY, _MAX_HISTORY = 10, 100  # In secant pairs.
 # Each pair is (iterations, factor): L-BFGS is slow if a window of that many iterations does not cut the gradient by
 # that factor. Where X is small, a Hessian product takes a quarter of an iteration's time, so it pays to switch earlier.
@@ -57,7 +58,7 @@ class Auto(Method):
             current = reevaluated or current
         if not (self._trust_region and objective.second_order):
             step = self._lbfgs.step(objective, current, active)
-            if self._window == _WINDOW and _history_size(current) == _MAX_HISTORY:  # The first step of a small X.
+            if self._window == _WINDOW and _pair_bytes(current) <= _SMALL_BYTES:  # The first step of a small X.
                 self._window, self._misfit = _QUADRATIC_WINDOW, _misfit_of_quadratic(current, step)
             return step
         step = self._trust_region.step(objective, current, active)
@@ -76,7 +77,7 @@ class Auto(Method):
         self._iterations += 1
         window, factor = self._window
         is_full = active & (self._lbfgs.step_size >= 1)
-        if self._iterations <= (window if self._misfit is None else _WARM_UP) or not is_full.any():
+        if self._iterations <= (window if self._misfit is None else _WARM_UP) or not some(is_full):
             return False
         misfit, self._misfit = self._misfit, None
         if misfit is not None and (active & ~(to_host([misfit])[0] <= 1)).any():
@@ -112,7 +113,7 @@ class SafeguardedLBFGS(Method):
             nudge = random_direction(current)
             direction = direction.plus(NUDGE * one.copysign(-current.slope(nudge)), nudge)
         # Near a kink every step must be shortened, so the search begins near the last one.
-        first = to_device(np.clip(1.5 * self.step_size, 0.1, 1), one) * one
+        first = to_device(np.fmin(np.fmax(1.5 * self.step_size, 0.1), 1), one).expand_as(one)
         step = LineSearch(weak_wolfe=True)(objective, start, direction, first, active, longest=1.0)
         self.step_size, end, before = step.step_size, step.iterate, memory.scales.values
         memory.learn(end, Secant.of(start, direction, step))
@@ -121,7 +122,7 @@ class SafeguardedLBFGS(Method):
         if self._far is not None:
             self._far = _viewed(end, ManifoldPosition), end
             return step._replace(iterate=self._far[0])
-        if (_is_far_out(step) | ~active).all():
+        if not some(active & ~_is_far_out(step)):
             self.memory, self._far = None, (end, _viewed(end, ExactTrainingPosition))
         return step
 
@@ -133,17 +134,20 @@ def _misfit_of_quadratic(start: Iterate, step: Step) -> Tensor:
     return (end.cost - start.cost - twice_change / 2).abs() / noise_in_cost(start, start.scale)
 
 
+def _pair_bytes(current: Iterate) -> int:
+    """Return the memory of a secant pair (s, y), with its row of `Memory.T`."""
+    return 2 * sum(X.nbytes for X in current.position.X) + _MAX_HISTORY * current.cost.nbytes
+
+
 def _history_size(current: Iterate) -> int:
     """Return how many secant pairs fit in `_MEMORY_BYTES`, clamped to the allowed range."""
-    # A pair (s, y), with its row of `Memory.T`.
-    pair_bytes = 2 * sum(X.nbytes for X in current.position.X) + _MAX_HISTORY * current.cost.nbytes
-    return min(max(_MEMORY_BYTES // max(pair_bytes, 1), _MIN_HISTORY), _MAX_HISTORY)
+    return min(max(_MEMORY_BYTES // max(_pair_bytes(current), 1), _MIN_HISTORY), _MAX_HISTORY)
 
 
 def _is_far_out(step: Step) -> Array:
     """Return for each problem whether a step has ended where X is large enough for training's geometry to pay."""
     factors = list(filter(_may_switch, step.iterate.position.factors))
-    if not factors or not (step.size > _FAR_OUT).any():
+    if not factors or not some(step.size > _FAR_OUT):
         return np.False_
     typical = [f.per_problem(column_sizes(f.point).square().mean((-2, -1)).sqrt(), torch.amax) for f in factors]
     return to_host(typical).max(0) > _FAR_OUT

@@ -17,7 +17,7 @@ from .._linalg.inputs import choose
 from .auto import Auto
 from .barzilai_borwein import BarzilaiBorwein
 from .conjugate_gradients import ConjugateGradients
-from .iterate import Array, Iterate, largest
+from .iterate import Array, Iterate, largest, some
 from .lbfgs import LBFGS
 from .line_search import Method
 from .objective import FunctionObjective
@@ -26,6 +26,7 @@ from .stopping import Criterion, Stopping
 from .trust_region import TrustRegion
 from .unknowns import Unknowns, is_several, measure_free_scales, set_preconditioners, starting_position, starts_of
 
+_COPIED_BYTES = 2**20  # Up to this size, a copy of X takes less time than inference mode saves.
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
     "lbfgs": LBFGS,
@@ -99,12 +100,14 @@ class Descent:
     def run(self, method: Method) -> None:
         """Take steps until every problem has stopped, or the iterations have run out."""
         stopping, progress = self.stopping, self.progress
-        while stopping.active.any() and progress.iterations < progress.max_iter:
-            step = method.step(self.objective, self.current, stopping.active)
-            self.current = step.iterate
-            stopping.update(step)
-            if step.accepted.any():
-                self._record(step.step_size)
+        # Inference mode shortens each operator, but the cost then needs a copy of X.
+        with torch.inference_mode(sum(X.nbytes for X in self.current.X) <= _COPIED_BYTES), torch.no_grad():
+            while some(stopping.active) and progress.iterations < progress.max_iter:
+                step = method.step(self.objective, self.current, stopping.active)
+                self.current = step.iterate
+                stopping.update(step)
+                if some(step.accepted):
+                    self._record(step.step_size)
         self.objective.second_order = False
         stopping.stop("max_iter")
         self.report()
@@ -117,8 +120,10 @@ class Descent:
         """Add the current iterate to the history. After an iteration, call the callback, which may stop the solve."""
         self.progress.record(self.stopping.cost, self.stopping.norm, step_size)
         self.report()
-        if self._callback and self.progress.iterations and self._callback(result_at(self.current, self.progress)):
-            self.stopping.stop("callback")
+        if self._callback and self.progress.iterations:
+            with solver_modes():
+                if self._callback(result_at(self.current, self.progress)):
+                    self.stopping.stop("callback")
 
 
 @solver_modes()

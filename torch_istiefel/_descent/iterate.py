@@ -41,9 +41,19 @@ def to_device(values: Array, like: Tensor, dtype: torch.dtype | None = None) -> 
 
     A single number is passed as the argument of a kernel, which needs no sync.
     """
-    if np.ndim(values) == 0:
-        return like.new_full((), np.asarray(values).item(), dtype=dtype)
+    if (array := np.asarray(values)).ndim == 0:
+        return like.new_full((), array.item(), dtype=dtype)
     return like.new_tensor(values, dtype=dtype)
+
+
+def some(mask: Array) -> bool:
+    """Return `mask.any()`. For a single problem, NumPy's own method takes as long as an operator of torch."""
+    return bool(mask.any() if mask.ndim else mask)
+
+
+def where(mask: Array, chosen: Array, otherwise: Array) -> Array:
+    """Return `np.where(mask, chosen, otherwise)` for numbers, and for a single problem a scalar, which is quicker."""
+    return np.where(mask, chosen, otherwise) if mask.ndim else np.float64(chosen if mask else otherwise)
 
 
 class Iterate:
@@ -152,7 +162,7 @@ class Objective:
 
 def positive_or(values: Tensor, fallback: Tensor | float) -> Tensor:
     """Return `values` where they are positive and finite, and `fallback` elsewhere."""
-    return torch.where(values.log().abs() < torch.inf, values, fallback)
+    return torch.where(values.nan_to_num(0.0, 0.0) > 0, values, fallback)
 
 
 def position_of(current: Iterate) -> ManifoldPosition:

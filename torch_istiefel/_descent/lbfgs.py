@@ -136,7 +136,9 @@ def _add_rows(position: Position, vector: Vector, weights: Tensor, history: Vect
     """Return the vector plus `sign` times the combination of a history's rows with these weights."""
     parts = []
     for part, row, H in zip(vector, _rows(position, vector), history, strict=True):
-        parts.append(from_row(add_times(row, weights.to(H.dtype), H, sign), part))
+        parts.append(
+            from_row(add_times(row, weights if weights.dtype == H.dtype else weights.to(H.dtype), H, sign), part)
+        )
     return Vector(*parts)
 
 

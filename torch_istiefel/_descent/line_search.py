@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.vector import Vector
-from .iterate import Array, Iterate, Objective, to_device, to_host
+from .iterate import Array, Iterate, Objective, some, to_device, to_host, where
 from .positions import INFEASIBLE, REPAIR_DUE
 
 _NOISE_EXPONENT = 2 / 3  # Cancellation inside a cost may take a third of its digits.
@@ -94,7 +94,7 @@ class LineSearch:
         limit = first
         if longest is not None:
             first = torch.fmin(first, limit := start.position.step_of_length(direction, longest))
-        if not active.all():
+        if some(~active):
             first = torch.where(to_device(active, first, torch.bool), first, 0.0)
         path, start_slope = start.position.path(direction), start.slope(direction)
         rounding = start.scale if start.rounding is None else start.rounding
@@ -104,7 +104,7 @@ class LineSearch:
 
         for trials in count(1):
             position, device_drift, device_size = path(
-                device_t, to_device(repair, first, torch.bool) if repair.any() else None
+                device_t, to_device(repair, first, torch.bool) if some(repair) else None
             )
             trial = objective(position)
             end_slope = trial.slope(direction) if self.curvature or self.weak_wolfe else trial.cost
@@ -135,7 +135,7 @@ class LineSearch:
                 refinable = refinable & accepted & is_steep & (trials <= _REFINEMENTS)
             pending = active & ~accepted | refinable
             # A problem of a batch that takes no step must be back at t = 0 in the last trial.
-            if not pending.any() and (np.ndim(t) == 0 or not (t * ~accepted).any()):
+            if not some(pending) and (t.ndim == 0 or not (t * ~accepted).any()):
                 break
 
             # A finite drift may be only rounding, so such a trial is repeated at the same t, with a repair.
@@ -144,21 +144,21 @@ class LineSearch:
             if trials >= _MIN_TRIALS:
                 measurable = (-t * slope > _ROUNDING * start.eps * scale) & (t > first_t * start.eps**2)
                 active = active & (accepted | measurable)
-                if not active.any():
+                if not some(active):
                     break
             shorter = t * self._shrinkage(cost - start_cost, t * slope, feasible)
             if self.weak_wolfe:
                 next_t = bracket.narrowed(t, refinable, ~accepted & ~retry, shorter, is_last=trials >= _MIN_TRIALS)
             else:  # A secant step on the slope.
-                next_t = np.where(refinable, t / np.clip(1 - steepness, 0.1, 10), shorter)
-            t, repair = np.where(active, np.where(pending & ~retry, next_t, t), 0.0), repair & active
+                next_t = where(refinable, t / np.clip(1 - steepness, 0.1, 10), shorter)
+            t, repair = where(active, where(pending & ~retry, next_t, t), 0.0), repair & active
             device_t = to_device(t, first)
 
-        if accepted.any():
+        if some(accepted):
             trial.drifted = accepted & (drift > REPAIR_DUE)
         else:
             trial, device_t = start, torch.zeros_like(first)
-        t, cost = np.where(accepted, t, 0.0), np.where(accepted, cost, start_cost)
+        t, cost = where(accepted, t, 0.0), where(accepted, cost, start_cost)
         return Step(
             trial, device_t, t, accepted, start_cost, cost, scale, noise, predicted_decrease, in_noise, size, values[4:]
         )
@@ -171,7 +171,7 @@ class LineSearch:
         """
         if self.delta is not None:
             return self.delta
-        return np.where(feasible, np.fmin(np.fmax(0.5 * linear / (linear - change), 0.1), 0.5), 0.3)
+        return where(feasible, np.fmin(np.fmax(0.5 * linear / (linear - change), 0.1), 0.5), 0.3)
 
 
 class _Bracket:
@@ -189,11 +189,11 @@ class _Bracket:
         at most triples the lower end. With `is_last` it returns to the longest step that was acceptable, and if that
         fails, to `shorter`.
         """
-        low: Array = np.where(too_short, t, self._low)
-        self._high = np.where(too_long, t, self._high)
+        low: Array = where(too_short, t, self._low)
+        self._high = where(too_long, t, self._high)
         self._low = low * (not is_last)
         between = np.fmin((low + self._high) / 2, np.fmin(3 * low, self._max_t))
-        return np.where(low > 0, low if is_last else between, shorter)
+        return where(low > 0, low if is_last else between, shorter)
 
 
 class Method:

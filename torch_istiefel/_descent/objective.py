@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import torch
@@ -52,30 +51,32 @@ class FunctionObjective(Objective):
 
     def __call__(self, position: Position) -> Iterate:
         track = self.gradient is None or self.second_order
-        Xs = [X.detach().requires_grad_(track) for X in position.X]
         if not self._batches:
             self.learn_shapes(position)
-        with torch.set_grad_enabled(track):
+        with torch.inference_mode(False), torch.set_grad_enabled(track):
+            Xs = [(X.clone() if X.is_inference() else X.detach()).requires_grad_(track) for X in position.X]
             value, given = self.evaluate(Xs)
+        gradients: list[Tensor] = []
+        traced: list[Tensor] = []  # The gradients with their graph.
 
-        @cache
-        def gradient() -> list[Tensor]:
-            with torch.set_grad_enabled(track):
-                if self.gradient is None:
-                    return differentiate(value, Xs, self.second_order)
-                return self._checked_gradients(self.gradient(*Xs) if callable(self.gradient) else given, Xs)
-
-        @cache
-        def traced_gradient() -> list[Tensor]:
-            """Return the gradient with its graph. If a hand-written one has none, differentiate the cost instead."""
-            if self.gradient is None or any(G.requires_grad for G in gradient()):
-                return gradient()
-            with torch.inference_mode(False):
-                return differentiate(value, Xs, create_graph=True)
+        def gradient() -> Vector:
+            if not gradients:
+                with torch.inference_mode(False), torch.set_grad_enabled(track):
+                    if self.gradient is None:
+                        gradients.extend(differentiate(value, Xs, self.second_order))
+                    else:
+                        own = self.gradient(*Xs) if callable(self.gradient) else given
+                        gradients.extend(self._checked_gradients(own, Xs))
+            return Vector(*[G.detach() for G in gradients])
 
         def hessian_product(Z: Vector) -> Vector:
             self.hessian_products += 1
-            return pull_back(traced_gradient(), Xs, Z)
+            with torch.inference_mode(False):  # The user's backward pass may record a graph of its own.
+                if not traced:  # If a hand-written gradient has no graph, the cost is differentiated instead.
+                    gradient()
+                    has_graph = self.gradient is None or any(G.requires_grad for G in gradients)
+                    traced.extend(gradients if has_graph else differentiate(value, Xs, create_graph=True))
+                return pull_back(traced, Xs, Z)
 
         X = Xs[0]
         # The cost's shape decides how many of X's leading dimensions index independent problems.
@@ -83,7 +84,7 @@ class FunctionObjective(Objective):
             factor.batch_ndim = value.ndim
         eps = max(epsilon(X.dtype), epsilon(value.dtype))
         cost = value.detach().to(X.device, real_dtype(X.dtype))
-        current = Iterate(position, cost, lambda: Vector(*[G.detach() for G in gradient()]), eps, hessian_product)
+        current = Iterate(position, cost, gradient, eps, hessian_product)
         if self.rounding is not None:
             current.rounding = self.rounding(X.detach())
         return current

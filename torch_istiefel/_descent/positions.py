@@ -21,13 +21,14 @@ from .._geometry.retractions import Curve
 from .._geometry.training import TangentSpace
 from .._linalg.caching import lazy
 from .._linalg.matrix_functions import LARGE_K
-from .._linalg.products import dot, unsqueeze_like
+from .._linalg.products import dot, gram, norm, times, unsqueeze_like
 from .._linalg.tensors import epsilon
 from .._linalg.vector import Vector
 from .._weights.shards import all_reduce
 
 # Levels of `Trial.drift`: above the first the next step repairs X, and above the second a trial is rejected.
 REPAIR_DUE, INFEASIBLE = 1.0, 6.0
+_PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
 _STEPS_AHEAD = 100  # A free tensor is not expected to move further than this many times its last step.
 
 
@@ -317,10 +318,6 @@ class ManifoldPosition(Position):
 
     def path(self, direction: Vector) -> Path:
         start, constraint, curve = self.point, self.point.constraint, self._curve(direction)
-        # A step leaves about eps in each of the residual's k² entries. For a large k a repair is expensive, so the
-        # errors of several steps may add up first.
-        per_entry = epsilon(start.X.dtype) * (1 if constraint.k <= LARGE_K else 3)
-        unit = feasible.tolerance(constraint, start.X.dtype) / 16 + constraint.k * per_entry
 
         def trial(t: Tensor, repair: Tensor | None) -> Trial:
             Y, same_component = curve.trial(unsqueeze_like(t, start.X))
@@ -328,7 +325,7 @@ class ManifoldPosition(Position):
             if repair is not None:
                 end = feasible.repair(end, torch.where(unsqueeze_like(repair, Y), feasible.defect(end), 0.0))
             sizes = feasible.column_sizes(end)
-            drift = feasible.drift(end, sizes) / unit
+            drift = _drift(end, sizes)
             if same_component is not None:
                 drift = drift / same_component
             # An infeasible trial is overwritten by the start, so that the cost never sees it.
@@ -345,6 +342,23 @@ class ManifoldPosition(Position):
         size = dot(X, X, self.batch_ndim)
         columns = torch.full_like(size, X.shape[-1] * math.prod(X.shape[self.batch_ndim : -2]))
         return [columns, size][: self.part_count]
+
+
+def _drift(point: Point, sizes: Tensor) -> Tensor:
+    """Return `Trial.drift` for each matrix, from the norm of (XᵀAX − J)ᵢⱼ / sᵢsⱼ, where s is `sizes`.
+
+    A step leaves about eps in each of those k² entries. For a large k a repair is expensive, so the errors of several
+    steps may add up first, and the norm is only estimated. No single row may then come near the tolerance.
+    """
+    constraint, X, k = point.constraint, point.X, point.constraint.k
+    tolerance = feasible.tolerance(constraint, X.dtype)
+    unit = tolerance / 16 + k * epsilon(X.dtype) * (1 if k <= LARGE_K else 3)
+    if k < _PROBE_FROM:
+        return norm(feasible.residual(point) / (sizes * sizes.mT)) / unit
+    V = constraint.probes.like(X)[:, :4].sgn() / (2 * sizes)  # Rows of unit length measure a lone entry exactly.
+    rows = torch.linalg.vector_norm((gram(X, times(point.AX, V)) - constraint.J(V)) / sizes, dim=-1)
+    drift = torch.linalg.vector_norm(rows, dim=-1) / unit
+    return drift + INFEASIBLE * (rows.amax(-1) > tolerance)
 
 
 class TrainingPosition(ManifoldPosition):

@@ -134,7 +134,7 @@ def _solve(
 ) -> Result:
     """Descend from the starts in all components at once, and return each problem's best result, with no derivatives."""
     constraint = manifold.constraint
-    batch = torch.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
+    batch = np.broadcast_shapes(G.shape[:-2], B.shape[:-2], constraint.A.batch)
     G, B, fixed_cost = _compress(G.expand(*batch, -1, -1), B.expand(*batch, -1, -1))
     eps, root = max(epsilon(G.dtype), constraint.A.rounding), constraint.magnitude.real_like(G).sqrt()
     G_square, B_square = dot(G / root.mT, G / root.mT), dot(B, B)

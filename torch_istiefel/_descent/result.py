@@ -112,12 +112,15 @@ class Progress:
         self.evaluations = 0
         self._began = time.perf_counter()
         self._bar: tqdm | None = None
+        self._tables: list[Tensor] = []  # Copies of the first `_copied` rows and seconds, with room to grow.
+        self._copied = 0
 
     def __enter__(self) -> Self:
         self._bar = tqdm(total=self.max_iter) if self._show else None
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._tables, self._copied = [], 0  # The final result shares no memory with those of a callback.
         if self._bar is not None:
             self._bar.close()
             self._bar = None
@@ -158,8 +161,7 @@ class Progress:
         The history's `seconds` stay in float64 on the CPU.
         """
         status = np.broadcast_to(self.status, cost.shape)
-        costs, norms, step_sizes = to_device(np.array(self.rows).swapaxes(0, 1).copy(), cost)
-        seconds = torch.tensor(self.seconds, dtype=torch.float64, device="cpu")
+        (costs, norms, step_sizes), seconds = self._history(cost)
         return Result(
             point=point,
             cost=cost,
@@ -173,6 +175,20 @@ class Progress:
             reasons=tuple(status.flatten().tolist()),
             history={"cost": costs, "gradient_norm": norms, "step_size": step_sizes, "seconds": seconds},
         )
+
+    def _history(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows and the seconds as tensors. Only new rows are copied, so each callback takes equally long."""
+        first, end = self._copied, len(self.rows)
+        rows = to_device(np.array(self.rows[first:]).reshape(end - first, 3, *like.shape).swapaxes(0, 1).copy(), like)
+        new = [rows, torch.tensor([self.seconds[first:]], dtype=torch.float64, device="cpu")]
+        if not first:
+            self._tables = new
+        for index, table in enumerate(self._tables if first else ()):
+            while table.shape[1] < end:
+                table = self._tables[index] = torch.cat([table, table], 1)
+            table[:, first:end] = new[index]
+        self._copied = end
+        return self._tables[0][:, :end], self._tables[1][0, :end]
 
 
 def plot_history(results: Mapping[str, Result]) -> "Figure":

@@ -33,7 +33,9 @@ from .iterate import (
     perturbed,
     points_of,
     position_of,
+    some,
     to_host,
+    where,
 )
 from .line_search import Step, noise_in_cost
 from .objective import FunctionObjective
@@ -118,15 +120,15 @@ class DefaultCriterion(RelativeCriterion):
             self._due, self._changes = np.inf, np.nan
             converged = super().__call__(current, stopping)
         has_risen = norm > 10 * self._checked_at  # As on the way down from a stationary start.
-        due = np.where(self._is_cold, np.fmin(self._due, TOLERANCE * stopping.peak_norm), self._due)
+        due = where(self._is_cold, np.fmin(self._due, TOLERANCE * stopping.peak_norm), self._due)
         is_due = (norm <= due) | has_risen | stopping.at_floor | (stopping.iterations == 0)
-        if (is_due := active & ~converged & is_due).any():
+        if some(is_due := active & ~converged & is_due):
             excess = self._excess(stopping, current, is_due)
             converged |= is_due & (excess <= 1)
             self._due = np.where(is_due, norm * np.fmax(3 / excess, 0.01), self._due)
             self._checked_at = np.where(is_due, norm, self._checked_at)
         negligible = (norm <= current.eps**NEGLIGIBLE * stopping.peak_norm) & (10 * norm < self._probed_at)
-        if stopping.iterations and (suspect := active & ~converged & (stopping.at_floor | negligible)).any():
+        if stopping.iterations and some(suspect := active & ~converged & (stopping.at_floor | negligible)):
             converged |= suspect & is_stationary_to_rounding(stopping.objective, current, stopping.at_floor)
             self._probed_at = np.where(suspect, norm, self._probed_at)
         return converged
@@ -268,7 +270,7 @@ class Stopping:
     the attributes.
 
     Attributes:
-        status: one of `REASONS` for each problem.
+        status, active: one of `REASONS` for each problem, and a mask of those for which it is "running".
         cost, norm: the cost and the gradient's norm at the latest iterate.
         first_norm, peak_norm: that norm at the start, and at its largest.
         iterations, steps: the iterations of the batch, and those in which each problem was active.
@@ -286,19 +288,13 @@ class Stopping:
         self.steps: Array = 0
         self._floor, self._growth = _FloorDetector(self), _UnboundedDetector(objective, start, size)
         self.status = np.broadcast_to(status, start.cost.shape)
-        self.stop(self._verdict(start, scale, "running"))
+        self.active = self.status == "running"
+        self._judge(start, scale)
 
-    @property
-    def active(self) -> Array:
-        """Return a mask of the problems that are still running."""
-        return self.status == "running"
-
-    def stop(self, reason: Array) -> None:
-        """Give this status to the problems that are still running.
-
-        It may be an array, with "running" where they are to go on.
-        """
-        self.status = np.where(self.active, reason, self.status)
+    def stop(self, reason: str, mask: Array = np.True_) -> None:
+        """Give this status to the problems of the mask that are still running."""
+        if some(mask := mask & self.active):
+            self.status, self.active = np.where(mask, reason, self.status), self.active & ~mask
 
     def update(self, step: Step) -> None:
         """Take in a step, and stop each problem that has converged or cannot go on."""
@@ -307,18 +303,17 @@ class Stopping:
         self.norm, scale = to_host([current.gradient_norm, current.scale])
         self.peak_norm, current.norm_on_host = np.fmax(self.peak_norm, self.norm), self.norm
         self.at_floor = self._floor.is_reached(self, step, active)
-        is_stuck = self.at_floor | ~step.accepted | ~np.isfinite(self.norm)
-        if (is_unbounded := self._growth.is_unbounded(step, active & np.isfinite(scale), is_stuck)).any():
-            self.stop(np.where(is_unbounded, "unbounded", "running"))
-        status: Array = "running"
-        if is_stuck.any():
-            status = np.select([self.at_floor, is_stuck], ["rounding_floor", "line_search_failed"], status)
-        self.stop(self._verdict(current, scale, status))
+        is_stuck = self.at_floor | ~step.accepted | ~(self.norm < np.inf)
+        self.stop("unbounded", self._growth.is_unbounded(step, active & (scale < np.inf), is_stuck))
+        self._judge(current, scale)
+        self.stop("rounding_floor", self.at_floor)
+        self.stop("line_search_failed", is_stuck)
 
-    def _verdict(self, current: Iterate, scale: Array, otherwise: Array) -> Array:
-        """Return each problem's status: "not_finite", or else "converged" by the criterion, or else `otherwise`."""
-        status = np.where(self._criterion(current, self), "converged", otherwise)
-        return np.where(scale + self.norm < np.inf, status, "not_finite")
+    def _judge(self, current: Iterate, scale: Array) -> None:
+        """Stop the problems that are not finite, and then those that meet the criterion."""
+        has_converged = self._criterion(current, self)
+        self.stop("not_finite", ~(scale + self.norm < np.inf))
+        self.stop("converged", has_converged)
 
 
 class _FloorDetector:
@@ -340,12 +335,12 @@ class _FloorDetector:
         current, norm, objective = step.iterate, stopping.norm, stopping.objective
         work = stopping.iterations + objective.hessian_products
         has_progressed = self._has_progressed(step, norm)
-        self._due = np.where(has_progressed | ~step.in_noise, work + _PATIENCE, self._due)
+        self._due = where(has_progressed | ~step.in_noise, work + _PATIENCE, self._due)
         self._stalls = self._stalls * ~has_progressed
         # A small gradient promises a decrease that a cost with cancellation in it cannot show.
         is_reached = active & ~step.accepted & (step.in_noise | (norm <= current.eps**0.25 * stopping.peak_norm))
         suspect = active & ~is_reached & ((work >= self._due) | ~step.accepted)
-        if not suspect.any():
+        if not some(suspect):
             return is_reached
         self._due, self._stalls = np.where(suspect, work + _PATIENCE, self._due), self._stalls + suspect
         probe = perturbed(objective, current, np.where(step.accepted, 2 * 2.0**self._stalls, LAST_DIGITS))
@@ -362,9 +357,9 @@ class _FloorDetector:
         is_lower = step.cost < self._best_cost - step.noise
         is_record = is_lower | (norm < _CLEARLY_LESS * self._best_norm)
         has_progressed = is_record | (step.predicted_decrease > 2 * self._predicted_decrease)
-        self._best_cost = np.where(is_lower, step.cost, self._best_cost)
-        self._best_norm = np.where(is_record, norm, self._best_norm)
-        self._predicted_decrease = np.where(has_progressed, step.predicted_decrease, self._predicted_decrease)
+        self._best_cost = where(is_lower, step.cost, self._best_cost)
+        self._best_norm = where(is_record, norm, self._best_norm)
+        self._predicted_decrease = where(has_progressed, step.predicted_decrease, self._predicted_decrease)
         return has_progressed
 
 
@@ -389,11 +384,11 @@ class _UnboundedDetector:
         With no digits left nothing can be measured, and it counts as unbounded. A free tensor is examined once it is
         stuck.
         """
-        self._size = np.where(step.accepted, step.size, self._size)
+        self._size = where(step.accepted, step.size, self._size)
         error = self._eps * self._size**2
         suspect = active & (self._size > self._tenfold) & (is_stuck | (error > 10 * self._eps**0.5))
-        unbounded = suspect & ((error > 1) | self._falls_outwards(step.iterate)) if suspect.any() else suspect
-        if self._free_sizes and (active & is_stuck).any():
+        unbounded = suspect & ((error > 1) | self._falls_outwards(step.iterate)) if some(suspect) else suspect
+        if self._free_sizes and some(active & is_stuck):
             unbounded = unbounded | active & is_stuck & self._has_run_off(step.iterate)
         return unbounded
 

@@ -18,7 +18,7 @@ from torch.autograd.graph import Node
 
 from .._linalg.products import add_times, dot, sym, unsqueeze_like
 from .._linalg.vector import Vector
-from .iterate import NEGLIGIBLE, Array, Iterate, Objective, random_direction, to_device, to_host
+from .iterate import NEGLIGIBLE, Array, Iterate, Objective, random_direction, some, to_device, to_host
 from .line_search import LineSearch, Method, Step
 from .objective import FunctionObjective, pull_back
 from .positions import ManifoldPosition
@@ -54,9 +54,7 @@ def hessian_at(current: Iterate) -> Hessian:
 
     def hessian(direction: Vector) -> Vector:
         Zs, parts = position.join(direction), []
-        with torch.inference_mode(False):  # The user's backward pass may record a graph of its own.
-            images = product(Zs)
-        for force, Z, image in zip(forces, Zs, images, strict=True):
+        for force, Z, image in zip(forces, Zs, product(Zs), strict=True):
             if force is None:
                 parts.append(image)
             else:
@@ -104,7 +102,7 @@ def truncated_cg(
     square, target = to_host([rho, rho * share])
     running, is_cut, model = active & (square > 0), np.False_, 0.0
     for _ in range(max_iter):
-        if not running.all():
+        if some(~running):
             mask = to_device(running, like, torch.bool)
             p.masked_fill_(~unsqueeze_like(mask, p), 0.0)
             rho, square = rho.where(mask, 0.0), np.where(running, square, 0.0)
@@ -115,14 +113,14 @@ def truncated_cg(
         residual.addcmul_(unsqueeze_like(t, p), Hp, value=-1)
         steepest, rho = precondition()
         alpha, curvature, square, reach = to_host([t, pHp, rho, dot(weights * end, end, batch_ndim)])
-        if (leaves := running & ~((curvature > 0) & (reach < radius**2))).any():
+        if some(leaves := running & ~((curvature > 0) & (reach < radius**2))):
             zz, zp, pp = to_host([dot(weights * u, v, batch_ndim) for u, v in ((z, z), (z, p), (p, p))])
             to_boundary = (np.sqrt(zp * zp + pp * np.fmax(radius**2 - zz, 0)) - zp) / pp
             alpha, is_cut = np.where(leaves, to_boundary, alpha), is_cut | leaves
             end = torch.addcmul(z, unsqueeze_like(to_device(alpha, like), p), p)
         z, running = end, running & ~leaves & (square > target)
         model = model + alpha * (alpha * curvature / 2 - last_square)
-        if not running.any():
+        if not some(running):
             break
         torch.addcmul(steepest, unsqueeze_like(rho / last_rho, p), p, out=p)
     return Minimiser(position.tangent(b.views_of(z)), model, ~(running | is_cut))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,7 @@ def starting_point(
         raise TypeError(f"manifold must be an IndefiniteStiefel, not {type(manifold).__name__}.")
     point, given = manifold._as_point(manifold.sample(generator=generator) if x0 is None else x0, name)
     constraint = point.constraint
-    batch = torch.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
+    batch = np.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
     point = Point(constraint, X)
     X = feasible.require_near(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)

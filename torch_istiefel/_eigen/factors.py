@@ -193,7 +193,7 @@ class Factorizer(Protocol):
 
     Attributes:
         work: an estimate of the time of one factorisation, in operations of a dense product.
-        fill: an estimate of the number of entries of a factor.
+        fill: the number of entries of a factor. It is an estimate until one has been made.
     """
 
     work: float
@@ -326,7 +326,7 @@ class SparseFactorizer:
                 ~(U.diagonal().real > 0) | (factor.perm_r != factor.perm_c)[factor.perm_c.argsort()]
             )
             if not len(failed):
-                self._last = sigma, delta, factor
+                self._last, self.fill = (sigma, delta, factor), U.nnz
                 return Definiteness(torch.ones_like(shift.sigma, dtype=torch.bool), shift.sigma, shift.sigma)
             j = failed[0]
             x[j] = 1

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._linalg import portable
 from .._linalg.equilibration import SLACK
 from .._linalg.linear_maps import Linear
-from .._linalg.matrices import Diagonal, coalesced, compress
+from .._linalg.matrices import coalesced, compress
 from .._linalg.products import gram, sym
 from .factors import CHEAP_ITERATIONS, SHIFT_SLACK, Factor, Shift, cost_in_iterations, factorizer
 from .pencil import Pencil, column_dots, gaussian
@@ -99,7 +99,6 @@ class AdaptivePreconditioner(Preconditioner):
         self._factors: dict[int, Factor] = {}  # The factorisation for each wanted type, by its sign.
         self._sigma = 0.0
         self._degree, self._next_polynomial = affordable_degree(pencil, columns), _PATIENCE
-        self._has_cheap_solve = self._factorizer is not None and self._factorizer.fill <= pencil.n * columns
         super().__init__(_diagonal(pencil, 0.0))
         if self._factorizer is not None:
             self._next_factorization = self._cost_in_iterations = cost_in_iterations(pencil, self._factorizer, columns)
@@ -121,7 +120,8 @@ class AdaptivePreconditioner(Preconditioner):
     def directions(self, R: Tensor, estimates: Estimates) -> Tensor:
         self._adapt(estimates)
         W = self(R, estimates.signs[:, estimates.active])
-        if not (len(self._factors) == 1 and self._has_cheap_solve and estimates.one_type):
+        has_cheap_solve = self._factorizer and self._factorizer.fill <= len(R) * estimates.values.numel()
+        if not (len(self._factors) == 1 and has_cheap_solve and estimates.one_type):
             return W
         ((inverse, shift),) = self._factors.values()
         distances = estimates.values - shift.sigma
@@ -302,9 +302,8 @@ def chebyshev(pencil: Pencil, sigma: float, degree: int) -> Linear:
     D = torch.where(D > 0, D, root.square())
     lowest = 1 / degree**2  # p is fitted on the interval [lowest, 1].
     centre, rho = (1 + lowest) / 2, (1 - lowest) / (1 + lowest)
-    scaled = coalesced(N.indices(), N.values() / (centre * D[rows]), pencil.n)
-    identity = Diagonal("I", torch.ones_like(D), D.dtype).sparse_entries().to(N.dtype)
-    B, inverse = compress((identity - scaled).coalesce()), 1 / (centre * D[:, None])
+    values = (rows == columns).to(N.dtype) - N.values() / (centre * D[rows])  # A definite N has a full diagonal.
+    B, inverse = compress(coalesced(N.indices(), values, pencil.n)), 1 / (centre * D[:, None])
 
     def apply(R: Tensor) -> Tensor:
         C = R.contiguous() * inverse

@@ -39,7 +39,6 @@ from .normals import Normals
 NEARLY_FEASIBLE = 1e-2  # The relative residual up to which a weight is only rounded; bfloat16 fits.
 MARGIN = 0.5  # The share of the tolerance within which X is left alone. The rest is room for the next step.
 CHEAP_PRODUCT = 2**21  # Multiplications up to which a product costs little more than the call that starts it.
-_PROBE_FROM = 17  # From this k on, four random columns estimate the residual more cheaply.
 SERIES = (-1 / 2, 3 / 8, -5 / 16, 35 / 128)  # The coefficients of F, F², … in (I + F)^(-1/2).
 NEWTON_STEPS = 8  # Enough for any condition number that single precision can resolve.
 
@@ -77,19 +76,6 @@ def tolerance(constraint: Constraint, dtype: torch.dtype) -> float:
     """Return the relative residual that counts as rounding, for a matrix stored in `dtype`."""
     stored = max(epsilon(dtype), constraint.A.rounding)
     return (128 + 2 * math.sqrt(constraint.n)) * min(stored, epsilon(torch.float32)) + 2 * stored
-
-
-def drift(point: Point, sizes: Tensor) -> Tensor:
-    """Return the Frobenius norm of (XᵀAX − J)ᵢⱼ / sᵢsⱼ, or for a large k an O(nk) estimate of it.
-
-    `sizes` is s, the point's `column_sizes`.
-    """
-    if point.constraint.k < _PROBE_FROM:
-        error = residual(point) / sizes.mT
-    else:
-        V = point.constraint.probes.like(point.X)[:, :4] / sizes
-        error = gram(point.X, times(point.AX, V)) - point.constraint.J(V)
-    return torch.linalg.vector_norm(error / sizes, dim=(-2, -1))
 
 
 def repair(point: Point, F: Tensor, terms: int | None = None) -> Point:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._linalg import portable
 from .._linalg.inputs import as_positive_definite, is_function
-from .._linalg.linear_maps import Linear
+from .._linalg.linear_maps import Linear, as_called_by_the_user
 from .._linalg.matrices import Matrix
 from .._linalg.matrix_functions import cholesky_solve, positive_inverse, solve_lyapunov
 from .._linalg.products import add_times, dot, gram, sym, times
@@ -236,7 +236,8 @@ class TractableMetric(Metric):
 
     def _at(self, X: Tensor) -> Tensor:
         """Return M_X from the user's function, with its shape and dtype checked."""
-        M, n = self.function(X), X.shape[-2]
+        with as_called_by_the_user():
+            M, n = self.function(X.clone() if X.is_inference() else X), X.shape[-2]
         if M.is_complex() and not X.is_complex():
             raise TypeError("The metric's function returned a complex matrix for a real X.")
         if M.shape != (n,) and M.shape[-2:] != (n, n):

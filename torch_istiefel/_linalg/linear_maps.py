@@ -26,7 +26,7 @@ def call_checked(function: Callable[[Tensor], Any], Y: Tensor, name: str) -> Ten
 
     The copy has Y's dtype and device. `name` is what an error message calls the function.
     """
-    with _as_called_by_the_user(), full_precision(Y):
+    with as_called_by_the_user(), full_precision(Y):
         result = returned_tensor(function(Y.clone() if Y.is_inference() else Y.resolve_conj()))
     if result.is_complex() and not Y.is_complex():
         raise TypeError(f"{name} returned complex values for a real matrix. Give it, or X, a complex dtype.")
@@ -43,7 +43,7 @@ def returned_tensor(result: Any) -> Tensor:
 
 
 @contextmanager
-def _as_called_by_the_user() -> Iterator[None]:
+def as_called_by_the_user() -> Iterator[None]:
     """Leave the library's inference mode, in which a function could not use autograd."""
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):

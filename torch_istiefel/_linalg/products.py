@@ -83,7 +83,8 @@ def dot(X: Tensor, Y: Tensor, batch_ndim: int | None = None) -> Tensor:
     if X.is_complex():
         X, Y = as_real(X), as_real(Y)
     if batch_ndim == 0:
-        return X.dot(Y) if X.ndim == 1 == Y.ndim else X.flatten().dot(Y.flatten())
+        row = X if X.ndim == 1 else X.flatten()
+        return row.dot(row if Y is X else Y if Y.ndim == 1 else Y.flatten())
     return (X * Y).flatten(batch_ndim).sum(-1) if X.ndim > batch_ndim else X * Y
 
 
@@ -119,7 +120,7 @@ def identity_like(K: Tensor) -> Tensor:
 
 def from_corners(*corners: Tensor) -> Tensor:
     """Return the block matrix [[a, b], [c, d]] for the corners a, b, c and d, whose batch dimensions broadcast."""
-    batch = torch.broadcast_shapes(*(corner.shape[:-2] for corner in corners))
+    batch = torch.broadcast_tensors(*(corner[..., :0, :0] for corner in corners))[0].shape[:-2]
     a, b, c, d = (corner if corner.shape[:-2] == batch else corner.expand(*batch, -1, -1) for corner in corners)
     return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)
 
