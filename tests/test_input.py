@@ -91,7 +91,7 @@ def test_rounded_symmetry_is_accepted(dtype, sparse):
     [
         (np.triu(ENTRIES), [1], ValueError, "not symmetric.*one triangle"),
         (scipy.sparse.tril(ENTRIES), [1], ValueError, "not symmetric.*one triangle"),
-        ([[0, 1], [-1, 0]], [[0, 1], [-1, 0]], ValueError, r"skew.*1j\*A and 1j\*J.*The symplectic Stiefel manifold"),
+        ([[0, 1], [-1, 0]], [1, -1], ValueError, "skew-symmetric. A manifold takes that if both A and J are"),
         (scipy.sparse.csr_array(np.triu(ENTRIES, 1) - np.tril(ENTRIES, -1)), [1], ValueError, "A is not sym.*skew"),
         ([[1, 2], [3, 4]], [1], ValueError, "not symmetric"),
         ([[1e8, 0, 0], [0, 1e-8, 2e-9], [0, 1e-9, 1e-8]], [1], ValueError, "not symmetric"),

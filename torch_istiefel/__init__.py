@@ -5,7 +5,7 @@ orthonormal. For complex matrices, read ᴴ for ᵀ. The examples in the docstri
 
 To train a model with constrained weights:
 
-- `orthogonal` and `indefinite_stiefel` constrain the weight of a layer.
+- `orthogonal`, `symplectic` and `indefinite_stiefel` constrain the weight of a layer.
 - `riemannian` makes an ordinary torch optimizer step along the manifold.
 - `RiemannianSGD`, `RiemannianAdam`, `RiemannianLBFGS` and `RiemannianBBGD` are optimizers that do so themselves.
 - `diagnostics` reports on each constrained weight, and `plain_state_dict` saves a model as if it had no constraints.
@@ -19,7 +19,8 @@ To solve a problem in one call:
 To describe the manifold:
 
 - `IndefiniteStiefel` is the manifold, with its projections and its retraction. It is also a torch parametrization.
-- `signature` builds a diagonal A or J of ones and minus ones, and `Operator` gives a matrix by its products.
+- `signature` builds a diagonal A or J of ones and minus ones, and `symplectic_form` a skew-symmetric one.
+- `Operator` gives a matrix by its products.
 - `CanonicalMetric`, `InverseCanonicalMetric` and `TractableMetric` are the metrics.
 - `InManifoldError` is raised for a matrix that does not meet the constraint, and cannot be made to.
 
@@ -43,7 +44,7 @@ from ._descent.result import Result, plot_history
 from ._eigen.eigenpairs import Eigenpairs, eigenpairs
 from ._geometry.feasible import InManifoldError
 from ._geometry.metrics import CanonicalMetric, InverseCanonicalMetric, TractableMetric
-from ._linalg.inputs import signature
+from ._linalg.inputs import signature, symplectic_form
 from ._linalg.operators import Operator
 from ._optim.adam import RiemannianAdam
 from ._optim.bbgd import RiemannianBBGD
@@ -51,7 +52,7 @@ from ._optim.diagnostics import diagnostics
 from ._optim.lbfgs import RiemannianLBFGS
 from ._optim.riemannian import riemannian
 from ._optim.sgd import RiemannianSGD
-from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal
+from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal, symplectic
 from ._weights.plain import plain_state_dict
 
 __version__ = "0.4.0"
@@ -80,6 +81,8 @@ __all__ = [
     "procrustes",
     "riemannian",
     "signature",
+    "symplectic",
+    "symplectic_form",
 ]
 
 for _name in __all__:  # Pickles name this module, and not the private ones.

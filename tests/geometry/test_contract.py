@@ -15,6 +15,9 @@ from ..support import RETRACTIONS, both_fields, close, gradcheck, randn, rotated
 METRICS = ["canonical", "rho", "preconditioned", "inverse", "euclidean", "weighted", "pointwise"]
 KINDS = ["diagonal", "dense", "sparse", "operator", "square", "definite"]
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
+SKEW_KINDS = ["skew paired", "skew dense", "skew sparse", "skew operator", "skew square"]
+CASES = [*itertools.product(KINDS, DTYPES), *itertools.product(SKEW_KINDS, DTYPES[:2])]
+in_double = pytest.mark.parametrize("kind, dtype", [case for case in CASES if case[1] in DTYPES[1::2]])
 
 
 def build(metric, retraction, kind, dtype, device):
@@ -27,6 +30,13 @@ def build(metric, retraction, kind, dtype, device):
         values, signs = values.abs(), signs.abs()
     A = torch.diag(values).to(exact) if kind == "diagonal" else rotated(values, exact)
     J = rotated(signs, exact) if kind in ("dense", "square") else torch.diag(signs).to(exact)
+    if is_skew := kind in SKEW_KINDS:
+        kind, sizes = kind.removeprefix("skew "), values[:3].repeat(2)
+        A, J = (ist.symplectic_form(half, dtype=exact, device=device) for half in (3, 3 if kind == "square" else 2))
+        Q, R = (torch.linalg.qr(randn(*own.shape, device=device)).Q for own in (A, J))
+        A = A * sizes if kind == "paired" else Q @ (A * sizes) @ Q.T
+        J = R @ J @ R.T if kind in ("dense", "square") else J
+    sign = -1 if is_skew else 1
     given = {
         "diagonal": values,
         "sparse": A.to_sparse(),
@@ -39,13 +49,13 @@ def build(metric, retraction, kind, dtype, device):
 
     def metric_matrix(X):
         """M_X as the paper prints it."""
-        Pi, within = eye - X @ J @ X.mH @ A, A @ X @ X.mH @ A
+        Pi, within = eye - X @ J.mH @ X.mH @ A, A.mH @ X @ X.mH @ A
         second = eye - X @ torch.linalg.solve(X.mH @ X, X.mH)
         return {
             "canonical": within / 2 + second,
             "rho": within / 0.3 + second,
             "preconditioned": torch.linalg.inv(2 * X @ X.mH + Pi @ P @ Pi.mH),
-            "inverse": within / 1.5 + A @ Pi @ A @ Pi,
+            "inverse": within / 1.5 + (A @ Pi).mH @ A @ Pi,
             "euclidean": eye,
             "weighted": P,
             "pointwise": pointwise(X),
@@ -60,9 +70,10 @@ def build(metric, retraction, kind, dtype, device):
     }.get(metric, metric)
     manifold = ist.IndefiniteStiefel(given, signs if kind == "diagonal" else J, metric=choice, retraction=retraction)
     X, Y = manifold.sample(dtype=exact), randn(6, len(J), device=device, dtype=exact)
-    Z = 0.2 * (Y - X @ J @ (X.mH @ A @ Y + Y.mH @ A @ X) / 2)
+    Z = 0.2 * (Y - X @ J.mH @ (X.mH @ A @ Y + Y.mH @ A @ X) / 2)
     return SimpleNamespace(
         manifold=manifold,
+        sign=sign,
         A=A,
         J=J,
         X=X,
@@ -74,7 +85,7 @@ def build(metric, retraction, kind, dtype, device):
     )
 
 
-@pytest.mark.parametrize("kind, dtype", list(itertools.product(KINDS, DTYPES)))
+@pytest.mark.parametrize("kind, dtype", CASES)
 @pytest.mark.parametrize("metric, retraction", list(zip(METRICS, itertools.cycle(RETRACTIONS))))
 def test_contract(metric, retraction, kind, dtype, device):
     """Each metric and each retraction with every A and dtype. Neither knows of the other."""
@@ -89,7 +100,9 @@ def test_contract(metric, retraction, kind, dtype, device):
 
     def normal(Y):
         B = case.X.mH @ A @ Y
-        U = scipy.linalg.solve_continuous_lyapunov((case.X.mH @ A @ N).cpu().numpy(), (B + B.mH).cpu().numpy())
+        U = scipy.linalg.solve_continuous_lyapunov(
+            (case.X.mH @ A @ N).cpu().numpy(), (B + case.sign * B.mH).cpu().numpy()
+        )
         return N @ torch.tensor(U, device=device)
 
     close(manifold.project_normal(X, Y), normal(case.Y), tolerance)
@@ -103,13 +116,14 @@ def test_contract(metric, retraction, kind, dtype, device):
     close(manifold.inner(X, manifold.project_normal(X, Y), Z), 0.0, tolerance)
 
     # The retraction is the printed curve, stays feasible, and carries tangents along.
-    curve = getattr(printed, retraction)(A, J, case.X, case.Z)
+    unit = 1 if case.sign > 0 else 1j + 0 * A[0, 0]  # The paper's formulas hold for the Hermitian iA and iJ.
+    curve = getattr(printed, retraction)(unit * A, unit * J, *((unit / unit) * own for own in (case.X, case.Z)))
     for t in (0.0, 0.05, 0.7, -1.0):
         moved = manifold.retract(X, Z, t)
         close(moved, curve(t), tolerance)
         assert manifold.in_manifold(moved)
     B = moved.to(A).mH @ A @ manifold.transport(X, moved, Z).to(A)
-    close(B, -B.mH, tolerance)
+    close(B, -case.sign * B.mH, tolerance)
 
     # A batch gives what its items give alone.
     Xs, Ys = torch.stack([X, moved]), torch.stack([Y, Z])
@@ -119,9 +133,8 @@ def test_contract(metric, retraction, kind, dtype, device):
     close(manifold.inner(Xs, Ys, Ys)[1], manifold.inner(moved, Z, Z), tolerance)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@in_double
 @pytest.mark.parametrize("metric", METRICS)
-@both_fields
 def test_metric_gradcheck(metric, kind, dtype, device):
     case = build(metric, "cayley", kind, dtype, device)
     manifold, inputs = case.manifold, (case.X.requires_grad_(), case.Y.requires_grad_())
@@ -129,9 +142,8 @@ def test_metric_gradcheck(metric, kind, dtype, device):
         assert gradcheck(function, inputs)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@in_double
 @pytest.mark.parametrize("retraction", RETRACTIONS)
-@both_fields
 def test_retraction_axioms_and_gradcheck(retraction, kind, dtype, device):
     case = build("canonical", retraction, kind, dtype, device)
     retract, X, Z = case.manifold.retract, case.X, case.Z
@@ -142,18 +154,17 @@ def test_retraction_axioms_and_gradcheck(retraction, kind, dtype, device):
         inputs = X.clone().requires_grad_(), (scale * Z).requires_grad_()
         assert gradcheck(retract, inputs)
         assert gradcheck(retract, inputs, torch.autograd.gradgradcheck)
-    for Y in X + 0.1 * case.Y, 2 * X, X.flip(-1):
+    for Y in [X + 0.1 * case.Y, 2 * X, X.flip(-1)][: 3 if case.sign > 0 else 2]:
         assert gradcheck(case.manifold.normalize, (Y + 0.01 * case.Y).requires_grad_())
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@both_fields
+@in_double
 def test_quasi_geodesic_solves_its_differential_equation(kind, dtype, device):
     case = build("canonical", "quasi_geodesic", kind, dtype, device)
     h = 1e-3
     before, Y, after = (case.manifold.retract(case.X, case.Z, 1.3 + step) for step in (-h, 0, h))
     velocity, acceleration = (after - before) / (2 * h), (after - 2 * Y + before) / h**2
-    close(acceleration, -Y @ case.J @ velocity.mH @ case.A @ velocity, 1e-6)
+    close(acceleration, -Y @ case.J.mH @ velocity.mH @ case.A @ velocity, 1e-6)
     close(Y.mH @ case.A @ velocity, case.X.mH @ case.A @ case.Z, 1e-6)  # S is constant along the curve.
     assert case.manifold.in_manifold(case.manifold.retract(case.X, case.Z, 8.0))
 

@@ -41,7 +41,7 @@ def draw(seed):
     q, rule = pick.choice([0, 0, 1, 1, n // 4, n // 2]), pick.choice(list(RULES))
     precision = pick.choice(["single"] * 4 + ["bfloat16"] + ["complex"] * (k < 100))
     blocks = pick.choice([1, 1, 2, 16, 17] if n * k < 1000 else [1, 1, 2] if n < 300 else [1])  # See `in_lu_batches`.
-    return {
+    case = {
         "n": n, "k": k, "q": q, "columns": max(k - (n - q), min(q, pick.choice([1, k // 4, k // 2, k]))),
         "A": pick.choice(["signs", "signs", "diagonal", "dense" if n < 2000 else "diagonal"]),
         # Of A's eigenvalues, around `_WELL_CONDITIONED`. A search on a loss of three digits needs an easy problem.
@@ -54,6 +54,36 @@ def draw(seed):
         "gradient": 10.0 ** pick.choice([-8, -3, 0, 0, 0, 3, 8]), "step": pick.choice([0.15, 0.5]),
         "noise": 0 if rule in SEARCHES else min(pick.choice([0.2, 1]), n * k / 4),
     }  # fmt: skip
+    if pick.random() < 0.2 and precision != "complex" and n < 1000:
+        half = {name: (case[name] + 1) // 2 for name in "nk"}
+        case |= {"n": 2 * half["n"], "k": 2 * half["k"], "q": "skew", "rapidity": case["rapidity"] or 0.5}
+    return case
+
+
+def symplectic_problem(case):
+    """Return what `problem` does, for the symplectic forms in the units and the basis of the case."""
+    n, k = case["n"], case["k"]
+    form = ist.symplectic_form(n // 2).double()
+
+    def generator(is_boost, size):
+        S = torch.randn(n, n).double()
+        S = S + S.T
+        K = form @ (S + (1 if is_boost else -1) * form @ S @ form)
+        if is_boost and case["boosts"] == 1:
+            K = torch.zeros_like(K)
+            K[0, 0], K[n // 2, n // 2] = 1, -1
+        return K * (size / torch.linalg.matrix_norm(K, 2))
+
+    X = generator(True, case["rapidity"]).matrix_exp() @ generator(False, 2).matrix_exp()
+    X = X[:, [*range(k // 2), *range(n // 2, n // 2 + k // 2)]]
+    points = torch.stack([X, (generator(True, 0.3) + generator(False, 0.3)).matrix_exp() @ X])
+    sizes = case["units"] * case["spread"] ** (torch.rand(n // 2).double().repeat(2) - 0.5)
+    sizes = torch.ones_like(sizes) if case["A"] == "signs" else sizes
+    A, points = form * sizes, points / sizes[:, None].sqrt()
+    if case["A"] == "dense":
+        Q = torch.linalg.qr(torch.randn(n, n).double()).Q
+        A, points = Q @ A @ Q.T, Q @ points
+    return A, ist.symplectic_form(k // 2), *points
 
 
 def problem(case):
@@ -101,12 +131,13 @@ def fit(case, seed, device=None):
     With no `device`, it is the plainest form.
     """
     torch.manual_seed(seed)
-    A, J, X, near = problem(case)
+    A, J, X, near = (symplectic_problem if case["q"] == "skew" else problem)(case)
     distance = float((X - near).norm())
     entry, normal = (
         distance / math.sqrt(X.numel()),
         (A @ near if A.ndim == 2 else A[:, None] * near) * torch.randn(len(J)),
     )
+    normal = A @ near @ J.double() if case["q"] == "skew" else normal
     target = near + 0.3 * distance * normal / normal.norm()  # Its nearest point is still `near`.
     if device is None:
         layers = [nn.ParameterDict({"weight": X.repeat(case["blocks"], 1, 1)}) for _ in range(case["count"])]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.constraint import Constraint, Point
+from .._geometry.constraint import REAL_ONLY, Constraint, Point
 from .._geometry.feasible import try_normalize, with_axes
 from .._geometry.metrics import CanonicalMetric
 from .._linalg import portable
@@ -61,7 +61,7 @@ def procrustes(
         A: as for `IndefiniteStiefel`.
         J: as for `IndefiniteStiefel`. It defaults to `A`, unless that requires grad.
         proper: whether to search only the identity's component: the rotations, or the proper orthochronous Lorentz
-            matrices. The complex manifolds have no other component.
+            matrices. The complex and the symplectic manifolds have no other component.
         method: one of the methods of `minimize`.
         rtol: a problem has converged once the gradient is this share of the size of its terms. By default the solve
             goes on until only rounding error is left.
@@ -90,7 +90,7 @@ def procrustes(
     differentiable_a = DifferentiableMatrix.of(A)
     if differentiable_a is not None and J is None and torch.is_grad_enabled():
         raise ValueError("A requires grad, and so would J, which defaults to A but is a constant. Give J too.")
-    A = as_matrix(A.detach() if isinstance(A, Tensor) else A, "A")
+    A = as_matrix(A.detach() if isinstance(A, Tensor) else A, "A", sign=None)
     # With this preconditioner the steps do not depend on the units of the rows.
     metric = "canonical" if A.batch else CanonicalMetric(preconditioner=partial(_divide_by_row_sizes, A))
     with torch.no_grad():
@@ -100,6 +100,8 @@ def procrustes(
             f"G and B need shapes (..., m, {manifold.n}) and (..., m, {manifold.k}), "
             f"not {tuple(G.shape)} and {tuple(B.shape)}."
         )
+    if A.sign < 0 and (G.is_complex() or B.is_complex()):
+        raise TypeError(REAL_ONLY)
     dtype = complex_if(manifold.is_complex, reduce(torch.promote_types, (G_dtype, B_dtype, A.dtype)))
     working = dtype if G.is_mps else double_dtype(dtype)  # A strong boost has ‖X‖² beyond the reach of float32.
     G, B = G.to_dense().to(working), B.to_dense().to(G.device, working)
@@ -161,7 +163,7 @@ def _solve(
     if rtol is None:
         criterion = ToRoundingLevel(criterion, criterion_from_mask(partial(is_within, eps**_EXACT)), progress.max_iter)
     starts = _starts(manifold, G, B)
-    starts = _proper_start(manifold, starts) if proper and not G.is_complex() else starts
+    starts = _proper_start(manifold, starts) if proper and not G.is_complex() and constraint.sign > 0 else starts
     ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)
     return _best_result(manifold, ends, progress, fixed_cost)
 
@@ -215,6 +217,8 @@ def _in_each_component(constraint: Constraint, G: Tensor, B: Tensor, X: Tensor) 
     ‖GX‖, so each solves a classical Procrustes problem. Their determinants distinguish the components wherever J takes
     up all of A's positive or negative directions.
     """
+    if constraint.sign < 0:  # The symplectic manifold is connected.
+        return X[None]
     axes = None if constraint.axes is None else constraint.axes.to(X)
     if axes is not None:
         X, B = times(X, axes), times(B, axes)

@@ -48,7 +48,9 @@ def hessian_at(current: Iterate) -> Hessian:
     assert product is not None
     pairs = zip(position.factors, current.euclidean, strict=True)
     forces = [
-        (factor.point, sym(factor.point.multiplier(G))) if isinstance(factor, ManifoldPosition) else None
+        (factor.point, sym(factor.point.multiplier(G), factor.point.constraint.sign))
+        if isinstance(factor, ManifoldPosition)
+        else None
         for factor, G in pairs
     ]
 

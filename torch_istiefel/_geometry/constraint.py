@@ -6,6 +6,10 @@ it is a linear function of tangents, and only a metric turns it into a tangent.
 
 The library keeps vectors as these *parts*, [Ω, L] or [S, R], in a `Vector`. They are what the retractions need, and
 they have different units. For k = n the tall part, L or R, is zero and is left out.
+
+If A and J are skew-symmetric, the constraint's `sign` is −1, and the same code holds by three rules. Symmetric and skew
+change places, so `sym` and `skew` are passed the sign. UᵀAV is always formed as (AU)ᵀV, whose inverse at U = V = X is J
+for either sign. And J is transposed where it acts on a covector or gives a residual.
 """
 
 from collections.abc import Hashable
@@ -18,10 +22,12 @@ from .._linalg.caching import Constant, lazy, shared
 from .._linalg.inputs import as_constant
 from .._linalg.matrices import Dense, Diagonal, Matrix, Spectrum
 from .._linalg.matrix_functions import LARGE_K, Bounds, random_probes
+from .._linalg.operators import asymmetry_error
 from .._linalg.products import add_times, gram, skew, sym, symmetric_gram, times
 from .._linalg.tensors import in_double, one_time_work
 from .._linalg.vector import Vector
 
+REAL_ONLY = "With skew-symmetric A and J, everything is real. For a complex X, pass the Hermitian 1j*A and 1j*J."
 _WELL_CONDITIONED = 100  # The limit on the ratio between the sizes of A's eigenvalues, and of its rows.
 
 
@@ -34,7 +40,8 @@ class Constraint:
 
     Attributes:
         A, J: the two matrices, each a `Matrix`. A is n×n and J is k×k, and `square` says that k = n.
-        signs, axes: J's eigenvalues and eigenvectors. `axes` is None for a diagonal J.
+        sign, J_transposed: 1 if both are symmetric and −1 if they are skew-symmetric, and sign·J.
+        signs, axes: J's eigenvalues and eigenvectors, or those of iJ if it is skew. `axes` is None for a diagonal J.
         inertia: J's numbers of positive and of negative eigenvalues.
         compact: whether A is known to be definite, so that X cannot grow.
         orthonormal: whether A = I.
@@ -44,7 +51,8 @@ class Constraint:
     """
 
     def __new__(cls, A: Any, J: Any) -> "Constraint":
-        given = as_constant(A, "A"), as_constant(J, "J")
+        J = as_constant(J, "J", sign=None)
+        given = as_constant(A, "A", J.sign), J
         return shared(given, lambda: object.__new__(cls)._build(*given))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -53,7 +61,16 @@ class Constraint:
     def _build(self, A: Matrix, J: Matrix) -> Self:
         """Check A and J, and set the attributes. It replaces `__init__`, which would run again on a shared object."""
         self.A, self.given_j = A, J.given
-        self.J, self.signs, self.axes = _involution(J)
+        self.sign = J.sign
+        if A.sign != J.sign:
+            raise asymmetry_error("A", J.sign, False, True)
+        if J.sign < 0 and A.dtype.is_complex:
+            raise TypeError(REAL_ONLY)
+        if J.sign < 0 and (A.n % 2 or J.n % 2):
+            raise ValueError(
+                f"A is {A.n}×{A.n} and J is {J.n}×{J.n}, but a skew-symmetric matrix of odd size is singular."
+            )
+        self.J, self.J_transposed, self.signs, self.axes = _involution(J)
         self.n, self.k = self.A.n, self.J.n
         self.square = self.n == self.k
         self.is_complex = self.A.dtype.is_complex or self.J.dtype.is_complex
@@ -123,6 +140,22 @@ class Constraint:
                 )
         return spectrum
 
+    @lazy
+    def orientation(self) -> tuple[Constant, Constant]:
+        """Return a basis of A's positive and then negative directions, as rows, and the like order of X's columns.
+
+        In those, the identity has two diagonal blocks whose determinants are not negative. X must be square.
+        """
+        assert self.spectrum is not None
+        values, p = self.spectrum.values, self.inertia[0]
+        rows, columns = ((own < 0).int().argsort(dim=-1, stable=True) for own in (values, self.signs))
+        eye = torch.eye(self.n, dtype=torch.float64, device="cpu")
+        basis = (self.whiten(self.A(eye)) * values.sign()[..., None]).take_along_dim(rows[..., None], -2)
+        for start, end in (0, p), (p, self.n):
+            is_flipped = torch.linalg.slogdet(basis[..., start:end, columns[start:end]]).sign[..., None, None] < 0
+            basis = torch.where(is_flipped & (eye[:, start : start + 1].sum(-1, keepdim=True) > 0), -basis, basis)
+        return Constant(basis), Constant(columns)
+
     @property
     def inertia_of_a(self) -> tuple[int, int] | None:
         """Return A's numbers of positive and negative eigenvalues, or None if unknown or unequal within a batch."""
@@ -141,26 +174,28 @@ def no_point(inertia: tuple[int, int], finding: str) -> ValueError:
     return ValueError(f"No X satisfies XᵀAX = J: J has inertia {inertia} (positive, negative), but {finding}.")
 
 
-def _involution(J: Matrix) -> tuple[Matrix, Tensor, Tensor | None]:
-    """Return J corrected so that J² = I, its eigenvalues ±1, and its eigenvectors, or None for those of a diagonal J.
+def _involution(J: Matrix) -> tuple[Matrix, Matrix, Tensor, Tensor | None]:
+    """Return J corrected so that JᵀJ = I, its transpose, and the `signs` and `axes` of `Constraint`.
 
-    Raise if J is further from an involution than rounding explains.
+    Raise if J is further from that than rounding explains.
     """
     if J.batch:
         raise ValueError(f"J must be one matrix, not a batch of shape {J.batch}.")
     if not J.is_diagonal:
         J = J.dense("The manifold").simplified()
     entries = in_double((J.diagonal()[:, 0] if J.is_diagonal else J.dense("The manifold").entries).cpu())
-    values, axes = (entries, None) if entries.ndim == 1 else torch.linalg.eigh(entries)
+    values, axes = (entries, None) if entries.ndim == 1 else torch.linalg.eigh(entries if J.sign > 0 else 1j * entries)
     error = float((values.abs() - 1).abs().max())
     if error > 1e-5:
-        raise ValueError(f"J is not an involution: J² = I needs eigenvalues ±1, and one is off by {error:.3g}.")
+        needs = "an involution: J² = I needs eigenvalues" if J.sign > 0 else "orthogonal: JᵀJ = I needs singular values"
+        raise ValueError(f"J is not {needs} of size 1, and one is off by {error:.3g}.")
     signs = values.sign()
     if axes is None:
-        return Diagonal("J", signs, J.dtype), signs, None
-    for _ in range(2):  # Newton–Schulz steps, which leave an exact involution as it is.
-        entries = sym(1.5 * entries - 0.5 * entries @ entries @ entries)
-    return Dense("J", entries, J.dtype), signs, axes
+        return (diagonal := Diagonal("J", signs, J.dtype)), diagonal, signs, None
+    for _ in range(2):  # Newton–Schulz steps, which leave an exact J as it is.
+        entries = sym(1.5 * entries - 0.5 * entries @ entries.mH @ entries, J.sign)
+    exact = Dense("J", entries, J.dtype, J.sign).simplified()
+    return exact, exact if J.sign > 0 else Dense("J", -entries, J.dtype, -1).simplified(), signs, axes
 
 
 class Point:
@@ -202,7 +237,8 @@ class Point:
     def split(self, Y: Tensor) -> Vector:
         """Return the parts [Ω, L] of Y's projection onto the tangents, in the canonical metric."""
         B = gram(self.AX, Y)
-        return Vector(skew(B)) if self.constraint.square else Vector(skew(B), self._outside_span(Y, B))
+        Omega = skew(B, self.constraint.sign)
+        return Vector(Omega) if self.constraint.square else Vector(Omega, self._outside_span(Y, B))
 
     def tangent(self, vector: Vector, reuse: bool = False) -> Vector:
         """Return the tangent [Ω, ΠH] for the vector [Ω, H], with Π = I − XJXᵀA.
@@ -222,13 +258,14 @@ class Point:
 
     def multiplier(self, G: Tensor) -> Tensor:
         """Return C = JXᵀG. At a stationary point it is the Lagrange multiplier: G = AX·C."""
-        return self.constraint.J(gram(self.X, G))
+        return self.constraint.J_transposed(gram(self.X, G))
 
     def covector(self, G: Tensor, C: Tensor | None = None) -> Vector:
         """Return the parts [S, R] of the Euclidean gradient G. `C` is its `multiplier`, if the caller has that."""
         if C is None:
             C = self.multiplier(G)
-        return Vector(skew(C)) if self.constraint.square else Vector(skew(C), add_times(G, self.AX, C, -1))
+        S = skew(C, self.constraint.sign)
+        return Vector(S) if self.constraint.square else Vector(S, add_times(G, self.AX, C, -1))
 
     def join_covector(self, covector: Vector) -> Tensor:
         """Return AX·S + R, which is a Euclidean gradient with the parts [S, R]."""

@@ -52,12 +52,12 @@ def defect(point: Point) -> Tensor:
     eye = constraint.identity.like(X)
     if constraint.J.is_identity and constraint.k <= LARGE_K and constraint.n < LARGE_N:
         return add_times(eye, X.mH, point.AX, beta=-1)
-    return constraint.J(symmetric_gram(X, point.AX)) - eye
+    return constraint.J(symmetric_gram(point.AX, X, constraint.sign)) - eye
 
 
 def residual(point: Point) -> Tensor:
-    """Return XᵀAX − J."""
-    return point.constraint.J(defect(point))
+    """Return XᵀAX − J, transposed."""
+    return point.constraint.J_transposed(defect(point))
 
 
 def column_sizes(point: Point) -> Tensor:
@@ -91,7 +91,7 @@ def repair(point: Point, F: Tensor, terms: int | None = None) -> Point:
         if k <= LARGE_K:
             D = add_times(F, F, D, factor, coefficient)
         else:  # J times any power of F is symmetric.
-            D = J(symmetric_gram(J(F), D)).mul_(factor).add_(F, alpha=coefficient)
+            D = J(symmetric_gram(J(F), D, J.sign)).mul_(factor).add_(F, alpha=coefficient)
         factor = 1.0
     AX = add_times(point.AX, point.AX, D, factor) if point.constraint.A.costly else None
     return Point(point.constraint, add_times(point.X, point.X, D, factor), AX)
@@ -137,15 +137,25 @@ class InManifoldError(_GeotorchError):
 
 def normalize(constraint: Constraint, Y: Tensor) -> Tensor:
     """Return a point with the span of Y, or raise `InManifoldError` if there is none."""
-    if not Y.isfinite().all():
-        raise InManifoldError("Cannot normalize a matrix that contains NaN or inf.")
+    if not (is_finite := Y.isfinite().all(-1).all(-1)).all():
+        raise InManifoldError(f"Cannot normalize a matrix that contains NaN or inf{_named(~is_finite)}.")
     X, exists = try_normalize(constraint, Y)
     if not exists.all():
+        inertia = f" with J's inertia {constraint.inertia}" if constraint.sign > 0 else ""
         raise InManifoldError(
-            f"No point of the manifold has the span of Y: YᵀAY must be nonsingular with J's inertia "
-            f"{constraint.inertia}. Use sample() for a fresh point."
+            f"No point of the manifold has the span of Y{_named(~exists)}: YᵀAY must be nonsingular{inertia}. "
+            "Use sample() for a fresh point."
         )
     return X
+
+
+def _named(failed: Tensor) -> str:
+    """Return the words that name the first few matrices of a batch in the mask `failed`, for a message."""
+    if not failed.ndim:
+        return ""
+    indices = [", ".join(map(str, index)) for index in failed.nonzero().tolist()]
+    listing = ", ".join(f"Y[{index}]" for index in indices[:5]) + ", …" * (len(indices) > 5)
+    return f" ({len(indices)} of {failed.numel()} matrices: {listing})"
 
 
 def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -157,14 +167,14 @@ def try_normalize(constraint: Constraint, Y: Tensor, far: Tensor | None = None) 
     """
     J, X = constraint.J, Y if Y.is_mps else in_double(Y)
     point = Point(constraint, X / X.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(X.dtype).tiny))
-    B = sym(gram(point.X, point.AX))
+    B = sym(gram(point.X, point.AX), J.sign)
     eye = identity_like(B)
     sizes = column_sizes(point).clamp(min=torch.finfo(B.dtype).tiny ** 0.5)
-    balanced = B / sizes / sizes.mT
-    values = portable.eigvalsh(balanced.detach().nan_to_num(0, 0, 0))
+    balanced = B / sizes / sizes.mT * (1 if J.sign > 0 else 1j)
+    values = portable.eigvalsh(torch.where(balanced.isfinite(), balanced.detach(), 0))
     exists = (values > 0).sum(-1) == constraint.inertia[0]
     exists &= values.abs().amin(-1) > 16 * constraint.k * epsilon(B.dtype)
-    far = (portable.cholesky_ex(sym(J(B.detach()))).info != 0 if far is None else far) & exists
+    far = (portable.cholesky_ex(sym(constraint.J_transposed(B.detach()))).info != 0 if far is None else far) & exists
     if far.any():
         distinct = torch.diag(eye.diagonal().cumsum(0))  # Keeps eigh's gradient finite for the others.
         values, vectors = portable.eigh(torch.where(unsqueeze_like(far, B), balanced, distinct))
@@ -189,7 +199,7 @@ def polar(point: Point) -> tuple[Point, Tensor]:
     eye, error = constraint.identity.like(point.X), point.X.real.new_zeros(())
     point = Point(constraint, point.X / point.X.detach().abs().amax((-2, -1), keepdim=True))
     for _ in range(NEWTON_STEPS * (3 if can_read else 1)):
-        S = constraint.J(gram(point.X, point.AX))
+        S = constraint.J(gram(point.AX, point.X))
         if can_read and not (norm(S - eye) > eps**0.5 * column_sizes(point).amax((-2, -1))).any():
             break
         reciprocal = inverse(S)
@@ -222,7 +232,13 @@ def any_point(point: Point) -> Tensor:
 
 
 def with_axes(constraint: Constraint, X: Tensor) -> Tensor:
-    """Turn a point for diag(signs) into one for J, by multiplying it with the transpose of J's eigenvectors."""
+    """Turn a point for diag(signs) into one for J, by multiplying it with the transpose of J's eigenvectors.
+
+    For a skew J, the conjugates of the positive columns replace the negative ones, which makes the result real.
+    """
+    if constraint.sign < 0 and constraint.axes is not None:
+        half = constraint.k // 2
+        return 2 * times(X[..., half:], constraint.axes[:, half:].to(X).mH).real
     return X if constraint.axes is None else times(X, constraint.axes.to(X).mH)
 
 
@@ -312,7 +328,9 @@ def _least_norm_correction(point: Point) -> Tensor:
     end = Point(point.constraint, point.X if point.X.is_mps else in_double(point.X))
     for _ in range(3 * NEWTON_STEPS):
         is_last = not (relative_residual(end) > tolerance(end.constraint, end.X.dtype)).any()
-        end = Point(end.constraint, Normals(end, is_feasible=False).subtract(end.X, sym(residual(end))))
+        end = Point(
+            end.constraint, Normals(end, is_feasible=False).subtract(end.X, sym(residual(end), end.constraint.sign))
+        )
         if is_last:
             break
     return end.X.to(point.X.dtype)

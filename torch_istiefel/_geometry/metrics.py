@@ -86,7 +86,7 @@ class _GeneralizedCanonical(Metric):
 
     def project_normal(self, point: Point, Y: Tensor) -> Tensor:
         """Return XJ·sym(XᵀAY), the part of Y that is orthogonal to all tangents."""
-        return times(point.X, point.constraint.J(sym(gram(point.AX, Y))))
+        return times(point.X, point.constraint.J(sym(gram(point.AX, Y), point.constraint.sign)))
 
     def inner(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
         within = dot(gram(point.AX, U), gram(point.AX, V)) / self.rho
@@ -178,9 +178,9 @@ class InverseCanonicalMetric(_GeneralizedCanonical):
         constraint.A.inverse("InverseCanonicalMetric")
 
     def precondition(self, point: Point, R: Tensor) -> Tensor:
-        """Return A⁻¹(I − X(XᵀX)⁻¹Xᵀ)A⁻¹R."""
+        """Return A⁻¹(I − X(XᵀX)⁻¹Xᵀ)A⁻ᵀR."""
         solve = point.constraint.A.inverse("InverseCanonicalMetric")
-        return solve(_orthogonal_to(point.X, point.X, solve(R)))
+        return solve(_orthogonal_to(point.X, point.X, solve(R if solve.sign > 0 else -R)))
 
     def _inner_outside(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
         return dot(point.constraint.A(U), point.constraint.A(V))
@@ -259,7 +259,7 @@ class TractableMetric(Metric):
     def _normal(point: Point, Y: Tensor, solve: Linear) -> Tensor:
         """Return Y's normal part M⁻¹AXU, where KU + UK = 2·sym(XᵀAY) and K = XᵀAM⁻¹AX. `solve` applies M⁻¹."""
         N = solve(point.AX)
-        return times(N, solve_lyapunov(sym(gram(point.AX, N)), 2 * sym(gram(point.AX, Y))))
+        return times(N, solve_lyapunov(sym(gram(point.AX, N)), 2 * sym(gram(point.AX, Y), point.constraint.sign)))
 
     def inner(self, point: Point, U: Tensor, V: Tensor) -> Tensor:
         if self.function is None:

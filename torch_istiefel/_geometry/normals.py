@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.matrix_functions import LyapunovSolver, PositiveInverse, with_ridge
-from .._linalg.products import add_times, gram, skew, times, unsqueeze_like
+from .._linalg.products import add_times, gram, plus_transpose, skew, times, unsqueeze_like
 from .._linalg.vector import Vector
 from .constraint import Point
 
@@ -27,16 +27,15 @@ class Normals:
         self._solve = LyapunovSolver(point.gram_of_normals(), eye, bounds, is_lorentz)
 
     def __call__(self, S: Tensor) -> Tensor:
-        return times(self.point.AX, self._solve(S))
+        return times(self.point.AX, self._solve(S, self.point.constraint.sign))
 
     def subtract(self, Y: Tensor, S: Tensor) -> Tensor:
         """Return Y − N(S)."""
-        return add_times(Y, self.point.AX, self._solve(S), -1)
+        return add_times(Y, self.point.AX, self._solve(S, self.point.constraint.sign), -1)
 
     def project(self, Y: Tensor) -> Tensor:
         """Return the tangent that is nearest to Y."""
-        B = gram(self.point.AX, Y)
-        return self.subtract(Y, B + B.mH)
+        return self.subtract(Y, plus_transpose(gram(self.point.AX, Y), self.point.constraint.sign))
 
 
 class RoughNormals:
@@ -73,4 +72,4 @@ class RoughNormals:
     def _omega(self, B: Tensor) -> Tensor:
         """Return Ω = 4p·skew(M(B − pBM)), with M = (K + pI)⁻¹."""
         M, p = self._shifted_inverse, self._shift
-        return skew(times(M, torch.addcmul(B, p, times(B, M), value=-1))).mul_(4 * p)
+        return skew(times(M, torch.addcmul(B, p, times(B, M), value=-1)), self.point.constraint.sign).mul_(4 * p)

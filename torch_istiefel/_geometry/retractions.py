@@ -58,7 +58,7 @@ class Curve:
         self.Omega, self.W = vector.small, constraint.J(vector.small)
         self.outside = None  # The terms L and Q for motion outside X's span, or None if k = n.
         if L is not None:
-            self.LAL = symmetric_gram(L, constraint.A(L))
+            self.LAL = symmetric_gram(constraint.A(L), L, constraint.sign)
             self.outside = L, constraint.J(self.LAL)
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class Cayley(Curve):
         return self._reflect(divide(N, self.constraint.identity.like(E) - E))
 
     def trial(self, t: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self.constraint.compact or self.X.is_complex():  # U(p, q) is connected.
+        if self.constraint.compact or self.X.is_complex() or self.constraint.sign < 0:  # No other component is near.
             return self(t), None
         N, E = self._terms(t)
         # Each pole flips the sign of det(I − E), and leads to another component or back.

@@ -11,11 +11,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._linalg.matrices import Spectrum
-from .._linalg.products import add_times, gram, sym, times
+from .._linalg.matrices import Paired, Spectrum
+from .._linalg.matrix_functions import matrix_exp
+from .._linalg.products import add_times, gram, norm, sym, times
 from .._linalg.tensors import complex_if, double_dtype, real_dtype, working_dtype
-from .constraint import Constraint, no_point
-from .feasible import normalize, with_axes
+from .constraint import Constraint, Point, no_point
+from .feasible import normalize, polar, try_normalize, with_axes
+from .retractions import QuasiGeodesic
 
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.
 SEARCH_STEPS = 500  # Iterations after which a direction of the wanted sign is taken not to exist.
@@ -24,16 +26,20 @@ Gaussian = Callable[..., Tensor]  # Returns standard normal noise of the shape g
 
 
 def sample(
-    constraint: Constraint, batch: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype
+    constraint: Constraint,
+    batch: tuple[int, ...],
+    generator: torch.Generator | None,
+    dtype: torch.dtype,
+    scale: float | None = None,
 ) -> Tensor:
     """Return random points of shape (*batch, n, k) on the host, at least as precise as `dtype`.
 
     A's batch shape is appended to `batch`, unless that already ends with it. A seed gives the same points in every
-    precision and for every device, up to rounding.
+    precision and for every device, up to rounding. With a `scale`, they lie within that distance of the `_plainest`.
     """
     A, dtype = constraint.A, complex_if(constraint.is_complex, working_dtype(dtype))
     spectrum = constraint.spectrum
-    is_exact = spectrum is not None and spectrum.basis is None  # Only an inexact basis needs normalizing.
+    is_exact = A.simplified().is_diagonal and scale is None  # Only an inexact basis needs normalizing.
     if not is_exact or constraint.k**2 < constraint.n:  # Long sums round more, and for a thin X they cost little.
         dtype = double_dtype(dtype)
 
@@ -47,6 +53,10 @@ def sample(
     shape = (*batch, constraint.n, constraint.k)
     if math.prod(batch) == 0:
         return gaussian(*shape)
+    if scale is not None:
+        return _near(Point(constraint, _plainest(constraint, dtype).expand(shape)), gaussian(*shape), scale)
+    if constraint.sign < 0:
+        return _symplectic(constraint, batch, gaussian)
     if spectrum is not None:
         Y = _from_spectrum(spectrum, constraint.inertia, batch, gaussian)
     else:
@@ -77,6 +87,53 @@ def real_sample(
     values, vectors = torch.linalg.eigh(sym(gram(Y, constraint.A(Y))))
     Z = times(Y, vectors[..., half:] * values[..., None, half:].rsqrt())
     return (2 * times(Z, U.mH).real).to(X.dtype)
+
+
+def _plainest(constraint: Constraint, dtype: torch.dtype) -> Tensor:
+    """Return the point that is made from columns of the identity, or a fixed sample if none is near those.
+
+    For a diagonal or `Paired` A, each column takes the first free row of its own sign. Otherwise column j takes row j.
+    """
+    A, J, rows = constraint.A.simplified(), constraint.J, torch.arange(constraint.k, device="cpu")
+    is_paired = isinstance(A, Paired) and isinstance(J, Paired)
+    if A.is_diagonal or is_paired:
+        assert constraint.spectrum is not None
+        signs = J.values if isinstance(J, Paired) else constraint.signs
+        for sign, count in zip((1, -1), constraint.inertia, strict=True):
+            rows[signs == sign] = (constraint.spectrum.values.sign() == sign).nonzero()[:count, 0]
+    if isinstance(A, Paired) and isinstance(J, Paired):
+        rows[J.partners[J.values > 0]] = A.partners[rows[J.values > 0]]
+    E = torch.zeros(constraint.n, constraint.k, dtype=dtype, device="cpu").scatter_(0, rows[None], 1)
+    E = E / constraint.magnitude.real_like(E).sqrt()
+    if A.is_diagonal or is_paired:
+        return E if is_paired else with_axes(constraint, E)
+    nearest, error = polar(Point(constraint, E))
+    if (error < 1e-8).all():
+        return nearest.X
+    fixed = sample(constraint, (), torch.Generator().manual_seed(0), dtype)
+    return torch.where((error < 1e-8)[..., None, None], nearest.X, fixed)
+
+
+def _near(origin: Point, noise: Tensor, scale: float) -> Tensor:
+    """Follow the tangent part of the noise from `origin`, for a length of less than `scale` in the units of A."""
+    root = origin.constraint.magnitude.real_like(noise).sqrt()
+    parts = origin.split(noise / root)
+    length = norm(root * origin.join(parts))[..., None, None]
+    return QuasiGeodesic(origin, parts)(scale / (1 + length**2).sqrt()).contiguous()
+
+
+def _symplectic(constraint: Constraint, batch: tuple[int, ...], gaussian: Gaussian) -> Tensor:
+    """Return random points for a skew A. Each random column u comes with one near Au, so their span has a point."""
+    shape = *batch, constraint.n, constraint.k // 2
+    U, noise, S = gaussian(*shape), gaussian(*shape), sym(gaussian(*batch, constraint.k, constraint.k))
+    unit = constraint.magnitude.real_like(U).rsqrt()
+    V = unit * constraint.A(unit * U)
+    V = V + noise * (_TILT / 2 * norm(V) / norm(noise))[..., None, None] * min(1.0, constraint.n / constraint.k - 1)
+    Y = unit * torch.linalg.qr(torch.cat([U, V], -1)).Q
+    X, exists = try_normalize(constraint, Y, far=torch.ones(batch, dtype=torch.bool, device="cpu"))
+    if not exists.all():
+        raise ValueError(f"No X satisfies XᵀAX = J: A is singular, with a rank below k = {constraint.k}.")
+    return times(X, matrix_exp(constraint.J(S) * (_TILT / norm(S))[..., None, None])).contiguous()
 
 
 def _in_order(Y: Tensor, is_positive: Tensor, dim: int) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._linalg.caching import lazy
 from .._linalg.matrix_functions import LARGE_K, spectral_bound, tall_spectral_bound
 from .._linalg.precision import exactly, is_tf32_step
-from .._linalg.products import add_times, gram, norm, skew, symmetric_gram, times, unsqueeze_like
+from .._linalg.products import add_times, gram, norm, plus_transpose, skew, symmetric_gram, times, unsqueeze_like
 from .._linalg.tensors import epsilon, is_free_to_read
 from . import feasible
 from .constraint import Point
@@ -60,7 +60,7 @@ class Parabola(Cayley):
     @lazy
     def _square(self) -> Tensor:
         """Return ZᵀAZ."""
-        S = symmetric_gram(self.Omega, self.W)
+        S = symmetric_gram(self.W, self.Omega, self.constraint.sign)
         return S if self.LAL is None else S.add_(self.LAL)
 
     def _angular_speed(self) -> Tensor:
@@ -98,8 +98,8 @@ class NearestPoint(Curve):
     def __init__(self, normals: Normals, Z: Tensor) -> None:
         point, self._normals, self.Z = normals.point, normals, Z
         self.constraint, self.X = point.constraint, point.X
-        S = gram(Z, self.constraint.A(Z))
-        self.Omega = skew(gram(point.AX, Z))
+        S = gram(self.constraint.A(Z), Z)
+        self.Omega = skew(gram(point.AX, Z), self.constraint.sign)
         self._bend, self._size = normals(S), norm(Z)
         self.LAL = None if self.constraint.square else add_times(S, self.Omega, self.constraint.J(self.Omega))
 
@@ -148,9 +148,8 @@ class NearestPoint(Curve):
         A, rate = self.constraint.A, self._bend_ratio + self._relative_size
         unit = unsqueeze_like(rate, self.Z)  # With Z/rate, the powers neither overflow nor depend on A's units.
         ZA, C = A(self.Z / unit).mH, self._bend / unit.square()
-        B = times(ZA, C)
-        B = times(ZA, self._normals(B + B.mH))
-        E = add_times(B + B.mH, C.mH, A(C))
+        B = times(ZA, self._normals(plus_transpose(times(ZA, C), self.constraint.sign)))
+        E = add_times(plus_transpose(B, self.constraint.sign), A(C).mH, C)
         by_residual = norm(E).mul_(_MAX_BEND**4 / _LAST_RESIDUAL).pow_(1 / 4)
         by_move = norm(times(self.X, self.constraint.J(E))).mul_(rate).div_(self._size).mul_(_MAX_BEND**2 / 2)
         return by_residual.maximum(by_move.pow_(1 / 3)).mul_(rate).fmax(self._bend_ratio)

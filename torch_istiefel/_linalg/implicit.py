@@ -15,7 +15,7 @@ from torch import Tensor
 from .._torch import unwrapped
 from .linear_maps import on_columns, returned_tensor
 from .matrices import Matrix
-from .operators import Operator
+from .operators import MatrixFree, Operator
 from .products import add_times, gram, sym, times
 from .tensors import as_real
 
@@ -136,10 +136,10 @@ class DifferentiableMatrix:
         link = DifferentiableMatrix.of(A)
         loss = cost(X if link is None else link.follow(J, X))
 
-    `change` is the map X ↦ δX with δ = A − A.detach(), which is zero in value, but not in its derivatives.
+    `change` maps A's `sign` and X to δX, with δ = A − A.detach(), which is zero in value, but not in its derivatives.
     """
 
-    def __init__(self, change: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, change: Callable[[int, Tensor], Tensor]) -> None:
         self._change = change
 
     @staticmethod
@@ -151,9 +151,7 @@ class DifferentiableMatrix:
             return None
         with torch.enable_grad():
             image = returned_tensor(A.matmul(torch.ones(A.n, 1, dtype=A.dtype, device=A.device)))
-        return (
-            DifferentiableMatrix(partial(on_columns, partial(_change_of_operator, A))) if image.requires_grad else None
-        )
+        return DifferentiableMatrix(partial(_change_of_operator, A)) if image.requires_grad else None
 
     def follow(self, J: Matrix, X: Tensor) -> Tensor:
         """Return a tensor that equals X, and whose derivatives keep it feasible to second order as A changes.
@@ -162,11 +160,11 @@ class DifferentiableMatrix:
         """
         if not torch.is_grad_enabled():
             return X
-        F = J(sym(gram(X, self._change(X))))
+        F = J(sym(gram(self._change(J.sign, X), X), J.sign))
         return add_times(X, X, add_times(F, F, F, 3 / 8, -1 / 2))
 
 
-def _change_of_entries(A: Tensor, X: Tensor) -> Tensor:
+def _change_of_entries(A: Tensor, sign: int, X: Tensor) -> Tensor:
     """Return δX, with δ = A − A.detach(), for a diagonal, dense or sparse tensor A."""
     indices, values = (None, A) if A.layout == torch.strided else stored_values(A)
     delta = (values - values.detach()).to(X)
@@ -176,12 +174,16 @@ def _change_of_entries(A: Tensor, X: Tensor) -> Tensor:
     return torch.zeros_like(X).index_add(-2, rows, delta[:, None] * X.index_select(-2, columns))
 
 
-def _change_of_operator(A: Operator, Y: Tensor) -> Tensor:
+def _change_of_operator(A: Operator, sign: int, Y: Tensor) -> Tensor:
     """Return δY for an operator, as the difference of two products.
 
     The second has the same value and derivative in Y as the first, but no derivative in what the function closes over.
     """
+    if Y.ndim > 2:
+        return on_columns(partial(_change_of_operator, A, sign), Y)
     if Y.is_complex() and not A.dtype.is_complex:
-        return torch.view_as_complex(_change_of_operator(A, as_real(Y).flatten(1)).reshape(*Y.shape, 2).contiguous())
+        return torch.view_as_complex(
+            _change_of_operator(A, sign, as_real(Y).flatten(1)).reshape(*Y.shape, 2).contiguous()
+        )
     constant = Operator(torch.no_grad()(A.matmul), A.n, dtype=A.dtype, device=A.device)
-    return returned_tensor(A.matmul(Y.to(A.device, A.dtype))).to(Y) - constant(Y)
+    return returned_tensor(A.matmul(Y.to(A.device, A.dtype))).to(Y) - MatrixFree("A", constant, sign=sign)(Y)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._torch import forward_order
 from .matrices import Dense, Diagonal, Matrix, Sparse, coalesced
-from .operators import SKEW_HINT, Function, MatrixFree, Operator
+from .operators import Function, MatrixFree, Operator, asymmetry_error
 from .tensors import complex_if, epsilon, in_double, in_working_dtype, is_inexact, is_traced, working_dtype
 
 T = TypeVar("T")
@@ -48,6 +48,29 @@ def signature(p: int, q: int, *, dtype: torch.dtype | None = None, device: torch
         signs = torch.ones(p + q, dtype=dtype, device="cpu")
     signs[p:] = -1
     return signs
+
+
+def symplectic_form(n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+    """Return the 2n×2n matrix [[0, I], [−I, 0]], for use as a skew-symmetric A or J.
+
+    The result is dense. A manifold recognises it, in a sparse layout too, and keeps and multiplies only its 2n entries.
+
+    Args:
+        n: half of the size.
+        dtype, device: as for `signature`.
+
+    Example:
+        >>> ist.symplectic_form(1)
+        tensor([[ 0.,  1.],
+                [-1.,  0.]])
+    """
+    if n < 0:
+        raise ValueError(f"symplectic_form needs n ≥ 0, not {n}.")
+    signs = signature(n, n, dtype=dtype, device=device)
+    form = signs.new_zeros(2 * n, 2 * n)
+    form.diagonal(n).copy_(signs[:n])
+    form.diagonal(-n).copy_(signs[n:])
+    return form
 
 
 def as_tensor(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
@@ -114,16 +137,17 @@ def as_data(value: Any, name: str) -> tuple[Tensor, torch.dtype]:
     return tensor, dtype
 
 
-def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
+def as_matrix(value: Any, name: str, dense_up_to: int | None = None, sign: int | None = 1) -> Matrix:
     """Return `value` as a `Matrix`, with a private copy of its entries that is checked and exactly symmetric.
 
     A `Matrix` is returned as it is. A sparse matrix stays sparse, unless `dense_up_to` is given: then it becomes
-    dense up to that size, and a `Diagonal` if it is diagonal.
+    dense up to that size, and a `Diagonal` if it is diagonal. A `sign` of −1 asks for a real skew-symmetric matrix
+    instead, and None takes either kind.
     """
     if _is_linear_operator(value):
-        return MatrixFree(name, _from_linear_operator(value, name), value)
+        return MatrixFree(name, _from_linear_operator(value, name), value, sign)
     if isinstance(value, Operator):
-        return MatrixFree(name, value)
+        return MatrixFree(name, value, sign=sign)
     if isinstance(value, Matrix):
         return value
     if hasattr(value, "toarray") and value.shape[-1] <= (dense_up_to or 0):
@@ -137,6 +161,8 @@ def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
     if entries.is_sparse and (entries.sparse_dim() != entries.ndim or shape[-1] <= (dense_up_to or 0)):
         entries = entries.to_dense()
     if entries.ndim == 1:
+        if sign == -1:
+            raise asymmetry_error(name, -1, False, True)
         entries = entries.to_dense()
         if entries.is_complex() and (entries.imag.abs() > _tolerance(entries) * entries.real.abs()).any():
             raise ValueError(f"{name} is not Hermitian: its diagonal is not real.")
@@ -144,27 +170,30 @@ def as_matrix(value: Any, name: str, dense_up_to: int | None = None) -> Matrix:
     if entries.is_sparse and entries.ndim > 2:
         raise ValueError(f"{name} is a batch of sparse matrices; a batch must be dense.")
     entries, tolerance = in_working_dtype(entries), _tolerance(entries)
-    if not _is_exactly_symmetric(entries):  # The test with a tolerance can take longer than a solve.
-        entries = _symmetrised(entries, name, tolerance)
+    if sign is None:
+        is_skew = not entries.is_complex() and _asymmetry(entries, 1) > 10 * _asymmetry(entries, -1)
+        sign = -1 if is_skew else 1
+    if not _is_exactly_symmetric(entries, sign):  # The test with a tolerance can take longer than a solve.
+        entries = _symmetrised(entries, name, tolerance, sign)
     elif isinstance(value, Tensor):  # Anything else was copied when it became a tensor.
         entries = entries.clone()
     if entries.is_sparse:
-        matrix = Sparse(name, entries.coalesce(), dtype)
-        return matrix if dense_up_to is None else matrix.simplified()
-    return Dense(name, entries.contiguous(), dtype).simplified()
+        matrix = Sparse(name, entries.coalesce(), dtype, sign)
+        return matrix if dense_up_to is None and sign > 0 else matrix.simplified()
+    return Dense(name, entries.contiguous(), dtype, sign).simplified()
 
 
 @torch.inference_mode(False)
-def as_constant(value: Any, name: str) -> Matrix:
+def as_constant(value: Any, name: str, sign: int | None = 1) -> Matrix:
     """Return `value` as a `Matrix` for a manifold to keep. Equal ones are one object, with one copy per device.
 
     Its entries stay on the host, where the checks have double precision. Its `device` says where they came from.
     """
     if isinstance(value, Tensor) and not value.is_meta:
-        matrix = as_matrix(value.cpu(), name)
+        matrix = as_matrix(value.cpu(), name, sign=sign)
         matrix.device = value.device
     else:
-        matrix = as_matrix(value, name)
+        matrix = as_matrix(value, name, sign=sign)
     return matrix if is_traced() or forward_order() else matrix.shared()  # A transform's tensors must not outlive it.
 
 
@@ -232,9 +261,14 @@ def _tolerance(entries: Tensor) -> float:
     return max(3e-5, 2 * epsilon(entries.dtype))
 
 
-def _symmetrised(entries: Tensor, name: str, tolerance: float) -> Tensor:
-    """Return sym(entries), or raise if they are not symmetric to `tolerance` at the scale of their rows."""
-    transposed = entries.transpose(-1, -2).conj_physical()
+def _asymmetry(entries: Tensor, sign: int) -> Tensor:
+    """Return the sum of the sizes of the entries of A − sign·Aᵀ."""
+    return (entries - sign * entries.transpose(-1, -2).conj_physical()).abs().sum()
+
+
+def _symmetrised(entries: Tensor, name: str, tolerance: float, sign: int) -> Tensor:
+    """Return sym(entries, sign), or raise if that changes them by more than `tolerance` at the scale of their rows."""
+    transposed = sign * entries.transpose(-1, -2).conj_physical()
     if entries.is_sparse:
         rows, columns = entries.indices()
         sizes = entries.values().abs()
@@ -249,17 +283,16 @@ def _symmetrised(entries: Tensor, name: str, tolerance: float) -> Tensor:
         triangular = not entries.triu(1).any() or not entries.tril(-1).any()
     if excess.any():
         hint = " Only one triangle is filled: mirror it." if triangular else ""
-        if (entries + transposed).abs().sum() <= tolerance * entries.abs().sum():
-            hint = SKEW_HINT
-        raise ValueError(f"{name} is not {'Hermitian' if entries.is_complex() else 'symmetric'}.{hint}")
+        is_opposite = bool(_asymmetry(entries, -sign) <= tolerance * entries.abs().sum())
+        raise asymmetry_error(name, sign, entries.is_complex(), is_opposite, hint)
     return entries * 0.5 + transposed * 0.5
 
 
-def _is_exactly_symmetric(entries: Tensor) -> bool:
+def _is_exactly_symmetric(entries: Tensor, sign: int) -> bool:
     if not entries.is_sparse:
-        return torch.equal(entries, entries.mH)
+        return torch.equal(entries, entries.mH if sign > 0 else -entries.mH)
     (rows, columns), values = entries.indices(), entries.values()
     transposed_rows, order = columns.sort(stable=True)
     if not (torch.equal(transposed_rows, rows) and torch.equal(rows.index_select(0, order), columns)):
         return False
-    return torch.equal(values.index_select(0, order), values.conj())
+    return torch.equal(values.index_select(0, order), sign * values.conj())

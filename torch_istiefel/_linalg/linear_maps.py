@@ -58,31 +58,34 @@ def on_columns(function: Linear, Y: Tensor) -> Tensor:
     return function(rows.flatten(1)).reshape(rows.shape).movedim(0, -2).contiguous()
 
 
-def apply_symmetric(multiply: Linear, Y: Tensor) -> Tensor:
-    """Apply the symmetric map `multiply` to Y of shape (..., n, k), differentiably even if `multiply` is not."""
-    return _Symmetric.apply(Y, multiply) if is_differentiated(Y) else on_columns(multiply, Y)
+def apply_symmetric(multiply: Linear, Y: Tensor, sign: int = 1) -> Tensor:
+    """Apply the map `multiply` to Y of shape (..., n, k), differentiably even if `multiply` is not.
+
+    Its transpose must be `sign` times itself.
+    """
+    return _Symmetric.apply(Y, multiply, sign) if is_differentiated(Y) else on_columns(multiply, Y)
 
 
 class _Symmetric(torch.autograd.Function):
     """The function behind `apply_symmetric`. A symmetric linear map is its own derivative, however it is computed."""
 
     @staticmethod
-    def forward(Y: Tensor, multiply: Linear) -> Tensor:
+    def forward(Y: Tensor, multiply: Linear, sign: int) -> Tensor:
         with torch.enable_grad():  # So that a hidden dependence on a parameter shows.
             return on_columns(multiply, Y.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.multiply = inputs[1]
+        _, ctx.multiply, ctx.sign = inputs
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None]:
-        return apply_symmetric(ctx.multiply, G), None
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor, None, None]:
+        return apply_symmetric(ctx.multiply, G if ctx.sign > 0 else -G, ctx.sign), None, None
 
     @staticmethod
-    def jvp(ctx: Any, dY: Tensor, _: None) -> Tensor:
-        return apply_symmetric(ctx.multiply, dY)
+    def jvp(ctx: Any, dY: Tensor, *_: None) -> Tensor:
+        return apply_symmetric(ctx.multiply, dY, ctx.sign)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[int, None], Y: Tensor, multiply: Linear) -> tuple[Tensor, int]:
-        return apply_symmetric(multiply, Y.movedim(dims[0], 0)), 0
+    def vmap(info: Any, dims: tuple[int, ...], Y: Tensor, multiply: Linear, sign: int) -> tuple[Tensor, int]:
+        return apply_symmetric(multiply, Y.movedim(dims[0], 0), sign), 0

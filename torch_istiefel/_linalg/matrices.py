@@ -1,7 +1,7 @@
-"""This module defines `Matrix`, the interface to a constant symmetric matrix, and the kinds of it that have entries.
+"""`Matrix`, the interface to a constant symmetric or skew-symmetric matrix, and the kinds of it that have entries.
 
-Those are `Diagonal`, `Dense` and `Sparse`, with the common base `Stored`. The kinds that are known only by their
-product are in `operators.py`, and `inputs.as_matrix` chooses the kind for what a user passes.
+Those are `Diagonal`, `Dense`, `Sparse` and `Paired`, with the common base `Stored`. The kinds that are known only by
+their product are in `operators.py`, and `inputs.as_matrix` chooses the kind for what a user passes.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ from .caching import Constant, lazy, shared
 from .equilibration import equilibrate
 from .linear_maps import Linear, apply_symmetric
 from .precision import full_precision
-from .products import gram, squares, times
+from .products import gram, plus_transpose, squares, times
 from .tensors import as_real, complex_if, epsilon, in_double, out_like, working_dtype
 
 CHECK_LIMIT = 1024  # Up to this size, a dense matrix is factorised just to check it.
@@ -27,7 +27,7 @@ class Spectrum(NamedTuple):
     """A diagonalization basisᵀ·A·basis = diag(values), in double precision. A `basis` of None is the identity.
 
     The basis has unit columns, but need not be orthogonal. So the values have the signs of A's eigenvalues, but may
-    differ from them in size.
+    differ from them in size. A skew-symmetric A has the spectrum of the Hermitian iA.
     """
 
     values: Tensor
@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
 
 
 class Matrix:
-    """A constant symmetric n×n matrix, or a batch of them, that computes in its argument's dtype.
+    """A constant symmetric or skew-symmetric n×n matrix, or a batch of them, that computes in its argument's dtype.
 
     Callers ask the matrix for what they need, whatever its kind:
 
@@ -53,6 +53,7 @@ class Matrix:
     """
 
     has_entries = is_dense = is_diagonal = is_identity = False
+    sign = 1  # Its transpose is this times itself. Only a real matrix has −1.
     costly = True  # Whether applying it should be avoided even at the price of an n×k×k product.
     is_checkable = False  # Whether its `spectrum` is cheap enough to compute just for a check.
     nonzeros = 0  # The entries that a sparse matrix stores.
@@ -124,7 +125,7 @@ class Matrix:
     def whiten(self, Y: Tensor) -> Tensor:
         """Return TᵀY for a T with TᵀAT = diag(±1), where A is this matrix. That is like |A|^(-1/2)·Y.
 
-        Unless the matrix `is_checkable`, Y is only divided by the square roots of the sizes of its rows.
+        Unless the matrix is symmetric and `is_checkable`, Y is only divided by the roots of the sizes of its rows.
         """
         return Y * self.magnitude.real_like(Y).rsqrt()
 
@@ -139,7 +140,7 @@ class Matrix:
         inverse, info = torch.linalg.inv_ex(in_double(self.dense(purpose).entries.cpu()))
         if info.any():
             raise ValueError(f"{purpose} needs the inverse of {self.name}, which is singular.")
-        return Dense(f"the inverse of {self.name}", inverse, self.dtype)
+        return Dense(f"the inverse of {self.name}", inverse, self.dtype, self.sign)
 
     # Its other forms.
 
@@ -150,19 +151,19 @@ class Matrix:
                 f"{purpose} needs a dense copy of {self.name}, which is {self.n}×{self.n}; "
                 f"the limit for sparse and matrix-free input is n = {limit}."
             )
-        return Dense(self.name, self._dense_entries(), self.dtype)
+        return Dense(self.name, self._dense_entries(), self.dtype, self.sign)
 
     def _dense_entries(self) -> Tensor:
         """Return the entries as a dense tensor. The product with I rounds nothing, even in single precision."""
         entries = self(torch.eye(self.n, dtype=working_dtype(self.dtype), device=self.device))
-        return entries / 2 + entries.mH / 2
+        return plus_transpose(entries / 2, self.sign)
 
     def sparse_entries(self) -> Tensor:
         """Return the entries as a coalesced COO tensor. The matrix must have entries, and not be dense."""
         raise NotImplementedError
 
     def simplified(self) -> "Matrix":
-        """Return the same matrix as a `Diagonal` if its entries allow that, since that multiplies fastest."""
+        """Return the same matrix as a `Diagonal` or `Paired` one if it is that, since those multiply fastest."""
         return self
 
     def item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
@@ -185,9 +186,10 @@ class Stored(Matrix):
 
     has_entries = True
 
-    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype, sign: int = 1) -> None:
         super().__init__(name, entries.shape[-1], dtype, entries.device, tuple(entries.shape[:-2]))
         self.entries = self.given = entries
+        self.sign = sign
 
     @lazy
     def key(self) -> Hashable:
@@ -209,7 +211,7 @@ class Stored(Matrix):
 
     def shared(self) -> Self:
         def on_host() -> Any:
-            matrix = type(self)(self.name, self.entries.cpu(), self.dtype)
+            matrix = type(self)(self.name, self.entries.cpu(), self.dtype, self.sign)
             matrix.device, matrix.key = self.device, self.key
             return matrix
 
@@ -222,8 +224,8 @@ class Diagonal(Stored):
     is_diagonal = is_checkable = True
     costly = False
 
-    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, entries, dtype)
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype, sign: int = 1) -> None:
+        super().__init__(name, entries, dtype, sign)
         self.is_identity = bool((entries == 1).all())
         self._column = Constant(entries[:, None])
 
@@ -266,8 +268,8 @@ class Dense(Stored):
     is_dense = True
     costly = False
 
-    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, entries, dtype)
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype, sign: int = 1) -> None:
+        super().__init__(name, entries, dtype, sign)
         self.is_checkable = self.n <= CHECK_LIMIT
         self.stored_eps = epsilon(entries.dtype)
         self._entries = Constant(entries)
@@ -289,11 +291,15 @@ class Dense(Stored):
 
         return by_rows
 
+    def hermitian(self) -> Tensor:
+        """Return the entries in double precision, times i if they are skew-symmetric."""
+        return in_double(self.entries) * (1 if self.sign > 0 else 1j)
+
     @lazy
     def spectrum(self) -> Spectrum:
         """Return the diagonalization from `eigh` of the equilibrated matrix. Raise if the matrix is singular."""
         scale = self.magnitude.source.rsqrt()
-        values, vectors = torch.linalg.eigh(scale * in_double(self.entries) * scale.mT)
+        values, vectors = torch.linalg.eigh(scale * self.hermitian() * scale.mT)
         floor = max(self.n * epsilon(torch.float64), self.stored_eps)
         if (values.abs().amin(-1) <= floor * values.abs().amax(-1)).any():
             raise ValueError(f"{self.name} is singular to the precision of {self.entries.dtype}.")
@@ -306,7 +312,7 @@ class Dense(Stored):
         return not (self.is_checkable and torch.linalg.cholesky_ex(in_double(self.entries)).info.any())
 
     def whiten(self, Y: Tensor) -> Tensor:
-        return gram(self._whitening.like(Y), Y) if self.is_checkable else super().whiten(Y)
+        return gram(self._whitening.like(Y), Y) if self.is_checkable and self.sign > 0 else super().whiten(Y)
 
     @lazy
     def _whitening(self) -> Constant:
@@ -318,6 +324,10 @@ class Dense(Stored):
         return self
 
     def simplified(self) -> Matrix:
+        if self.sign < 0 and not self.batch and (self.entries.count_nonzero(-1) == 1).all():
+            paired = Paired(self.name, self.entries.cpu().to_sparse(), self.dtype)
+            paired.device = self.device
+            return paired
         if (
             self.batch
             or self.entries.diagonal(1).any()
@@ -327,7 +337,11 @@ class Dense(Stored):
         return Diagonal(self.name, self.diagonal()[:, 0].clone(), self.dtype)
 
     def item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
-        return type(self)(self.name, self.entries.expand(*batch, -1, -1)[index], self.dtype) if self.batch else self
+        return (
+            type(self)(self.name, self.entries.expand(*batch, -1, -1)[index], self.dtype, self.sign)
+            if self.batch
+            else self
+        )
 
 
 class Sparse(Stored):
@@ -336,14 +350,14 @@ class Sparse(Stored):
     Products use a copy in the CSR layout.
     """
 
-    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(name, entries, dtype)
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype, sign: int = 1) -> None:
+        super().__init__(name, entries, dtype, sign)
         self.nonzeros = len(entries.values())
         self.stored_eps = epsilon(entries.dtype)
         self._compressed = Constant(entries, compress)
 
     def __call__(self, Y: Tensor) -> Tensor:
-        return apply_symmetric(self._multiply, Y)
+        return apply_symmetric(self._multiply, Y, self.sign)
 
     def multiply_into(self, Y: Tensor, buffer: Tensor) -> Tensor:
         return buffer[:, : Y.shape[-1]].addmm_(self._compressed.like(Y), Y, beta=0)
@@ -382,7 +396,43 @@ class Sparse(Stored):
         return self.entries
 
     def simplified(self) -> Matrix:
-        return Diagonal(self.name, self.diagonal()[:, 0], self.dtype) if torch.equal(*self.entries.indices()) else self
+        rows, columns = self.entries.indices()
+        if self.sign < 0 and len(rows) == self.n and rows.diff().all() and self.entries.values().all():
+            return Paired(self.name, self.entries, self.dtype)
+        return Diagonal(self.name, self.diagonal()[:, 0], self.dtype) if torch.equal(rows, columns) else self
+
+
+class Paired(Sparse):
+    """A skew-symmetric matrix with one entry in each row, such as the symplectic form.
+
+    Row i has the entry `values[i]` in the column `partners[i]`. Those values are also the eigenvalues of iA.
+    """
+
+    is_checkable = True
+    costly = False
+
+    def __init__(self, name: str, entries: Tensor, dtype: torch.dtype, sign: int = -1) -> None:
+        super().__init__(name, entries, dtype, sign)
+        self.partners, self.values = entries.indices()[1].clone(), entries.values().clone()
+        self._partners, self._column = Constant(self.partners), Constant(self.values[:, None])
+
+    def __call__(self, Y: Tensor) -> Tensor:
+        return self._column.like(Y) * Y.index_select(-2, self._partners.on(Y.device))
+
+    def _magnitude(self) -> Tensor:
+        return self.values[:, None].abs()
+
+    @lazy
+    def spectrum(self) -> Spectrum:
+        """Return the values alone. The basis, which is not the identity, is left out."""
+        return Spectrum(self.values.double(), None)
+
+    def _invert(self, purpose: str) -> Matrix:
+        entries = coalesced(self.entries.indices().cpu(), -1 / self.values.cpu().double(), self.n)
+        return Paired(f"the inverse of {self.name}", entries, self.dtype)
+
+    def simplified(self) -> Matrix:
+        return self
 
 
 def coalesced(indices: Tensor, values: Tensor, n: int) -> Tensor:

@@ -15,7 +15,18 @@ from .._torch import forward_order
 from . import portable
 from .caching import Constant
 from .precision import full_precision, may_lose_precision
-from .products import add_times, from_corners, gram, identity_like, norm, sym, symmetric_gram, times, unsqueeze_like
+from .products import (
+    add_times,
+    from_corners,
+    gram,
+    identity_like,
+    norm,
+    plus_transpose,
+    sym,
+    symmetric_gram,
+    times,
+    unsqueeze_like,
+)
 from .tensors import epsilon, is_differentiated, is_free_to_read, real_dtype
 from .vector import Vector
 
@@ -264,9 +275,9 @@ def exp_action(multiply: Callable[[Vector], Vector], start: Vector, first: Vecto
 
 
 class LyapunovSolver:
-    """A solver of KU + UK = S for one positive-definite K and any symmetric S, with no host sync.
+    """A solver of KU + UK = S for one positive-definite K and any S = ±Sᵀ, with no host sync.
 
-    `solve = LyapunovSolver(K, eye)` does all the work that depends on K, and may overwrite K. Each `solve(S)` then
+    `solve = LyapunovSolver(K, eye)` does all the work that depends on K, and may overwrite K. Each `solve(S, ±1)` then
     returns U from products alone. It is not differentiable; `solve_lyapunov` is.
 
     The solution stays the same under K ← K + μK⁻¹ and S ← S + μK⁻¹SK⁻¹. With the right μ, that step of Newton's
@@ -315,11 +326,10 @@ class LyapunovSolver:
         self._factors.append(inverse.mul_(root))
         return torch.addcmul(K, root, inverse) if isinstance(root, Tensor) else K.add(inverse, alpha=root)
 
-    def __call__(self, S: Tensor) -> Tensor:
+    def __call__(self, S: Tensor, sign: int = 1) -> Tensor:
         for factor in self._factors:
             S = add_times(S, factor, times(S, factor))
-        half = times(self._last, S)
-        return half + half.mH
+        return plus_transpose(times(self._last, S), sign)
 
 
 def _level(K: Tensor) -> Tensor:
@@ -332,7 +342,7 @@ def _norm(K: Tensor) -> Tensor:
 
 
 def solve_lyapunov(K: Tensor, B: Tensor) -> Tensor:
-    """Return the symmetric U with KU + UK = B, for a positive-definite K and a symmetric B.
+    """Return the U with KU + UK = B, for a positive-definite K. It is symmetric or skew-symmetric if B is.
 
     It uses `eigh`, and is differentiable.
     """
@@ -355,7 +365,7 @@ class _Lyapunov(torch.autograd.Function):
         finite = K.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         values, V = portable.eigh(torch.where(finite, K, identity_like(K)))
         U = gram(V, times(B, V)) / (values.unsqueeze(-1) + values.unsqueeze(-2))
-        return torch.where(finite, sym(times(times(V, U), V.mH)), torch.nan)
+        return torch.where(finite, times(times(V, U), V.mH), torch.nan)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -365,10 +375,10 @@ class _Lyapunov(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor, Tensor]:
         K, U = ctx.saved_tensors
-        V = solve_lyapunov(K, sym(G))
-        return -2 * sym(times(V, U)), V
+        V = solve_lyapunov(K, G)
+        return -sym(times(V, U.mH) + gram(U, V)), V
 
     @staticmethod
     def jvp(ctx: Any, dK: Tensor, dB: Tensor) -> Tensor:
         K, U = ctx.saved_tensors
-        return solve_lyapunov(K, sym(dB - 2 * times(dK, U)))
+        return solve_lyapunov(K, dB - times(dK, U) - times(U, dK))

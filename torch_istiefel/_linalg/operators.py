@@ -15,20 +15,29 @@ from .._pickling import Rebuilt
 from .equilibration import equilibrate
 from .linear_maps import NotConstant, apply_symmetric, call_checked, on_columns
 from .matrices import Matrix
-from .products import gram, squares
-from .tensors import as_real, complex_if, epsilon, is_inexact, working_dtype
+from .products import gram, skew, squares, sym
+from .tensors import as_real, complex_if, epsilon, is_differentiated, is_inexact, one_time_work, working_dtype
 
 _EVEN_ROW_RATIO = 100.0  # Row lengths that differ by at most this factor serve as sizes, with no equilibration.
-SKEW_HINT = (
-    " It is skew-symmetric: for XᵀAX = J with skew A and J, pass 1j*A and 1j*J, which are Hermitian."
-    ' See "The symplectic Stiefel manifold" in docs/solving.md.'
-)
+
+
+def asymmetry_error(name: str, sign: int, is_complex: bool, is_opposite: bool, detail: str = "") -> ValueError:
+    """Return the error for a matrix whose transpose is not `sign` times itself. It `is_opposite` if −`sign` fits."""
+    if sign < 0:
+        found = "is symmetric, but J is skew-symmetric" if is_opposite else "is not skew-symmetric, as J is"
+        return ValueError(f"{name} {found}. The two must be of one kind.{detail}")
+    if is_opposite and is_complex:
+        detail = " It is skew-Hermitian, so multiply it by 1j."
+    elif is_opposite:
+        detail = " It is skew-symmetric. A manifold takes that if both A and J are; eigenpairs takes 1j*A."
+    return ValueError(f"{name} is not {'Hermitian' if is_complex else 'symmetric'}.{detail}")
 
 
 class Operator(Rebuilt):
     """A symmetric or Hermitian n×n matrix that is known only by its product Y ↦ AY.
 
-    Use it in place of a matrix whose entries you cannot, or do not want to, store.
+    Use it in place of a matrix whose entries you cannot, or do not want to, store. As the A of a manifold whose J is
+    skew-symmetric, it must be skew-symmetric too.
 
     Args:
         matmul: a function that receives one n×k tensor, for any k, and returns the product as a tensor or
@@ -66,7 +75,7 @@ class Operator(Rebuilt):
 
     def __call__(self, Y: Tensor) -> Tensor:
         """Return the product with Y of shape (..., n, k), in Y's dtype and on its device."""
-        return MatrixFree("the Operator", self)(Y)
+        return MatrixFree("the Operator", self, sign=None if is_differentiated(Y) else 1)(Y)
 
     def __getattr__(self, name: str) -> Any:
         """Serve the attributes of `Matrix`, which earlier releases showed, without listing them in `dir`."""
@@ -82,21 +91,30 @@ class Operator(Rebuilt):
 
 
 class MatrixFree(Matrix):
-    """The `Matrix` of an `Operator`. `given` is what the user has passed: that, or SciPy's operator inside it."""
+    """The `Matrix` of an `Operator`. `given` is what the user has passed: that, or SciPy's operator inside it.
+
+    A `sign` of None is measured at once, by one more product.
+    """
 
     requires_grad = False  # Whether its first product depended on a tensor that requires grad.
 
-    def __init__(self, name: str, operator: Operator, given: Any = None) -> None:
+    def __init__(self, name: str, operator: Operator, given: Any = None, sign: int | None = 1) -> None:
         super().__init__(name, operator.n, operator.dtype, operator.device)
         self.matmul, self.rounding = operator.matmul, epsilon(self.dtype)
         self.given = operator if given is None else given
+        if sign is None and not self.dtype.is_complex:
+            with one_time_work():
+                probe = self._probe(2).to(self.device, working_dtype(self.dtype))
+                projected = gram(probe, self._multiply(probe))
+                sign = -1 if sym(projected).norm() < 1e-2 * projected.norm() else 1
+        self.sign = sign or 1
 
     @property
     def key(self) -> Hashable:
         return id(self.matmul), self.n, self.dtype, self.device
 
     def __call__(self, Y: Tensor) -> Tensor:
-        return apply_symmetric(self._multiply, Y)
+        return apply_symmetric(self._multiply, Y, self.sign)
 
     def _multiply(self, Y: Tensor) -> Tensor:
         """Return the product with one n×k matrix, which is cast to the operator's dtype and device, and back."""
@@ -111,7 +129,7 @@ class MatrixFree(Matrix):
     def _magnitude(self) -> Tensor:
         """Estimate the lengths of the rows from one product with random columns.
 
-        Raise if that product is not finite, or shows that the operator is not symmetric.
+        Raise if that product is not finite, or shows that the operator lacks its symmetry.
         """
         probe = self._probe(8).to(self.device, working_dtype(self.dtype))
         try:
@@ -121,9 +139,10 @@ class MatrixFree(Matrix):
         if not image.isfinite().all():
             raise ValueError(f"{self.name} returns NaN or inf.")
         projected = gram(probe, image)
-        if (projected - projected.mH).norm() > max(1e-4, 4 * epsilon(self.dtype)) * 8 * image.norm():
-            is_skew = (projected + projected.mH).norm() < 1e-2 * (projected - projected.mH).norm()
-            raise ValueError(f"{self.name} is not symmetric: uᵀ(Av) and vᵀ(Au) differ.{SKEW_HINT if is_skew else ''}")
+        if (error := skew(projected, self.sign).norm()) > max(1e-4, 4 * epsilon(self.dtype)) * 4 * image.norm():
+            is_opposite = bool(sym(projected, self.sign).norm() < 1e-2 * error)
+            detail = " uᵀ(Av) and vᵀ(Au) differ." if self.sign > 0 else ""
+            raise asymmetry_error(self.name, self.sign, self.dtype.is_complex, is_opposite, detail)
         return squares(image).mean(-1, keepdim=True).sqrt()
 
     def sizes(self, start: Tensor) -> Tensor:

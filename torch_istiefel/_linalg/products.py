@@ -62,8 +62,8 @@ def gram(X: Tensor, Y: Tensor) -> Tensor:
     return add_times(times(U.mH, V).sum(-3), X[..., : n % count, :].mH, Y[..., : n % count, :])
 
 
-def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
-    """Return XᵀY, which must be known to be symmetric. On the CPU, only a triangle of a large one is computed."""
+def symmetric_gram(X: Tensor, Y: Tensor, sign: int = 1) -> Tensor:
+    """Return XᵀY, which must equal `sign` times its transpose. On the CPU, a large one takes only one triangle."""
     k = X.shape[-1]
     count = k // _PANEL
     if count < 2 or not X.is_cpu or X.shape != Y.shape or is_differentiated(X, Y) or is_traced() or is_tf32_step():
@@ -72,7 +72,7 @@ def symmetric_gram(X: Tensor, Y: Tensor) -> Tensor:
     for start in range(0, k, width):
         end = start + width
         result[..., start:end, start:] = panel = gram(X[..., start:end], Y[..., start:])
-        result[..., end:, start:end] = panel[..., width:].mH
+        result[..., end:, start:end] = panel[..., width:].mH if sign > 0 else -panel[..., width:].mH
     return result
 
 
@@ -103,14 +103,19 @@ def column_squares(X: Tensor, weights: Tensor) -> Tensor:
     return gram(as_real(X).square().sum(-1) if X.is_complex() else torch.mul(X, X, out=out_like(X)), weights)
 
 
-def sym(K: Tensor) -> Tensor:
-    """Return the symmetric part (K + Kᵀ)/2."""
-    return (K + K.mH).mul_(0.5)
+def plus_transpose(K: Tensor, sign: int = 1) -> Tensor:
+    """Return K + sign·Kᵀ."""
+    return K + K.mH if sign > 0 else K - K.mH
 
 
-def skew(K: Tensor) -> Tensor:
-    """Return the skew-symmetric part (K − Kᵀ)/2."""
-    return (K - K.mH).mul_(0.5)
+def sym(K: Tensor, sign: int = 1) -> Tensor:
+    """Return the symmetric part (K + Kᵀ)/2, or the skew-symmetric part if `sign` is −1."""
+    return plus_transpose(K, sign).mul_(0.5)
+
+
+def skew(K: Tensor, sign: int = 1) -> Tensor:
+    """Return K − `sym`(K, sign)."""
+    return sym(K, -sign)
 
 
 def identity_like(K: Tensor) -> Tensor:

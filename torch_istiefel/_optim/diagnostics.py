@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 
 from .._geometry import feasible
 from .._geometry.constraint import Constraint
+from .._linalg.matrices import Paired
 from .._linalg.tensors import in_double
 from .._pickling import reducer
 from .._weights.plain import plain_name
@@ -111,7 +112,8 @@ def _rapidity(constraint: Constraint, X: Tensor) -> float:
     """Return the rapidity r of the largest boost in X.
 
     sinh r is the most that a column of one sign reaches into A's eigenspaces of the other sign. Lengths there are those
-    of |A|. It is NaN if A is too large to diagonalize, or X is not finite.
+    of |A|. It is NaN if A is too large to diagonalize, or X is not finite. For a skew A these are the
+    eigenspaces of iA, and the squeeze diag(eʳ, e⁻ʳ) has the rapidity r.
     """
     if constraint.compact:
         return 0.0
@@ -120,9 +122,12 @@ def _rapidity(constraint: Constraint, X: Tensor) -> float:
         return math.nan
     if A.is_diagonal:
         values = in_double(A.diagonal().cpu())
+    elif isinstance(A, Paired):
+        values, X = in_double(A.values[:, None]), torch.complex(X, X[..., A.partners, :]) / 2**0.5
     else:
-        values, vectors = torch.linalg.eigh(in_double(A.dense("diagnostics").entries.cpu()))
-        values, X = values.unsqueeze(-1), vectors.mH.to(X) @ X
+        values, vectors = torch.linalg.eigh(A.dense("diagnostics").hermitian().cpu())
+        dtype = torch.promote_types(vectors.dtype, X.dtype)
+        values, X = values.unsqueeze(-1), vectors.mH.to(dtype) @ X.to(dtype)
     X = values.abs().sqrt() * (X if constraint.axes is None else X @ constraint.axes.to(X))
     crossing = X * (values * constraint.signs < 0)  # Its two blocks share no row and no column.
     return math.asinh(torch.linalg.matrix_norm(crossing, 2).max())

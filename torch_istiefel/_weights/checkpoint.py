@@ -291,7 +291,8 @@ def _is_trained(point: Point, stored: torch.dtype) -> Tensor:
         return is_possible
     E = feasible.residual(point)
     is_near = torch.linalg.vector_norm(E, dim=-2).amax(-1) <= _NEAR
-    is_near |= norm(E / sizes / sizes.mT) * (constraint.n**0.5 / constraint.k) <= _NEAR
+    if E.numel() >= 16:  # Fewer entries may all be small by chance.
+        is_near |= norm(E / sizes / sizes.mT) * (constraint.n**0.5 / constraint.k) <= _NEAR
     is_kept = feasible.is_within(point, stored, feasible.NEARLY_FEASIBLE)
     is_near |= feasible.is_rounded(point, stored)
     return is_kept | is_near & (2 * is_near.sum() > is_near.numel())

@@ -3,14 +3,15 @@
 They are in a base class, `Manifold`, which knows nothing of layers. `parametrization.py` adds the rest.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible, sampling
-from .._geometry.constraint import Constraint, Point
+from .._geometry import feasible, frames, sampling
+from .._geometry.constraint import REAL_ONLY, Constraint, Point
 from .._geometry.geometry import Geometry
 from .._geometry.metrics import METRICS, Metric
 from .._geometry.retractions import RETRACTIONS
@@ -69,6 +70,12 @@ class Manifold(nn.Module):
         self.is_complex = constraint.is_complex or metric.is_complex
         self._dtype, self._device = complex_if(self.is_complex, constraint.A.dtype), constraint.A.device
         self.n, self.k = constraint.n, constraint.k
+        self._require_field(self._dtype)
+
+    def _require_field(self, dtype: torch.dtype) -> None:
+        """Raise for a complex dtype if the manifold is the real symplectic one."""
+        if dtype.is_complex and self.constraint.sign < 0:
+            raise TypeError(REAL_ONLY)
 
     def _differentiable_a(self) -> DifferentiableMatrix | None:
         """Return what a solver needs to differentiate with respect to A, or None if nothing in A requires grad."""
@@ -77,7 +84,7 @@ class Manifold(nn.Module):
     def _require_unchanged_a(self) -> None:
         """Raise if A is a tensor that requires grad, and no longer has the values that the constraint has copied."""
         A = vars(self)["_given_a"]
-        if isinstance(A, Tensor) and as_constant(A.detach(), "A").key != self.constraint.A.key:
+        if isinstance(A, Tensor) and as_constant(A.detach(), "A", self.constraint.sign).key != self.constraint.A.key:
             raise ValueError(
                 "A has changed since this manifold copied it. Build the manifold anew after each update of A."
             )
@@ -106,9 +113,9 @@ class Manifold(nn.Module):
 
     @property
     def dim(self) -> int:
-        """Return the dimension of the manifold: nk − k(k+1)/2, or 2nk − k² if its samples are complex."""
+        """Return the dimension: nk − k(k+1)/2, or nk − k(k−1)/2 if symplectic, or 2nk − k² if samples are complex."""
         n, k = self.n, self.k
-        return 2 * n * k - k * k if self._dtype.is_complex else n * k - k * (k + 1) // 2
+        return 2 * n * k - k * k if self._dtype.is_complex else n * k - k * (k + self.constraint.sign) // 2
 
     @torch.no_grad()
     def sample(
@@ -118,6 +125,7 @@ class Manifold(nn.Module):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         real: bool = False,
+        scale: float | None = None,
     ) -> Tensor:
         """Return a well-conditioned random point, of shape ``(*batch_shape, n, k)``.
 
@@ -129,12 +137,21 @@ class Manifold(nn.Module):
             generator: the source of random numbers.
             dtype, device: those of the result. By default they are A's, or those that were set with ``to()``.
             real: whether a point of purely imaginary A and J must have no imaginary part, which makes it a real
-                symplectic matrix.
+                symplectic matrix. Real skew-symmetric A and J give those directly.
+            scale: if given, the point lies within about this distance of the plainest one, which 0 gives: for a
+                diagonal A, scaled columns of the identity; on a hyperboloid, its origin. The distance is the Frobenius
+                norm, in units in which A's rows have size 1.
         """
         dtype = dtype or self._dtype
         if not is_inexact(dtype) or (self.is_complex and not dtype.is_complex):
             raise TypeError(f"A point needs a {'complex' if self.is_complex else 'floating-point'} dtype, not {dtype}.")
-        X = (sampling.real_sample if real else sampling.sample)(self.constraint, tuple(batch_shape), generator, dtype)
+        self._require_field(dtype)
+        if scale is not None and (not 0 <= scale < math.inf or (real and self.is_complex)):
+            raise ValueError(f"scale must be finite and not negative, not {scale}, and does not go with real=True.")
+        if real and scale is None:
+            X = sampling.real_sample(self.constraint, tuple(batch_shape), generator, dtype)
+        else:
+            X = sampling.sample(self.constraint, batch_shape, generator, real_dtype(dtype) if real else dtype, scale)
         return X.to(dtype).to(self._device if device is None else device)
 
     def feasibility(self, X: Tensor) -> Tensor:
@@ -158,11 +175,33 @@ class Manifold(nn.Module):
     def normalize(self, Y: Tensor) -> Tensor:
         """Return a point whose columns have the same span as Y's. It is close to Y if Y is nearly feasible.
 
+        It is meant for weights and starts. Far from the manifold it may jump as Y changes, and LY need not give L times
+        the result. It waits for the device, and does not compile whole. For a network's outputs, use `gram_schmidt`.
+
         Raises:
-            InManifoldError: if no point has that span, or Y is not finite.
+            InManifoldError: if any matrix is not finite, or no point has its span. The message names those matrices.
         """
         point, dtype = self._as_point(Y, "Y")
         return self._without_gradient_of_a(feasible.normalize(self.constraint, point.X).to(dtype))
+
+    def gram_schmidt(self, Y: Tensor, *, proper: bool = False, fallback: Tensor | None = None) -> Tensor:
+        """Return the columns of Y, made A-orthonormal in order. J must be diagonal.
+
+        It is meant for a network's outputs: it is differentiable, never waits for the device, and works under ``vmap``
+        and ``torch.compile``. If LᵀAL = A, then LY gives L times the result. A matrix *fails* if it is not finite, or a
+        column depends on the earlier ones, or what is left of that column has the wrong sign of xᵀAx. It then gives
+        NaN and a zero gradient.
+
+        Args:
+            Y: matrices of shape (..., n, k).
+            proper: whether to negate columns so that a real square result lies in the identity's component. Then L must
+                lie there too.
+            fallback: the point that a matrix gives in place of NaN. It is not checked.
+        """
+        given = {} if fallback is None else {"fallback": fallback}
+        return self._call_at(
+            Y, lambda point, *rest: frames.gram_schmidt(self.constraint, point.X, proper, *rest), "Y", **given
+        )
 
     def project(self, X: Tensor, Y: Tensor) -> Tensor:
         """Return the projection of Y onto the tangent space at X. The projection is orthogonal in the metric."""
@@ -214,6 +253,7 @@ class Manifold(nn.Module):
             X = X.to(dtype)
         if X.shape[-2:] != (self.n, self.k):
             raise ValueError(f"{name} has shape {tuple(X.shape)}, but the manifold needs (..., {self.n}, {self.k}).")
+        self._require_field(X.dtype)
         if self.is_complex and not X.is_complex():
             X = X.to(complex_if(True, X.dtype))
         return Point(self.constraint, in_working_dtype(X)), X.dtype
@@ -226,15 +266,15 @@ class Manifold(nn.Module):
         is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
         return torch.minimum(as_weight, error(*self._as_point(X))) if is_ambiguous else as_weight
 
-    def _call_at(self, X: Tensor, function: Callable[..., Tensor], **vectors: Tensor) -> Tensor:
+    def _call_at(self, X: Tensor, function: Callable[..., Tensor], name: str = "X", /, **vectors: Tensor) -> Tensor:
         """Check X and the vectors, call `function(point, *vectors)`, and return its result in X's precision.
 
-        The keywords give the names of the vectors in error messages.
+        `name` and the keywords are what error messages call them.
         """
         if torch.is_grad_enabled() and isinstance(vars(self).get("_given_a"), Tensor):
             raise ValueError(A_IS_CONSTANT)
-        point, dtype = self._as_point(X)
-        arguments = [self._as_point(vector, name)[0].X for name, vector in vectors.items()]
+        point, dtype = self._as_point(X, name)
+        arguments = [self._as_point(vector, own)[0].X for own, vector in vectors.items()]
         if any(argument.is_complex() for argument in arguments):
             point, dtype = self._as_point(point.X.to(complex_if(True, dtype)))
         result = function(point, *[argument.to(point.X.dtype) for argument in arguments])
@@ -252,6 +292,7 @@ class Manifold(nn.Module):
     def extra_repr(self) -> str:
         metric, curve = type(self.geometry.metric).__name__, self.geometry.curve.__name__
         signs = f"A's inertia={self.constraint.inertia_of_a or 'unknown'}, J's inertia={self.constraint.inertia}"
+        signs = signs if self.constraint.sign > 0 else "symplectic"
         return f"n={self.n}, k={self.k}, {signs}, metric={metric}, retraction={curve}, {self.geometry.training}"
 
 

@@ -17,6 +17,7 @@ from .._geometry.metrics import Metric
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT
 from .._linalg.inputs import choose, signature
+from .._linalg.matrices import coalesced
 from .._linalg.tensors import complex_if, has_values, is_inexact
 from .._pickling import Rebuilt
 from . import checkpoint, registry
@@ -43,7 +44,8 @@ class IndefiniteStiefel(Rebuilt, Manifold):
     Args:
         A: an n×n matrix that is symmetric or Hermitian, and nonsingular: a diagonal (1-D), a dense or sparse
             matrix, a dense batch, or an `Operator`.
-        J: k signs (1-D), or any symmetric or Hermitian k×k matrix with J² = I.
+        J: k signs (1-D), or any symmetric or Hermitian k×k matrix with J² = I. Or else A and J are both real and
+            skew-symmetric, with JᵀJ = I, and the points are real symplectic matrices.
         metric: "canonical", "inverse_canonical", "euclidean", or a metric object.
         retraction: "cayley" or "quasi_geodesic".
         init: what becomes of a weight at registration. "auto" keeps each feasible block, normalizes a nearly
@@ -151,6 +153,7 @@ class IndefiniteStiefel(Rebuilt, Manifold):
             raise ValueError(A_IS_CONSTANT)
         if not is_inexact(weight.dtype):
             raise TypeError(f"A constrained weight must be floating-point or complex, not {weight.dtype}.")
+        self._require_field(weight.dtype)
         if self.is_complex and not weight.is_complex():
             raise TypeError(f"The constraint is complex, so the weight must be too, not {weight.dtype}.")
         return Layout.fit(tuple(weight.shape), self.constraint, self._transpose, self.blocks)
@@ -282,11 +285,41 @@ def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> 
         >>> torch.allclose(heads @ heads.mT, torch.eye(4), atol=1e-6)
         True
     """
+    n, k = _matrix_shape(module, tensor_name, options.get("blocks"))
+    return indefinite_stiefel(module, tensor_name, signature(n, 0), signature(k, 0), **options)
+
+
+def symplectic(module: _Module, tensor_name: str = "weight", **options: Any) -> _Module:
+    """Constrain a layer's weight W to WᵀΩW = Ω, or a wide one to WΩWᵀ = Ω, and return the layer.
+
+    Each Ω is the `symplectic_form` of one of the weight's sizes, which must be even. In all else it is `orthogonal`.
+
+    Args:
+        module, tensor_name: the layer, and the name of its weight.
+        options: the keywords of `IndefiniteStiefel`.
+
+    Example:
+        >>> W = ist.symplectic(torch.nn.Linear(2, 6)).weight
+        >>> torch.allclose(W.T @ ist.symplectic_form(3) @ W, ist.symplectic_form(1), atol=1e-5)
+        True
+    """
+    sizes = _matrix_shape(module, tensor_name, options.get("blocks"))
+    if any(size % 2 for size in sizes):
+        raise ValueError(f"A symplectic weight needs even sizes, but one of {sizes[0]} and {sizes[1]} is odd.")
+    A, J = (  # As sparse matrices, since a dense A might be far larger than the weight.
+        coalesced(torch.stack([rows, rows.roll(half)]), signature(half, half, device="cpu"), 2 * half)
+        for half, rows in ((size // 2, torch.arange(size, device="cpu")) for size in sizes)
+    )
+    return indefinite_stiefel(module, tensor_name, A, J, **options)
+
+
+def _matrix_shape(module: nn.Module, tensor_name: str, blocks: Blocks) -> tuple[int, int]:
+    """Return the sizes n ≥ k of the matrices in a layer's weight."""
     weight = getattr(module, tensor_name, None)
     if not isinstance(weight, Tensor) or nn.parameter.is_lazy(weight):
         raise ValueError(f"{type(module).__name__} has no tensor {tensor_name!r}, or it has no shape yet.")
     if weight.ndim < 2:
-        raise ValueError(f"An orthogonal weight needs two dimensions or more, not the shape {tuple(weight.shape)}.")
-    shape = block_shape(tuple(weight.shape), as_blocks(options.get("blocks")))
+        raise ValueError(f"A constrained weight needs two dimensions or more, not the shape {tuple(weight.shape)}.")
+    shape = block_shape(tuple(weight.shape), as_blocks(blocks))
     k, n = sorted((shape[0], math.prod(shape[1:])) if isinstance(module, _CONVOLUTIONS) else shape[-2:])
-    return indefinite_stiefel(module, tensor_name, signature(n, 0), signature(k, 0), **options)
+    return n, k
