@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_info
 
-from . import adapters, eigenvalues, iteration, report, scale, serving, solving, training
+from . import adapters, eigenvalues, iteration, report, scale, serving, solving, symplectic, training
 
 PACKAGES = ("torch", "numpy", "scipy", "geoopt", "geotorch", "pogo-torch", "pymanopt", "xitorch")
 
@@ -38,6 +38,8 @@ def main() -> None:
         "adapters": adapters.run,
         "water": lambda *options: solving.water(*options, data=arguments.data),
         "middling": solving.middling,
+        "symplectic": symplectic.nearest,
+        "frames": symplectic.frames,
         "solving": solving.run,
         "iteration": iteration.run,
         "batches": scale.batches,

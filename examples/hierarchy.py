@@ -24,11 +24,6 @@ import torch_istiefel as ist
 BATCH, NEGATIVES, WARM_UP = 256, 50, 0.02
 
 
-def lifted(x: Tensor) -> Tensor:
-    """The points of the hyperboloid's upper sheet above x."""
-    return torch.cat([x, (1 + x.square().sum(-1, keepdim=True)).sqrt()], -1)
-
-
 def distances(x: Tensor, y: Tensor) -> Tensor:
     """Between each row of x and each row of y."""
     cosh = -(x * ist.signature(x.shape[-1] - 1, 1, dtype=x.dtype, device=x.device)) @ y.mT
@@ -52,7 +47,8 @@ def geoopts(start: Tensor, lr: float) -> tuple[Callable[[Tensor], Tensor], torch
 def train(make: Callable, is_ancestor: Tensor, dimensions: int, lr: float, epochs: int) -> Tensor:
     """`is_ancestor[i, j]` says whether j is an ancestor of i."""
     count, device, pairs = len(is_ancestor), is_ancestor.device, is_ancestor.nonzero()
-    table, optimizer = make(lifted(1e-3 * torch.randn(count, dimensions, dtype=torch.float64, device=device)), lr)
+    hyperboloid = ist.IndefiniteStiefel(ist.signature(dimensions, 1, dtype=torch.float64, device=device), [-1])
+    table, optimizer = make(hyperboloid.sample(count, scale=2e-3)[..., 0], lr)
     is_no_negative, first = is_ancestor.clone().fill_diagonal_(True), torch.tensor([0], device=device)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda epoch: 0.1 if epoch < WARM_UP * epochs else min(1, 2 * (1 - epoch / epochs))

@@ -78,6 +78,12 @@ def test_character_transformer(run, tmp_path, monkeypatch):
     assert max(losses) < 4.2 and (tmp_path / "output/character_transformer.png").exists()  # Guessing gives 4.6.
 
 
+def test_symplectic_reduction(run, tmp_path):
+    output = run("symplectic_reduction", "--iterations", 40)
+    ours, plain = numbers(r"energy drift (\S+),", output)
+    assert ours < 1e-5 and plain > 100 * ours and (tmp_path / "output/symplectic_reduction.png").exists()
+
+
 def test_hierarchy(run, tmp_path):
     (tmp_path / "tree.csv").write_text("child,parent\n" + "".join(f"n{i},n{(i - 1) // 3}\n" for i in range(1, 40)))
     ours, _ = numbers(r"mean rank (\S+)", run("hierarchy", tmp_path / "tree.csv", "--epochs", 300, "--geoopt"))

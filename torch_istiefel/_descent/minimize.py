@@ -23,13 +23,14 @@ from .iterate import Array, Iterate, to_device, to_host
 from .line_search import noise_in_cost
 from .objective import Cost, FunctionObjective, Gradient
 from .result import Progress, Result
-from .saddles import leave_saddles
+from .saddles import is_beyond_doubt, leave_saddles
 from .sensitivity import with_derivative
 from .stopping import (
     RESOLUTION,
+    Criterion,
     DefaultCriterion,
     RelativeCriterion,
-    ToRoundingLevel,
+    Tightened,
     is_stationary,
     is_stationary_to_rounding,
 )
@@ -99,7 +100,9 @@ def minimize(
     objective = FunctionObjective(cost, gradient)
     solver = method_named("lbfgs" if method == "auto" and options.keys() - {"history_size"} else method, **options)
     rule = DefaultCriterion(atol) if rtol is None else RelativeCriterion(rtol, atol)
-    criterion = ToRoundingLevel(rule, is_stationary, max_iter) if differentiable and rtol is None and not atol else rule
+    criterion: Criterion = rule
+    if rtol is None and not atol and (differentiable or isinstance(solver, Auto)):
+        criterion = Tightened(rule, is_stationary if differentiable else partial(is_beyond_doubt, rule), max_iter)
     finish = None
     if method == "auto":
         size, was_nudged = options.get("history_size"), isinstance(solver, Auto)

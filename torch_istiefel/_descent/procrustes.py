@@ -31,7 +31,7 @@ from .objective import FunctionObjective
 from .positions import ManifoldPosition
 from .result import Progress, Result
 from .sensitivity import with_derivative
-from .stopping import ToRoundingLevel, criterion_from_mask, point_of
+from .stopping import Tightened, criterion_from_mask, point_of
 
 # By default a solve has converged at the tolerance eps**_ENOUGH, and goes on to eps**_EXACT if it can.
 _ENOUGH, _EXACT = 0.6, 0.85
@@ -161,7 +161,7 @@ def _solve(
 
     criterion = criterion_from_mask(partial(is_within, eps**_ENOUGH if rtol is None else rtol))
     if rtol is None:
-        criterion = ToRoundingLevel(criterion, criterion_from_mask(partial(is_within, eps**_EXACT)), progress.max_iter)
+        criterion = Tightened(criterion, criterion_from_mask(partial(is_within, eps**_EXACT)), progress.max_iter)
     starts = _starts(manifold, G, B)
     starts = _proper_start(manifold, starts) if proper and not G.is_complex() and constraint.sign > 0 else starts
     ends = descend(FunctionObjective(cost, True), manifold, starts, method, criterion, progress)

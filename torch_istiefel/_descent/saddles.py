@@ -17,6 +17,11 @@ from .result import Progress
 from .stopping import TOLERANCE, RelativeCriterion, Stopping
 
 
+def is_beyond_doubt(rule: RelativeCriterion, current: Iterate, stopping: Stopping) -> Array:
+    """Return a mask of the problems for which going on would not spare a trial descent. This is a `Criterion`."""
+    return rule.has_fallen(stopping) | (stopping.iterations == 0)
+
+
 def leave_saddles(descent: Descent, rule: RelativeCriterion, was_nudged: bool, history_size: int | None) -> None:
     """Run a trial descent from beside each doubtful point, and continue `descent` from its end if that is lower.
 

@@ -1,7 +1,7 @@
 """This module decides when each problem of a descent stops, and why.
 
 A `Criterion` is a test of convergence. `RelativeCriterion` is the paper's, `DefaultCriterion` is that of `minimize`
-without `rtol`, and `ToRoundingLevel` tightens any other. `Stopping` applies the criterion after each step, and also
+without `rtol`, and `Tightened` tightens any other. `Stopping` applies the criterion after each step, and also
 detects the other endings: a failed line search, NaN or inf, an unbounded cost, and the *rounding floor*, where the
 dtype allows no more progress.
 
@@ -165,7 +165,7 @@ def _norms(current: Iterate, covector: Vector) -> Array:
     return to_host([factor.inner(parts, factor.gradient(parts)).sqrt() for factor, parts in pairs])
 
 
-class ToRoundingLevel:
+class Tightened:
     """This criterion asks for `converged`, and also for `exact` unless rounding or `max_iter` ends the descent.
 
     An answer that will be differentiated must be as smooth a function of the data as the minimiser itself.

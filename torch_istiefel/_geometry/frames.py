@@ -45,22 +45,28 @@ def _orthonormalized(constraint: Constraint, columns: Tensor) -> tuple[Tensor, T
 
     largest = (weights.sqrt() * columns.detach().abs()).amax(-2, keepdim=True)  # Squares must not overflow or vanish.
     is_usable = (largest >= torch.finfo(largest.dtype).tiny) & (largest < torch.inf)
-    columns = torch.where(is_usable, columns, 0.0) / torch.where(is_usable, largest, 1.0)
-    basis = duals = columns[:0]
-    sizes, is_found = size(basis), is_usable[0]
+    columns = torch.where(is_usable, columns, 0.0) * torch.where(is_usable, largest, 1.0).reciprocal()
+    basis: list[tuple[Tensor, Tensor, Tensor]] = []  # Each column q so far, with ±Aq and its size.
+    is_found, growth = is_usable[0], weights.new_ones(())
     for v, sign in zip(columns.unbind(), signs.unbind(), strict=True):
         terms = size(v)
-        for _ in range(2 if len(basis) else 0):
-            shares = (duals * v).sum(-2, keepdim=True)
-            v, terms = v - (basis * shares).sum(0), terms + (sizes * squares(shares.detach())).sum(0)
-        image, length = sign * constraint.A(v), size(v)
-        square = (image.conj() * v).sum(-2, keepdim=True).real
+        for q, dual, q_size in basis:
+            v = torch.addcmul(v, q, share := _dots(dual, v), value=-1)
+            terms = torch.addcmul(terms, q_size, squares(share.detach()))
+        for q, dual, _ in basis:  # This removes only rounding error, which has no derivative.
+            v = v - q.detach() * _dots(dual.detach(), v.detach())
+        image, length = constraint.A(v), size(v)
+        square = sign * _dots(image, v).real
         # The rounding errors of this sum, and of the projection, which a boosted basis magnifies.
-        is_new = square > noise * length + noise**2 * terms * (1 + sizes.sum(0) - len(basis))
-        factor, is_found = torch.where(is_new, square, 1.0).rsqrt() * is_new, is_found & is_new
-        basis, duals = torch.cat([basis, (factor * v)[None]]), torch.cat([duals, (factor * image.conj())[None]])
-        sizes = torch.cat([sizes, (length * factor.detach().square()).clamp(min=1)[None]])
-    return basis, is_found
+        is_new = square > noise * length + noise**2 * terms * growth
+        factor, is_found = torch.where(is_new, square, torch.inf).rsqrt(), is_found & is_new
+        basis.append((factor * v, sign * factor * image, length * factor.detach().square()))
+        growth = basis[-1][2].clamp(min=growth)
+    return torch.stack([q for q, _, _ in basis]), is_found
+
+
+def _dots(u: Tensor, v: Tensor) -> Tensor:
+    return (u.conj() * v).sum(-2, keepdim=True)
 
 
 def _reflections(constraint: Constraint, X: Tensor) -> Tensor:
