@@ -42,8 +42,8 @@ from ._descent.minimize import minimize
 from ._descent.procrustes import procrustes
 from ._descent.result import Result, plot_history
 from ._eigen.eigenpairs import Eigenpairs, eigenpairs
-from ._geometry.feasible import InManifoldError
 from ._geometry.metrics import CanonicalMetric, InverseCanonicalMetric, TractableMetric
+from ._geometry.normalizing import InManifoldError
 from ._linalg.inputs import signature, symplectic_form
 from ._linalg.operators import Operator
 from ._optim.adam import RiemannianAdam

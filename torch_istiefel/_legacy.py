@@ -34,7 +34,6 @@ _OLD_NAMES = {
     "_geometry.feasible": "InManifoldError",
     "_geometry.inputs": "signature _on_array",
     "_geometry.matrices": "Dense Diagonal Operator Sparse _compress call_on_block compress on_columns",
-    "_geometry.normalizing": "InManifoldError",
     "_linalg.constant": "Constant",
     "_linalg.linear_maps": "call_on_block",
     "_manifold": "",

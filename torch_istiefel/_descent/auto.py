@@ -83,7 +83,7 @@ class Auto(Method):
         if misfit is not None and (active & ~(to_host([misfit])[0] <= 1)).any():
             self._window = _SMALL_WINDOW
             return False
-        self._iterations, before, self._first_norm = 1, self._first_norm, current.norm_on_host
+        self._iterations, before, self._first_norm = 1, self._first_norm, current.on_host[0]
         return before is not None and bool((is_full & (factor * self._first_norm > before)).any())
 
 

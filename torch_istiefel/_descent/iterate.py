@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._geometry.constraint import Point
 from .._linalg.caching import lazy
-from .._linalg.products import unsqueeze_like
+from .._linalg.products import dot, unsqueeze_like
 from .._linalg.tensors import out_like
 from .._linalg.vector import Vector
 from .positions import Derivative, ManifoldPosition, Position
@@ -76,8 +76,6 @@ class Iterate:
         hessian_product: the Euclidean Hessian Z ↦ ∇²f[Z] on ambient vectors, if the objective offers it.
         rounding: a bound on any error in the cost that its size and gradient do not show.
         drifted: for each problem, whether the next step should repair X. The line search sets it.
-        norm_on_host: `gradient_norm`, once `Stopping` has read it. It saves a method a sync.
-        shares: where `_shares` in `stopping.py` caches its result.
     """
 
     def __init__(
@@ -92,8 +90,6 @@ class Iterate:
         self.hessian_product = hessian_product
         self.rounding: Tensor | None = None
         self.drifted: Array = np.False_
-        self.norm_on_host: Array = None
-        self.shares: tuple[Array, Array] | None = None
         self._differentiate = differentiate
 
     def at(self, position: Position) -> "Iterate":
@@ -140,6 +136,30 @@ class Iterate:
         terms = [position.per_problem(GX.abs() if GX.is_complex() else GX.abs_(), torch.sum) for GX in products]
         return position.sum_over_ranks(reduce(torch.add, terms)) + self.cost.abs()
 
+    @lazy
+    def on_host(self) -> np.ndarray:
+        """Return `gradient_norm` and `scale`, which one sync reads."""
+        return to_host([self.gradient_norm, self.scale])
+
+    @lazy
+    def shares(self) -> tuple[Array, Array]:
+        """Return the size of the gradient along the manifold as a share of the force, and as a share of the cost.
+
+        No scaling of the rows of A and X changes them.
+        """
+        slopes, forces = [], [torch.zeros_like(self.cost)]
+        for (factor, covector), G in zip(self.position.by_factor(self.covector), self.euclidean, strict=True):
+            if not isinstance(factor, ManifoldPosition):
+                slopes.append(factor.dual_length(covector).square())
+                continue
+            point, whiten = factor.point, factor.point.constraint.whiten
+            terms = whiten(point.join_covector(covector)), whiten(point.AX), point.multiplier(G)
+            tangential, size, force = (dot(term, term, factor.batch_ndim) for term in terms)
+            slopes.append(tangential * size / (G.shape[factor.batch_ndim : -2].numel() * G.shape[-1]))
+            forces.append(force)
+        slope, force, cost = to_host([reduce(torch.add, slopes), reduce(torch.add, forces), self.cost])
+        return np.sqrt(slope / force), np.sqrt(slope) / abs(cost)
+
 
 class Objective:
     """An objective is the function to minimize, as a method sees it: it maps a `Position` to an `Iterate`.
@@ -169,6 +189,11 @@ def position_of(current: Iterate) -> ManifoldPosition:
     """Return the position of an iterate whose only unknown is a point of a manifold."""
     assert isinstance(current.position, ManifoldPosition)
     return current.position
+
+
+def point_of(current: Iterate) -> Point:
+    """Return the `Point` of an iterate whose only unknown is a point of a manifold."""
+    return position_of(current).point
 
 
 def points_of(current: Iterate) -> list[Point]:

@@ -18,6 +18,14 @@ from .._linalg.tensors import refuse_transforms
 from .._torch import forward_order
 from .._weights.parametrization import IndefiniteStiefel
 from .auto import Auto
+from .criteria import (
+    RESOLUTION,
+    DefaultCriterion,
+    RelativeCriterion,
+    Tightened,
+    is_stationary,
+    is_stationary_to_rounding,
+)
 from .descent import descend, method_named, result_at, solver_modes
 from .iterate import Array, Iterate, to_device, to_host
 from .line_search import noise_in_cost
@@ -25,15 +33,7 @@ from .objective import Cost, FunctionObjective, Gradient
 from .result import Progress, Result
 from .saddles import is_beyond_doubt, leave_saddles
 from .sensitivity import with_derivative
-from .stopping import (
-    RESOLUTION,
-    Criterion,
-    DefaultCriterion,
-    RelativeCriterion,
-    Tightened,
-    is_stationary,
-    is_stationary_to_rounding,
-)
+from .stopping import Criterion
 from .unknowns import Unknowns, as_list
 
 

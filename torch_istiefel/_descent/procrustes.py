@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .._geometry.constraint import REAL_ONLY, Constraint, Point
-from .._geometry.feasible import try_normalize, with_axes
 from .._geometry.metrics import CanonicalMetric
+from .._geometry.normalizing import try_normalize, with_axes
 from .._linalg import portable
 from .._linalg.implicit import DifferentiableMatrix
 from .._linalg.inputs import as_data, as_matrix, is_integer
@@ -24,14 +24,14 @@ from .._linalg.matrices import Matrix
 from .._linalg.products import dot, gram, sym, times
 from .._linalg.tensors import complex_if, double_dtype, epsilon, is_differentiated, real_dtype, refuse_transforms
 from .._weights.parametrization import IndefiniteStiefel
+from .criteria import Tightened, criterion_from_mask
 from .descent import descend, method_named, solver_modes
-from .iterate import Iterate, to_host
+from .iterate import Iterate, point_of, to_host
 from .line_search import Method
 from .objective import FunctionObjective
 from .positions import ManifoldPosition
 from .result import Progress, Result
 from .sensitivity import with_derivative
-from .stopping import Tightened, criterion_from_mask, point_of
 
 # By default a solve has converged at the tolerance eps**_ENOUGH, and goes on to eps**_EXACT if it can.
 _ENOUGH, _EXACT = 0.6, 0.85

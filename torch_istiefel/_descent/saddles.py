@@ -10,11 +10,12 @@ import torch
 
 from .._linalg.products import unsqueeze_like
 from .auto import Auto
+from .criteria import TOLERANCE, RelativeCriterion
 from .descent import Descent
 from .iterate import NUDGE, Array, Iterate, nudged, to_device, to_host
 from .line_search import noise_in_cost
 from .result import Progress
-from .stopping import TOLERANCE, RelativeCriterion, Stopping
+from .stopping import Stopping
 
 
 def is_beyond_doubt(rule: RelativeCriterion, current: Iterate, stopping: Stopping) -> Array:

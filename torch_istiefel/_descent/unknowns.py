@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing
 from .._geometry.constraint import Point
 from .._linalg.inputs import as_data, is_function, is_integer
 from .._linalg.linear_maps import call_checked
@@ -80,7 +80,7 @@ def starting_point(
     batch = np.broadcast_shapes(point.X.shape[:-2], constraint.A.batch)
     X = point.X.detach().expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format).resolve_conj()
     point = Point(constraint, X)
-    X = feasible.require_near(point, X.dtype, max(_ROUNDED, feasible.tolerance(constraint, given)), name, advice)
+    X = normalizing.require(point, X.dtype, name, advice, max(_ROUNDED, feasible.tolerance(constraint, given)))
     return ManifoldPosition(manifold.geometry, point if X is point.X else Point(constraint, X.contiguous()))
 
 

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._descent.criteria import criterion_from_mask
 from .._descent.descent import METHODS, descend
-from .._descent.iterate import Iterate
+from .._descent.iterate import Iterate, point_of
 from .._descent.objective import FunctionObjective
 from .._descent.result import Progress
-from .._descent.stopping import criterion_from_mask, point_of
 from .._geometry.metrics import CanonicalMetric
 from .._geometry.sampling import SEARCH_STEPS
 from .._linalg import portable

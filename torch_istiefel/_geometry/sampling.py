@@ -16,7 +16,7 @@ from .._linalg.matrix_functions import matrix_exp
 from .._linalg.products import add_times, gram, norm, sym, times
 from .._linalg.tensors import complex_if, double_dtype, real_dtype, working_dtype
 from .constraint import Constraint, Point, no_point
-from .feasible import normalize, polar, try_normalize, with_axes
+from .normalizing import normalize, polar, try_normalize, with_axes
 from .retractions import QuasiGeodesic
 
 _TILT = 0.5  # Bounds the norm of the rapidities by which a sample leans out of A's two eigenspaces.

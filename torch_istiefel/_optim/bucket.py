@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._geometry import feasible
+from .._geometry import normalizing
 from .._geometry.constraint import Point
 from .._geometry.steps import limited_step
 from .._geometry.training import TangentSpace
@@ -282,7 +282,7 @@ class WeightBucket(Bucket):
             X = torch.where(master.to(self.dtype) == X, master, X)
         point = Point(self.geometry.constraint, X)
         if self._is_stale and has_values(point.X):
-            X = feasible.restore_or_raise(point, self.dtype, "A parameter", "Something has overwritten it.")
+            X = normalizing.require(point, self.dtype, "A parameter", "Something has overwritten it.")
             return Point(point.constraint, X)
         return point
 
@@ -411,5 +411,5 @@ class ChartBucket(WeightBucket):
 
     def finish(self) -> None:
         super().finish()
-        for lineage in {weight.lineage for weight in self.weights}:
+        for lineage in {weight.watch.lineage for weight in self.weights}:
             lineage.steps += 1

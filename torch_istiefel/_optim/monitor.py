@@ -16,7 +16,7 @@ from torch import Tensor
 from .._linalg.products import gram, norm, times, unsqueeze_like
 from .._linalg.tensors import epsilon, has_values, is_capturing, working_dtype
 from .._torch import flattened_names
-from .._weights import chart, registry
+from .._weights import lineage, registry
 from .._weights.chart import ChartedWeight
 from .._weights.weight import Weight
 from .bucket import Bucket, Outcome, WeightBucket
@@ -125,14 +125,14 @@ class Monitor:
         """
         charts = [weight for weight in self._weights if isinstance(weight, ChartedWeight)]
         for weight in charts:
-            weight.lineage.warn_once = self.warn_once
+            weight.watch.lineage.warn_once = self.warn_once
         if self._steps == 2 and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             wrapper = registry.wrapper_of([parameter for bucket in buckets for parameter in bucket.parameters])
             trained = [p for p in wrapper.parameters() if p.requires_grad] if wrapper and charts else []
             others = map(registry.weight_of, trained)
             if any(isinstance(weight, ChartedWeight) and weight not in _monitors for weight in others):
                 finding = "This rank's optimizer holds only some of the model's constrained layers, as under ZeRO."
-                self.warn_once("copies", f"{finding} {chart.ADVICE}")
+                self.warn_once("copies", f"{finding} {lineage.ADVICE}")
 
     @torch.no_grad()
     def _review(self, buckets: Sequence[Bucket]) -> None:

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing
 from .._linalg.tensors import complex_if, has_values, is_inexact, real_dtype, working_dtype
 from .._weights import registry
 from .._weights.parametrization import IndefiniteStiefel
@@ -209,7 +209,7 @@ def _bare_weight(parameter: Tensor, manifold: IndefiniteStiefel) -> Weight:
     weight = Weight(manifold, manifold._layout_for(parameter))
     if has_values(parameter):
         advice = "Initialise it with manifold.sample() or manifold.normalize(...)."
-        feasible.require_near(weight.point(parameter), parameter.dtype, feasible.NEARLY_FEASIBLE, "A parameter", advice)
+        normalizing.require(weight.point(parameter), parameter.dtype, "A parameter", advice, feasible.NEARLY_FEASIBLE)
         if not is_sharded(parameter) and weight.is_feasible(parameter):
             weight.note_write(parameter)
     return weight

@@ -9,7 +9,7 @@ evaluation in a line search. *Repair* removes *drift*, the rounding error that h
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -363,14 +363,11 @@ def _centred_charts(buckets: list[Bucket]) -> Iterator[None]:
             with full_precision(bucket.scalar(0)):
                 bucket.centre()
         bucket.finish()
-    try:
+    with ExitStack() as stack:
+        stack.callback(torch.clear_autocast_cache)
         for weight in charts:
-            weight.is_searched = True
+            stack.enter_context(weight.searched())
         yield
-    finally:
-        for weight in charts:
-            weight.is_searched = False
-        torch.clear_autocast_cache()
 
 
 def _differs(value: Tensor, last: float) -> Tensor:

@@ -3,19 +3,16 @@
 A *chart* is a smooth map from free n×k matrices to the manifold, around a point that is kept in the buffer `base`. It
 projects P − base onto the tangent space at that point, and follows a retraction from there. `through_chart` is the
 formula, and `ChartedWeight` applies it to a layer and caches the result.
-
-A Riemannian step moves `base` along with P. Whatever copies or averages only the parameters is then left with a P that
-means another weight. Such a copy starts with the same base as the layer that is trained, so a `Lineage` can link the
-two, and the copy can warn.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self
-from weakref import WeakValueDictionary
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._geometry.constraint import Constraint, Point
@@ -25,7 +22,6 @@ from .._linalg.tensors import (
     has_values,
     in_working_dtype,
     is_differentiated,
-    is_recording,
     one_time_work,
     real_dtype,
     working_dtype,
@@ -33,51 +29,13 @@ from .._linalg.tensors import (
 from .._torch import version
 from . import tracing
 from .layout import Layout
-from .manifold import Manifold
+from .lineage import BaseWatch, Lineage, distance
 from .shards import full_tensor, is_sharded
 from .stamps import checksum, is_stamped_whole, samples_every_line, stamp
-from .weight import Weight
+from .weight import LayerManifold, Weight
 
 # Checkpoints store an index into this. A chart gives P its meaning, so none may ever change.
 CHARTS = (RepeatedCayley, Cayley)
-
-ADVICE = (
-    "A Riemannian optimizer moves the layer's `base` buffer along with its parameter, so whatever copies or averages "
-    "only the parameters gets a wrong weight. Constrain the layer with direct=True, or carry the buffers over too."
-)
-
-
-def identify_base(base: Tensor) -> Tensor:
-    """Return two numbers of about unit size that distinguish one base from another."""
-    entries = base.detach().flatten().real.float()
-    return torch.stack([entries.sum(), entries[::3].sum()]) / entries.norm()
-
-
-class Lineage:
-    """A `Lineage` is shared by the layers that were copied from one another, or were given the same base.
-
-    It counts the Riemannian steps on any of them, from which the others learn that their base may have stayed behind. A
-    deep copy of a layer keeps its lineage.
-    """
-
-    _all: WeakValueDictionary[tuple[Any, ...], Lineage] = WeakValueDictionary()
-
-    def __init__(self) -> None:
-        self.steps = 0  # The number of steps that Riemannian optimizers have taken on any of these layers.
-        self.warn_once: Callable[[str, str], None] | None = None  # How the last such optimizer gives a warning.
-
-    @classmethod
-    def of(cls, base: Tensor) -> Lineage:
-        """Return the lineage of the layers that were given this base, or a new one if there are none."""
-        return cls._all.setdefault((base.shape, *identify_base(base).tolist()), cls())
-
-    def warn(self, finding: str) -> None:
-        """Warn of the finding, with `ADVICE`, if a Riemannian optimizer has stepped any of these layers."""
-        if self.warn_once is not None:
-            self.warn_once("copies", f"{finding} {ADVICE}")
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
 
 
 def default_chart(constraint: Constraint) -> int:
@@ -113,56 +71,76 @@ class ChartedWeight(Weight):
         layer.weight = X           # `rebase` and `note_write` centre the chart at X.
     """
 
-    def __init__(self, manifold: Manifold, layout: Layout) -> None:
-        super().__init__(manifold, layout)
-        self.chart, self.lineage = default_chart(manifold.constraint), Lineage()
+    def __init__(self, manifold: LayerManifold, layout: Layout, record: Tensor) -> None:
+        super().__init__(manifold, layout, record)
+        self.chart = int(record[1])
 
     def _start_afresh(self) -> None:
         super()._start_afresh()
+        self.watch = BaseWatch(vars(self).pop("lineage", None) or Lineage())  # A copy keeps the lineage.
         self._is_sampled = samples_every_line(self.layout.shape)
-        self.is_searched = False  # Set while a line search, which keeps it centred, evaluates the model.
-        self.is_replicated = False  # Whether DDP wraps it. DDP rewrites every buffer before a training pass.
-        self.is_trained = False  # Whether a training pass has differentiated P, which a moving average's is not.
+        self._is_searched = self._is_replicated = False  # See `searched` and `replicate`.
         self._centred_stamp: Hashable = None  # The stamp of P when it was equal to the base that was last examined.
         self._cached: _CachedValue | None = None
-        self._has_moved_base = False  # Whether the last known write to P was a Riemannian step.
-        # The lineage's steps, and ‖P − base‖, when P and `base` were last known to belong together.
-        self._last_consistent = 0, 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "lineage": self.lineage}
+        return {**super().__getstate__(), "lineage": self.watch.lineage}
 
     def point_tensor(self, P: Tensor) -> Tensor:
         return self.manifold.base
 
-    def value(self, P: Tensor, base: Tensor | None = None) -> Tensor:
-        """Return the chart's value at P. `base` is the calling module's, which under `DataParallel` is a replica."""
-        assert base is not None
-        if is_recording(P):
-            if not tracing.can_call_back(P):
-                centre = base if tracing.is_feasible_now(self, base) else self.normalized(base)
-                return self._compute_weight(P, base, centre)
-            if is_differentiated(P):
-                return self._compute_weight(P, base, tracing.looked_up(self, base))
-            return tracing.looked_up(self, P, base)
-        in_forward = self.is_in_forward()
-        is_constant = not (P.requires_grad and torch.is_grad_enabled())
-        is_serving = in_forward and is_constant and type(P) is nn.Parameter and self._can_trust_stamp(P)
-        # A shortcut for inference: the microseconds of the general path matter in a pass over a single token.
-        if is_serving and (cached := self._cached_for(P, base)):
-            return cached.weight
+    def use_chart(self, chart: int) -> None:
+        """Switch to the chart that a checkpoint was saved with."""
+        self.record[1] = self.chart = chart
+
+    @contextmanager
+    def searched(self) -> Iterator[None]:
+        """Take P itself for the weight inside this context, in which a line search keeps the chart centred."""
+        self._is_searched = True
+        try:
+            yield
+        finally:
+            self._is_searched = False
+
+    @torch.no_grad()
+    def replicate(self, process_group: Any) -> None:
+        """Give every rank the `base` of rank 0, when DDP wraps the model.
+
+        DDP copies rank 0's buffers only on request, but P means nothing without its base.
+        """
+        if has_values(self.manifold.base):
+            base = self.manifold.base.contiguous()
+            dist.broadcast(base, dist.get_global_rank(process_group, 0), process_group)
+            self.rebase(base)
+            self.examine(self.manifold.base, self.manifold.base)
+            self._is_replicated = True
+
+    # The forward pass. `base` is that of the calling module, which under `DataParallel` is a replica.
+
+    def _recorded(self, P: Tensor, base: Tensor) -> Tensor:
+        if not tracing.can_call_back(P):
+            return self._compute_weight(P, base, base if tracing.is_feasible_now(self, base) else self.normalized(base))
+        if is_differentiated(P):
+            return self._compute_weight(P, base, tracing.looked_up(self, base))
+        return tracing.looked_up(self, P, base)
+
+    def _eager(self, P: Tensor, base: Tensor, in_forward: bool) -> tuple[Tensor, bool]:
+        if in_forward and (served := self._served(P, base)):
+            return served.weight, True
         if not self.is_real_parameter(P):
-            return self._compute_weight(
-                full_tensor(P), base, base if self.is_cached_feasible(base) else self.normalized(base)
-            )
+            centre = base if self.is_cached_feasible(base) else self.normalized(base)
+            return self._compute_weight(full_tensor(P), base, centre), False
         self.validate_if_replaced()
-        if self.is_searched:
-            weight = full_tensor(P)
-        elif is_differentiated(P):
-            return self._compute_weight(full_tensor(P), base, self._centre_for_training(base))
-        else:
-            weight = self._value_without_grad(P, base, verify=not in_forward)
-        return weight if in_forward else weight.clone()
+        if self._is_searched:
+            return full_tensor(P), True
+        if is_differentiated(P):
+            return self._compute_weight(full_tensor(P), base, self._centre_for_training(base)), False
+        return self._value_without_grad(P, base, verify=not in_forward), True
+
+    def _served(self, P: Tensor, base: Tensor) -> _CachedValue | None:
+        """Return the cached value if stamps alone vouch for it. Microseconds matter in a pass over a single token."""
+        is_constant = type(P) is nn.Parameter and not (P.requires_grad and torch.is_grad_enabled())
+        return self._cached_for(P, base) if is_constant and self._can_trust_stamp(P) else None
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
         """Return to a compiled graph the chart's value at P = `tensor`, or with no `base`, the centre for `tensor`.
@@ -184,7 +162,8 @@ class ChartedWeight(Weight):
 
     def _centre_for_training(self, base: Tensor) -> Tensor:
         """Return the chart's centre for a pass that differentiates P, and drop the cached weight."""
-        self.is_trained = self.is_trained or self.manifold.training
+        if self.manifold.training:
+            self.watch.note_training()
         self._cached = None
         centre = base if self._is_trusted_under_ddp() else self._centre(base)
         self._check_base_follows()
@@ -193,7 +172,7 @@ class ChartedWeight(Weight):
     def _is_trusted_under_ddp(self) -> bool:
         """Return whether `base` counts as feasible whatever its stamp, which DDP changes at every training pass."""
         check = self._check
-        return self.is_replicated and self.manifold.training and check.point is None and check.dtype is not None
+        return self._is_replicated and self.manifold.training and check.point is None and check.dtype is not None
 
     def _centre(self, base: Tensor, verify: bool = False) -> Tensor:
         """Return `base`, normalized if it is not feasible, as after an average of several."""
@@ -221,7 +200,7 @@ class ChartedWeight(Weight):
 
     def _can_trust_stamp(self, P: Tensor) -> bool:
         """Return whether P's stamp would show a write to any of its rows or columns."""
-        return P.is_cpu and self._is_sampled and not self.is_being_stepped
+        return P.is_cpu and self._is_sampled and not self._is_being_stepped
 
     def _cached_for(self, P: Tensor, base: Tensor) -> _CachedValue | None:
         """Return the cached value, or None if there is none or a write to it, to P or to `base` has been noticed."""
@@ -231,48 +210,26 @@ class ChartedWeight(Weight):
         )
         return cached if is_same else None
 
-    def _gap(self, P: Tensor) -> float:
-        """Return ‖P − base‖."""
-        return float(torch.linalg.vector_norm(in_working_dtype(P.detach() - self.manifold.base)))
-
     def _check_base_follows(self) -> None:
-        """Warn if P was copied or averaged without `base`, which a Riemannian optimizer has moved meanwhile."""
-        P, (steps, gap) = self.parameter, self._last_consistent
-        if P is None or is_sharded(P):
-            return
-        if self._has_moved_base and not self.is_centred(P):
-            self._has_moved_base, gap, whose = False, 0.0, "a constrained layer"
-        elif self.lineage.steps > steps and not (self.is_trained or self._has_moved_base):
-            whose = "a copy of a constrained layer"
-        else:
-            return
-        with one_time_work():  # A snapshot keeps its gap, and so does an average of P and `base` alike.
-            if abs(self._gap(P) - gap) > 1e-6 * gap + torch.finfo(P.dtype).eps * float(in_working_dtype(P).norm()):
-                self.lineage.warn(f"The parameter of {whose} has changed, but not its base.")
+        if (P := self.parameter) is not None and not is_sharded(P):
+            self.watch.check(P, self.manifold.base, self.is_centred)
 
     def _is_due(self, tensor: Tensor) -> bool:
         """Return whether `base` must be checked now. No optimizer holds it, so a running step does not count."""
         return not tensor.is_cpu and self._schedule.is_due(self.manifold.training)
 
     def forget(self) -> None:
-        self._centred_stamp, self._cached, self._has_moved_base = None, None, False
+        self._centred_stamp = self._cached = None
+        self.watch.note_step(is_riemannian=False)
 
     def refresh(self, P: Tensor) -> None:
         super().refresh(P)
-        self._cached = None
-        self._last_consistent = self.lineage.steps, self._gap(P)
-        self._centred_stamp = stamp(P) if self._last_consistent[1] == 0 else None
-        self._has_moved_base &= self._centred_stamp is not None
+        self.watch.note_consistent(gap := distance(P, self.manifold.base))
+        self._centred_stamp, self._cached = stamp(P) if gap == 0 else None, None
 
     def rebase(self, weight: Tensor) -> None:
         self.manifold.base.copy_(weight)
-        self.join_lineage()
-
-    def join_lineage(self) -> None:
-        """Join the `Lineage` of the layers that were given the same base as this one has."""
-        if has_values(self.manifold.base):
-            self.lineage = Lineage.of(self.manifold.base)
-            self._last_consistent = self.lineage.steps, 0.0
+        self.watch.join(self.manifold.base)
 
     def is_current(self, P: Tensor, master: Tensor | None) -> bool:
         if self._is_trusted_under_ddp():
@@ -289,4 +246,4 @@ class ChartedWeight(Weight):
 
     def note_step(self, P: Tensor, master: Tensor | None) -> None:
         super().note_step(P, master)
-        self._has_moved_base = True
+        self.watch.note_step(is_riemannian=True)

@@ -91,7 +91,7 @@ def _support_copies(cls: Any) -> None:
 
 
 def _report_forward(cls: Any) -> None:
-    """Wrap the class's `forward`, so that `running` names the layer during the call, for `Weight.is_in_forward`."""
+    """Wrap the class's `forward`, so that `running` names the layer during the call, for `Weight.value`."""
     original = cls.forward
 
     def forward(self: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .._geometry.constraint import Point
 from .._geometry.metrics import Metric
 from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT
@@ -20,12 +21,12 @@ from .._linalg.inputs import choose, signature
 from .._linalg.matrices import coalesced
 from .._linalg.tensors import complex_if, has_values, is_inexact
 from .._pickling import Rebuilt
-from . import checkpoint, registry
-from .chart import ChartedWeight
+from . import initial, registry
+from .chart import ChartedWeight, default_chart
 from .layout import WHOLE, Layout, as_blocks, block_shape
-from .manifold import Manifold
+from .record import as_buffer, encode_record, guarded
 from .shards import full_tensor, is_sharded, sharded_like
-from .weight import Weight
+from .weight import DIRECT, LayerManifold, Weight
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
@@ -34,7 +35,7 @@ _RELEASED_NAMES = {"fit": "_layout_for", "read": "_as_point", "release": "_forge
 Blocks = int | tuple[int, int] | None
 
 
-class IndefiniteStiefel(Rebuilt, Manifold):
+class IndefiniteStiefel(Rebuilt, LayerManifold):
     """This module is the manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
     Pass it to `minimize`, call its geometric methods yourself, or let `indefinite_stiefel` register one on a layer. The
@@ -123,12 +124,9 @@ class IndefiniteStiefel(Rebuilt, Manifold):
         self._buffers.setdefault("format", None)
         if state["weight"] is not None:
             shape, chart, record = state["weight"]
+            record = encode_record(self.constraint, chart, self.blocks) if record is None else record.cpu()
             layout = Layout.fit(shape, self.constraint, self._transpose, self.blocks)
-            self._weight = weight = (Weight if self.direct else ChartedWeight)(self, layout)
-            weight.chart = chart
-            weight.record = (
-                checkpoint.encode_record(self.constraint, chart, self.blocks) if record is None else record.cpu()
-            )
+            self._weight = (Weight if self.direct else ChartedWeight)(self, layout, record)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self, _RELEASED_NAMES[name]) if name in _RELEASED_NAMES else super().__getattr__(name)
@@ -141,7 +139,16 @@ class IndefiniteStiefel(Rebuilt, Manifold):
         self.register_buffer("base", None)
         self.register_buffer("format", None)
 
+    def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
+        """Return the `error` of X, a point or a weight. A square matrix could be either, so the smaller counts."""
+        if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
+            return super()._measure(X, error)
+        as_weight = super()._measure(layout.to_matrix(full_tensor(X)), error)
+        is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
+        return torch.minimum(as_weight, super()._measure(X, error)) if is_ambiguous else as_weight
+
     def _layout_of(self, X: Tensor) -> Layout | None:
+        """Return the layout by which to read X if it has the shape of this manifold's weight, and else None."""
         if self._weight is not None:
             return self._weight.layout if X.shape == self._weight.layout.shape else None
         is_cut = self.blocks != WHOLE and X.shape[-2:] != (self.n, self.k)
@@ -178,7 +185,7 @@ class IndefiniteStiefel(Rebuilt, Manifold):
             self._weight, P = self._new_weight(X)
         else:
             like = X if self._weight.parameter is None else self._weight.parameter
-            P = sharded_like(checkpoint.assigned_weight(self._weight, X, like), like)
+            P = sharded_like(initial.assigned_weight(self._weight, X, like), like)
         self._weight.rebase(full_tensor(P))
         return P
 
@@ -191,11 +198,13 @@ class IndefiniteStiefel(Rebuilt, Manifold):
             )
         if is_sharded(X):
             raise TypeError("The weight is already sharded. Constrain the layer first, and shard it afterwards.")
-        weight = (Weight if self.direct else ChartedWeight)(self, self._layout_for(X))
-        P = checkpoint.initial_weight(weight, X, self._init)
-        weight.record = checkpoint.encode_record(self.constraint, weight.chart, self.blocks)
+        layout, chart = self._layout_for(X), DIRECT if self.direct else default_chart(self.constraint)
+        weight = (Weight if self.direct else ChartedWeight)(
+            self, layout, encode_record(self.constraint, chart, self.blocks)
+        )
+        P = initial.initial_weight(weight, X, self._init)
         self._dtype = complex_if(X.is_complex(), self._dtype)
-        self.format = checkpoint.as_buffer(weight.record.to(X.device, copy=True))
+        self.format = as_buffer(weight.record.to(X.device, copy=True))
         if not self.direct:
             self.base = torch.empty_like(P)
         return weight, P
@@ -204,7 +213,7 @@ class IndefiniteStiefel(Rebuilt, Manifold):
     def reset_parameters(self) -> None:
         """Replace the layer's weight by a fresh sample, for example after ``to_empty``."""
         if self._weight is not None and (P := self._weight.parameter) is not None and has_values(P):
-            checkpoint.initialise(self._weight, P, "sample")
+            initial.initialise(self._weight, P, "sample")
             self._weight.validate_if_replaced()
             self._weight.note_write(P)
 
@@ -217,11 +226,11 @@ class IndefiniteStiefel(Rebuilt, Manifold):
         if self._weight is None:
             return super()._apply(fn, recurse)
         before = self.format
-        self.format = guard = checkpoint.guarded(before)
+        self.format = guard = guarded(before)
         try:
             return super()._apply(fn, recurse)
         finally:
-            self.format = before if self.format is guard else checkpoint.as_buffer(self.format)
+            self.format = before if self.format is guard else as_buffer(self.format)
 
 
 def indefinite_stiefel(

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing
 from .._linalg.tensors import has_values
 from .shards import is_sharded, sharded_like
 from .weight import DIRECT, Weight
@@ -97,8 +97,7 @@ def load(chain: Any, weight: Weight, state: dict[str, Any], prefix: str) -> None
         point = weight.point(value)
         advice = 'Load it into a model with no constraint, and constrain that with init="keep".'
         if not feasible.is_rounded(point, value.dtype).all():
-            feasible.require_near(point, value.dtype, 0.0, key, advice)
-    assert weight.record is not None
+            normalizing.require(point, value.dtype, key, advice, slack=0.0)
     state[f"{prefix}original"] = value if is_sharded(value) else sharded_like(value, chain.parameter)
     state[f"{prefix}0.format"] = record = weight.record.clone()
     record[1] = DIRECT

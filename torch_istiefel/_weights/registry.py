@@ -20,7 +20,6 @@ from functools import cache
 from typing import Any, Self
 from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary, ref
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.module import (
@@ -35,10 +34,11 @@ from .._linalg.tensors import has_values, one_time_work
 from .._pickling import copied
 from .._torch import eagerly, is_replica
 from . import checkpoint, layer_class, plain
-from .manifold import Manifold
+from .chart import ChartedWeight
+from .record import decode_record
 from .shards import full_tensor, is_sharded
 from .stamps import CheckSchedule, is_gathered, note_gathered
-from .weight import DIRECT, Weight
+from .weight import DIRECT, LayerManifold, Weight
 
 # Each `Weight`, by the id of a parameter that it has or had.
 _weights_by_parameter: WeakValueDictionary[int, Weight] = WeakValueDictionary()
@@ -200,7 +200,7 @@ class Parametrizations(ParametrizationList):
     def _has_record(self) -> bool:
         """Return whether the buffer `format` holds a record, which it does not after `to_empty`."""
         saved = self._weight.manifold.format
-        return has_values(saved) and checkpoint.decode_record(saved) is not None
+        return has_values(saved) and decode_record(saved) is not None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         was_validated, load = self._validated == id(self._original), self._load and self._load._replace(base_stamp=None)
@@ -269,13 +269,13 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
     """
     if child is None or is_replica(child):
         return
-    if isinstance(child, Manifold) and isinstance(parent, ParametrizationList):
+    if isinstance(child, LayerManifold) and isinstance(parent, ParametrizationList):
         if name != "0":
             raise ValueError(
                 "IndefiniteStiefel must be the first parametrization of its weight: one cannot lie on two manifolds."
             )
         child._forget_weight()  # type: ignore[operator]
-    elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), Manifold):
+    elif type(child) is ParametrizationList and isinstance(child._modules.get("0"), LayerManifold):
         child.__class__ = Parametrizations
         child.register_load_state_dict_post_hook(_after_load)
         Parametrizations.attach(child, parent)  # type: ignore[arg-type]
@@ -290,8 +290,8 @@ def _on_registration(parent: nn.Module, name: str, child: Any) -> None:
         for path, owner in child.named_modules():
             if isinstance(owner, Parametrizations) and f"{path}.original" not in parent.parameters_to_ignore:
                 owner.validate_if_replaced()
-                with torch.no_grad():
-                    checkpoint.replicate(owner._weight, parent.process_group)
+                if isinstance(owner._weight, ChartedWeight):
+                    owner._weight.replicate(parent.process_group)
 
 
 def _on_parameter(module: nn.Module, name: str, parameter: Any) -> None:
@@ -339,7 +339,7 @@ def _before_step(optimizer: Optimizer, *_: Any) -> None:
     ):
         adopt(optimizer)
     for weight in _silently_written_weights(optimizer):  # Its closure and its own hooks may read the weight.
-        weight.is_being_stepped = True
+        weight.note_silent_step(is_running=True)
 
 
 @eagerly
@@ -347,5 +347,4 @@ def _after_step(optimizer: Optimizer, *_: Any) -> None:
     """Count the step, and make the weights that it may have written to silently forget their last checks."""
     CheckSchedule.steps += 1
     for weight in _silently_written_weights(optimizer):
-        weight.is_being_stepped = False
-        weight.forget()
+        weight.note_silent_step(is_running=False)

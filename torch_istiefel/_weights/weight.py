@@ -17,18 +17,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible
+from .._geometry import feasible, normalizing
 from .._geometry.constraint import Point
+from .._geometry.manifold import Manifold
 from .._linalg.precision import full_precision
 from .._linalg.tensors import epsilon, has_values, in_working_dtype, is_capturing, is_recording, one_time_work
 from .._torch import version
 from . import tracing
 from .layout import Layout
-from .manifold import Manifold
 from .shards import full_tensor, is_sharded
 from .stamps import CheckSchedule, checksum, is_stamped_whole, stamp
 
 DIRECT = 2  # A direct weight's `chart`, in place of an index into `chart.CHARTS`. Checkpoints store it.
+
+
+class LayerManifold(Manifold):
+    """A manifold with the buffers of a layer: what a `Weight` knows of `IndefiniteStiefel`."""
+
+    base: Tensor  # The centre of a chart. None if `direct`.
+    format: Tensor  # The record that checkpoints carry; see `record.py`.
 
 
 class _Running(threading.local):
@@ -77,22 +84,23 @@ class Weight:
         layer(x)              # `value` calls `examine`, which normalizes P and caches the result.
 
     A compiled graph calls `look_up` in place of `value`. The code in `registry.py` causes a `refresh` after a load, a
-    move or a copy, and calls `forget` after the step of an optimizer that does not report its writes.
+    move or a copy, and calls `note_silent_step` around the step of an optimizer that does not report its writes.
     """
 
     chart = DIRECT
     name = "a parameter"  # What a warning calls it, such as "Linear.weight".
 
-    def __init__(self, manifold: Manifold, layout: Layout) -> None:
+    def __init__(self, manifold: LayerManifold, layout: Layout, record: Tensor | None = None) -> None:
+        """Take the `record` that a layer's `format` buffer must hold. A parameter of no layer has none."""
         self.manifold, self.layout = manifold, layout
-        self.record: Tensor | None = None  # What a layer's `format` buffer must say.
+        self.record = torch.empty(0, device="cpu") if record is None else record
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         """Reset the attributes that a copy or a pickle does not take over."""
         self.number, self.handle = tracing.register(self)
         self.owner: Any = _dead_reference  # A weak reference to the layer's `Parametrizations`.
-        self.is_being_stepped = False  # By an optimizer that does not report its writes.
+        self._is_being_stepped = False  # By an optimizer that does not report its writes.
         self._check, self._schedule = CachedCheck(), CheckSchedule()
         self._has_warned = False
         self._wants_checksum = False  # Whether a reader has asked for a checksum since the last step.
@@ -138,22 +146,30 @@ class Weight:
         copy, since it may keep the tensor or write to it.
         """
         if is_recording(P):
-            if tracing.can_call_back(P):
-                return tracing.looked_up(self, P)
-            return P if tracing.is_feasible_now(self, P) else self.normalized(P)
-        in_forward = self.is_in_forward()
+            return self._recorded(P, base)
+        in_forward = self._is_in_forward()
+        weight, is_shared = self._eager(P, base, in_forward)
+        return weight.clone() if is_shared and not in_forward else weight
+
+    def _recorded(self, P: Tensor, base: Any) -> Tensor:
+        """Return the weight to a pass that is being compiled, exported, traced or captured."""
+        if tracing.can_call_back(P):
+            return tracing.looked_up(self, P)
+        return P if tracing.is_feasible_now(self, P) else self.normalized(P)
+
+    def _eager(self, P: Tensor, base: Any, in_forward: bool) -> tuple[Tensor, bool]:
+        """Return the weight, and whether it shares its memory with P or with a cache."""
         if in_forward and self.is_trusted(P):
-            return P
+            return P, True
         if self.is_real_parameter(P):
             self.validate_if_replaced()
         elif not (has_values(P) and self.is_cached_feasible(P)):  # An alias of the parameter shares its check.
-            return self.normalized(full_tensor(P))
+            return self.normalized(full_tensor(P)), False
         weight, needs_gradient = full_tensor(P), P.requires_grad and torch.is_grad_enabled()
         check = self.examine(P, weight, needs_gradient, P.is_cpu and not in_forward)
         if check.point is not None and needs_gradient:
-            return _Normalized.apply(weight, self, check)
-        weight = weight if check.point is None else check.point.detach()
-        return weight if in_forward else weight.clone()
+            return _Normalized.apply(weight, self, check), False
+        return weight if check.point is None else check.point.detach(), True
 
     def look_up(self, tensor: Tensor, base: Tensor | None, needs_gradient: bool) -> Tensor:
         """Return the weight to a compiled graph, which calls this at every run through `tracing.looked_up`."""
@@ -163,7 +179,7 @@ class Weight:
         point = self.examine(tensor, tensor, needs_gradient).point
         return tensor if point is None else point
 
-    def is_in_forward(self) -> bool:
+    def _is_in_forward(self) -> bool:
         """Return whether this thread is running the `forward` of the weight's own layer."""
         layer, owner = running.parametrizations, self.owner()
         return layer is not None and owner is not None and owner.layer() is layer
@@ -183,7 +199,7 @@ class Weight:
 
     def _is_due(self, tensor: Tensor) -> bool:
         """Return whether the tensor must be checked now, even if its stamp is unchanged."""
-        return self.is_being_stepped or (not tensor.is_cpu and self._schedule.is_due(self.manifold.training))
+        return self._is_being_stepped or (not tensor.is_cpu and self._schedule.is_due(self.manifold.training))
 
     def normalized(self, tensor: Tensor) -> Tensor:
         """Return a feasible weight for any tensor of its shape, differentiably and with no cache.
@@ -191,7 +207,7 @@ class Weight:
         A matrix whose span holds no point becomes NaN.
         """
         with full_precision(in_working_dtype(tensor)):
-            X = feasible.restore(self.point(tensor), tensor.dtype)
+            X = normalizing.restore(self.point(tensor), tensor.dtype)
         return self.layout.to_weight(X).to(tensor.dtype).contiguous()
 
     def examine(
@@ -271,6 +287,12 @@ class Weight:
         self._check, point_tensor = CachedCheck(), self.point_tensor(P)
         self.examine(point_tensor, point_tensor)
         self._schedule = CheckSchedule()  # An initialiser may write to P next, so a check is due again.
+
+    def note_silent_step(self, is_running: bool) -> None:
+        """Note the start or the end of a step by an optimizer that does not report its writes."""
+        self._is_being_stepped = is_running
+        if not is_running:
+            self.forget()
 
     def forget(self) -> None:
         """Drop what is known about P, since something may have written to it."""

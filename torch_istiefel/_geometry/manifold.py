@@ -1,6 +1,6 @@
-"""Provide the geometric methods of `IndefiniteStiefel`, which check their input and call `_geometry`.
+"""`Manifold`: the public geometric methods of `IndefiniteStiefel`, with the checks of their input.
 
-They are in a base class, `Manifold`, which knows nothing of layers. `parametrization.py` adds the rest.
+It knows nothing of layers. `_weights/parametrization.py` adds those.
 """
 
 import math
@@ -10,17 +10,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._geometry import feasible, frames, sampling
-from .._geometry.constraint import REAL_ONLY, Constraint, Point
-from .._geometry.geometry import Geometry
-from .._geometry.metrics import METRICS, Metric
-from .._geometry.retractions import RETRACTIONS
 from .._linalg.implicit import A_IS_CONSTANT, DifferentiableMatrix, without_derivative
 from .._linalg.inputs import as_constant, as_tensor, choose
 from .._linalg.operators import MatrixFree, Operator
 from .._linalg.tensors import call_with_plain_tensors, complex_if, has_values, in_working_dtype, is_inexact, real_dtype
-from .layout import Layout
-from .shards import full_tensor
+from . import feasible, frames, normalizing, sampling
+from .constraint import REAL_ONLY, Constraint, Point
+from .geometry import Geometry
+from .metrics import METRICS, Metric
+from .retractions import RETRACTIONS
 
 
 class BatchOfBooleans(Tensor):
@@ -49,9 +47,6 @@ class Manifold(nn.Module):
     The constraint holds A as a constant. If the user's A may require grad, it is kept too, as `_given_a`, so that the
     solvers can differentiate with respect to it, and the methods here can refuse to.
     """
-
-    base: Tensor  # The centre of a chart. None if `direct`.
-    format: Tensor  # The record that checkpoints carry; see `checkpoint.py`.
 
     def __init__(self, A: Any, J: Any, metric: str | Metric, retraction: str, follow_metric: bool | None) -> None:
         super().__init__()
@@ -106,10 +101,6 @@ class Manifold(nn.Module):
         """
         A = vars(self).get("_given_a")
         return without_derivative(A_IS_CONSTANT, result, A) if isinstance(A, Tensor) else result
-
-    def _layout_of(self, X: Tensor) -> Layout | None:
-        """Return the layout by which to read X if it has the shape of this manifold's weight, and else None."""
-        return None
 
     @property
     def dim(self) -> int:
@@ -182,7 +173,7 @@ class Manifold(nn.Module):
             InManifoldError: if any matrix is not finite, or no point has its span. The message names those matrices.
         """
         point, dtype = self._as_point(Y, "Y")
-        return self._without_gradient_of_a(feasible.normalize(self.constraint, point.X).to(dtype))
+        return self._without_gradient_of_a(normalizing.normalize(self.constraint, point.X).to(dtype))
 
     def gram_schmidt(self, Y: Tensor, *, proper: bool = False, fallback: Tensor | None = None) -> Tensor:
         """Return the columns of Y, made A-orthonormal in order. J must be diagonal.
@@ -259,12 +250,8 @@ class Manifold(nn.Module):
         return Point(self.constraint, in_working_dtype(X)), X.dtype
 
     def _measure(self, X: Any, error: Callable[[Point, torch.dtype], Tensor]) -> Tensor:
-        """Return the `error` of X, a point or a weight. A square matrix could be either, so the smaller counts."""
-        if not isinstance(X, Tensor) or (layout := self._layout_of(X)) is None:
-            return error(*self._as_point(X))
-        as_weight = error(*self._as_point(layout.to_matrix(full_tensor(X))))
-        is_ambiguous = layout.transposed and X.shape == layout.matrix_shape
-        return torch.minimum(as_weight, error(*self._as_point(X))) if is_ambiguous else as_weight
+        """Return the `error` of X. A manifold that constrains a layer also reads X as that layer's weight."""
+        return error(*self._as_point(X))
 
     def _call_at(self, X: Tensor, function: Callable[..., Tensor], name: str = "X", /, **vectors: Tensor) -> Tensor:
         """Check X and the vectors, call `function(point, *vectors)`, and return its result in X's precision.
@@ -306,9 +293,9 @@ def _repaired_end(start: Point, Y: Tensor) -> Tensor:
     if not drifted.any():
         return Y
     drifted &= feasible.is_feasible(start)
-    restored, error = feasible.polar(end)
+    restored, error = normalizing.polar(end)
     if (drifted & ~(error < torch.inf)).any():
-        raise feasible.InManifoldError(
+        raise normalizing.InManifoldError(
             f"The step does not end on the manifold: it is not finite, meets a pole, or is too long for {Y.dtype}."
         )
     return torch.where(drifted[..., None, None], restored.X + (Y - end.X), Y)  # With Y's derivative.
