@@ -79,7 +79,7 @@ def test_character_transformer(run, tmp_path, monkeypatch):
 
 
 def test_symplectic_reduction(run, tmp_path):
-    output = run("symplectic_reduction", "--iterations", 40)
+    output = run("symplectic_reduction")
     ours, plain = numbers(r"energy drift (\S+),", output)
     assert ours < 1e-5 and plain > 100 * ours and (tmp_path / "output/symplectic_reduction.png").exists()
 

@@ -1,9 +1,12 @@
 """The package needs none of torch's private names, and importing it changes nothing in torch."""
 
+import ast
 import re
 import subprocess
 import sys
 from pathlib import Path
+
+import torch
 
 from torch_istiefel import _torch
 
@@ -66,3 +69,19 @@ def test_the_fallbacks_give_the_same_results():
 def test_no_other_module_names_one():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_torch.py"}:
         assert not re.findall(r"\btorch(?:\.\w+)*\._[a-zA-Z]\w*|from torch\S* import _", path.read_text("utf-8")), path
+
+
+# What torch's own subclasses of `nn.Module` use.
+FOR_SUBCLASSES = {"_apply", "_buffers", "_load_from_state_dict", "_modules", "_parameters", "_save_to_state_dict"}
+FOR_SUBCLASSES |= {"_load_state_dict_post_hooks"}
+
+
+def test_no_other_module_reads_a_private_attribute():
+    parameter = torch.nn.Parameter(torch.ones(1))
+    objects = torch.nn.Module(), torch.nn.RNN(1, 1), parameter, torch.optim.SGD([parameter])
+    private = {name for own in objects for name in dir(own) if re.match(r"_[a-z]", name)} - FOR_SUBCLASSES
+    assert "_forward_hooks" in private
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_torch.py"}:
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}
+        assert not ({node.attr for node in nodes} - own) & private, path

@@ -3,26 +3,21 @@
 X is n×k, A is symmetric and nonsingular, and J is symmetric with J² = I. With A = I and J = I the columns of X are
 orthonormal. For complex matrices, read ᴴ for ᵀ. The examples in the docstrings assume ``import torch_istiefel as ist``.
 
-To train a model with constrained weights:
+Seven names do most jobs:
 
-- `orthogonal`, `symplectic` and `indefinite_stiefel` constrain the weight of a layer.
+- `orthogonal` and `indefinite_stiefel` constrain the weight of a layer, and `signature` builds a diagonal A or J.
 - `riemannian` makes an ordinary torch optimizer step along the manifold.
-- `RiemannianSGD`, `RiemannianAdam`, `RiemannianLBFGS` and `RiemannianBBGD` are optimizers that do so themselves.
-- `diagnostics` reports on each constrained weight, and `plain_state_dict` saves a model as if it had no constraints.
+- `IndefiniteStiefel` is the manifold, `minimize` finds a local minimum of any cost on it, and `eigenpairs` solves
+  Mx = λAx.
 
-To solve a problem in one call:
+The others are:
 
-- `minimize` finds a local minimum of any cost, and `procrustes` one of ‖GX − B‖². Both return a `Result`.
-- `eigenpairs` solves Mx = λAx, and returns an `Eigenpairs`.
-- `check_gradient` tests a gradient that you wrote, and `plot_history` draws the progress of solves.
-
-To describe the manifold:
-
-- `IndefiniteStiefel` is the manifold, with its projections and its retraction. It is also a torch parametrization.
-- `signature` builds a diagonal A or J of ones and minus ones, and `symplectic_form` a skew-symmetric one.
-- `Operator` gives a matrix by its products.
-- `CanonicalMetric`, `InverseCanonicalMetric` and `TractableMetric` are the metrics.
-- `InManifoldError` is raised for a matrix that does not meet the constraint, and cannot be made to.
+- `symplectic` and `symplectic_form`, for a skew-symmetric A, and `Operator`, for a matrix that is given by products.
+- `RiemannianSGD`, `RiemannianAdam`, `RiemannianLBFGS` and `RiemannianBBGD`, optimizers that need no `riemannian`.
+- `diagnostics`, which reports on constrained weights, and `plain_state_dict`, which saves them as ordinary ones.
+- `procrustes`, which minimizes ‖GX − B‖², `check_gradient` and `plot_history`.
+- `CanonicalMetric`, `InverseCanonicalMetric` and `TractableMetric`, the metrics.
+- `Result` and `Eigenpairs`, which solvers return, and `InManifoldError`.
 
 All submodules are private. Each imports only from those above it in this list:
 
@@ -55,7 +50,7 @@ from ._optim.sgd import RiemannianSGD
 from ._weights.parametrization import IndefiniteStiefel, indefinite_stiefel, orthogonal, symplectic
 from ._weights.plain import plain_state_dict
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CanonicalMetric",

@@ -1,4 +1,4 @@
-"""This module holds every private name of torch that the package uses, each with a public fallback.
+"""Every private name of torch that the package uses, each with a public fallback.
 
 If a new torch renames one of them, the package still imports, and takes the slower or plainer fallback. `MISSING` lists
 the names that were not found at import, and a test requires it to be empty. The rest of the package uses only what

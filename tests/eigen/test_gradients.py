@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_istiefel as ist
 
+from ..counters import PeakMemory
 from ..support import METHODS, A, close, gradcheck, randn, spd
 from .support import each_engine
 
@@ -260,3 +261,26 @@ def test_a_loss_that_weights_a_clusters_vectors_by_their_values_is_warned_of():
 def test_jacrev_is_refused_with_a_remedy():
     with pytest.raises(NotImplementedError, match=r"vmap.*functional\.jacobian"):
         torch.func.jacrev(lambda M: ist.eigenpairs(M, torch.ones(5), 2).values)(spd(5))
+
+
+def test_a_sparse_gradient_needs_no_copy_of_the_vectors_for_each_entry():
+    n, k, half = 500, 40, 100
+    rows, columns = ((torch.arange(n)[:, None] - torch.arange(n)).abs() <= half).nonzero().T
+    entries = torch.where(rows == columns, rows + 1.0, 0.01).double()
+    M = (
+        torch.sparse_coo_tensor(torch.stack([rows, columns]), entries, check_invariants=True)
+        .coalesce()
+        .requires_grad_()
+    )
+    saved = []
+
+    def pack(tensor):
+        saved.append(0 if tensor.is_sparse else tensor.nbytes)
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        values = ist.eigenpairs(M, None, k).values
+        with PeakMemory() as memory:
+            values.sum().backward()
+    assert sum(saved) + memory.peak < 12 * entries.nbytes  # A copy for each entry would be 40 times its size.
+    close(M.grad.to_dense().trace(), k, 1e-10)

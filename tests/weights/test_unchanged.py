@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 
 import torch_istiefel as ist
 
-from ..counters import work
+from ..counters import PeakMemory, work
 from ..support import A, J, Training, both_modes, close, feasible, manifold_of, parameter_of, pull, same
 
 
@@ -57,6 +57,17 @@ def test_an_unchanged_direct_weight_is_returned_as_it_is(life, tmp_path):
             same(layer.weight, parameter_of(layer))
     G = torch.randn_like(layer.weight)
     same(torch.autograd.grad(layer.requires_grad_().weight, parameter_of(layer), G)[0], G)
+
+
+@both_modes
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_serving_copies_no_weight(mode, direct):
+    layer, x = ist.orthogonal(nn.Linear(128, 256), direct=direct), torch.randn(1, 128)
+    with mode():
+        layer(x)
+        with PeakMemory() as memory:
+            layer(x)
+    assert 0 < memory.peak < parameter_of(layer).nbytes / 10
 
 
 @pytest.mark.parametrize("life", LIVES)

@@ -1,4 +1,4 @@
-"""This package holds the descent methods and their line search, and the solvers `minimize` and `procrustes`.
+"""The descent methods and their line search, and the solvers `minimize` and `procrustes`.
 
 Read `barzilai_borwein.py` first: it is the paper's Algorithm 1, with its line numbers. Then `descent.py` has the loop
 of a solve, which puts these parts together:
@@ -7,7 +7,7 @@ of a solve, which puts these parts together:
 - an `Objective` evaluates the cost at a position, and returns an `Iterate` (`iterate.py`, `objective.py`);
 - a `Method` chooses a direction, and the `LineSearch` finds a `Step` along it (`line_search.py`). The methods are in
   `barzilai_borwein.py`, `lbfgs.py`, `conjugate_gradients.py`, `trust_region.py` and `auto.py`;
-- `Stopping` decides after each step which problems go on (`stopping.py`);
+- `Stopping` decides after each step which problems go on (`stopping.py`, `criteria.py`);
 - `Progress` records the iterations, and makes the `Result` (`result.py`).
 
 The optimizers that take a closure use the same positions, methods and line search, but have their own objective and

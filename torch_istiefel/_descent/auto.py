@@ -33,7 +33,7 @@ _FAR_OUT = 2  # The size of X's columns, in the units of A, from which training'
 
 
 class Auto(Method):
-    """This method runs L-BFGS, and switches to the trust region while L-BFGS is slow.
+    """L-BFGS that switches to the trust region while it is slow.
 
     It switches only if autograd supplies a correct Hessian. The trust region pays only where the cost is nearly
     quadratic, so L-BFGS takes over again once a step has to be shortened, unless the cost is known to be quadratic. It
@@ -88,7 +88,7 @@ class Auto(Method):
 
 
 class SafeguardedLBFGS(Method):
-    """This is L-BFGS for costs that are far from quadratic, or have kinks. No step is longer than X.
+    """L-BFGS for costs that are far from quadratic, or have kinks. No step is longer than X.
 
     Unlike `LBFGS`, it adds a random part to its first step, searches by the weak Wolfe condition, limits how fast its
     scales shrink, and starts afresh in the geometry of training once X is far out.

@@ -1,4 +1,4 @@
-"""This module is Algorithm 1 of the paper: steepest descent with alternating Barzilai–Borwein step sizes.
+"""Algorithm 1 of the paper: steepest descent with alternating Barzilai–Borwein step sizes.
 
 The names are the paper's symbols, and the numbers in the comments of `BarzilaiBorwein.step` are its line numbers.
 """
@@ -18,7 +18,7 @@ from .positions import Position
 
 
 class Previous(NamedTuple):
-    """This is what iteration j − 1 leaves for iteration j.
+    """State that iteration j − 1 leaves for iteration j.
 
     Attributes:
         j: the number of the coming iteration.
@@ -38,7 +38,7 @@ class Previous(NamedTuple):
 
 @dataclass
 class BarzilaiBorwein(Method):
-    """This method is the paper's Algorithm 1. Its fields are the paper's constants, with `lr` for γ₀.
+    """The paper's Algorithm 1. Its fields are the paper's constants, with `lr` for γ₀.
 
     `scale_invariant` frees the iterates from the units of A and of the cost: the metric's second block, ΠPΠᵀ, is scaled
     by ‖X‖²/k, `lr` is the first step's length relative to X, and γ has no limits.

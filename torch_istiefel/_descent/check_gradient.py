@@ -1,4 +1,4 @@
-"""This module holds `check_gradient`, which compares a hand-written gradient with finite differences of the cost."""
+"""`check_gradient`, which compares a hand-written gradient with finite differences of the cost."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module holds nonlinear conjugate gradients, which is `method="cg"`."""
+"""Nonlinear conjugate gradients, which is `method="cg"`."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ _SEARCH = LineSearch(curvature=0.2)  # Conjugacy needs a nearly exact search.
 
 
 class ConjugateGradients(Method):
-    """This method steps along −H₀g + βs, with Hestenes and Stiefel's β = ⟨H₀g, y⟩/⟨s, y⟩.
+    """Steps along −H₀g + βs, with Hestenes and Stiefel's β = ⟨H₀g, y⟩/⟨s, y⟩.
 
     Here g is the covector, H₀ is given by `Scales`, and (s, y) is the last `Secant`. This β keeps the directions
     conjugate while the scales change. The method restarts, with β = 0, where β or the curvature ⟨s, y⟩ is not positive,

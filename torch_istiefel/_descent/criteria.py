@@ -44,7 +44,7 @@ def criterion_from_mask(test: Callable[[Iterate], Tensor]) -> Criterion:
 
 
 class RelativeCriterion:
-    """This is the paper's test of convergence, ‖grad‖ ≤ rtol·‖grad₀‖.
+    """The paper's test of convergence, ‖grad‖ ≤ rtol·‖grad₀‖.
 
     It also passes ‖grad‖ ≤ atol, and a start that is stationary but for rounding.
     """
@@ -73,7 +73,7 @@ class RelativeCriterion:
 
 
 class DefaultCriterion(RelativeCriterion):
-    """This is the default test of convergence. It judges the point itself, so a good start does not make it harder.
+    """The default test of convergence. It judges the point itself, so a good start does not make it harder.
 
     The gradient must be small beside its own change over a sizeable step. Since stiff directions dominate that change,
     it must also be small beside the force, or far smaller beside the cost. A problem also passes if ‖grad‖ ≤ atol, or
@@ -160,9 +160,10 @@ def _norms(current: Iterate, covector: Vector) -> Array:
 
 
 class Tightened:
-    """This criterion asks for `converged`, and also for `exact` unless rounding or `max_iter` ends the descent.
+    """A criterion that asks for `converged`, and also for `exact` unless rounding or `max_iter` ends the descent.
 
-    An answer that will be differentiated must be as smooth a function of the data as the minimiser itself.
+    An answer that will be differentiated must be as smooth a function of the data as the minimiser itself. And
+    the default method goes on until it has ruled out a saddle.
     """
 
     def __init__(self, converged: Criterion, exact: Criterion, max_iter: int) -> None:

@@ -1,4 +1,4 @@
-"""This module runs the loop of a solve: a method takes steps until every problem has stopped.
+"""The loop of a solve: a method takes steps until every problem has stopped.
 
 `descend` is the whole solve, which `minimize`, `procrustes` and the descent methods of `eigenpairs` share. `Descent` is
 its loop, which can be restarted from another point. `METHODS` lists the methods by name.
@@ -72,7 +72,7 @@ def solver_modes() -> Iterator[None]:
 
 
 class Descent:
-    """This is a solve in progress. It holds the `current` iterate and its `stopping`, and writes to `progress`.
+    """A solve in progress. It holds the `current` iterate and its `stopping`, and writes to `progress`.
 
     It is used like this::
 

@@ -1,4 +1,4 @@
-"""This module defines `Iterate`, a position with its cost and gradient, and `Objective`, which makes iterates.
+"""`Iterate`, a position with its cost and gradient, and `Objective`, which makes iterates.
 
 Decisions are taken on the host, in NumPy, with one entry per problem of a batch. `to_host` and `to_device` carry the
 numbers back and forth.
@@ -57,7 +57,7 @@ def where(mask: Array, chosen: Array, otherwise: Array) -> Array:
 
 
 class Iterate:
-    """An iterate is a position together with the cost there, and with derivatives that are computed on first use.
+    """A position with the cost there, and with derivatives that are computed on first use.
 
     An objective makes it, and a method reads what it needs::
 
@@ -162,7 +162,7 @@ class Iterate:
 
 
 class Objective:
-    """An objective is the function to minimize, as a method sees it: it maps a `Position` to an `Iterate`.
+    """The function to minimize, as a method sees it: a map from a `Position` to an `Iterate`.
 
     The line search calls it once for each trial, and then calls `extra_scalars` on the result. `FunctionObjective`
     wraps the cost of a solver, and `ClosureObjective` in `_optim` wraps the closure of a training script.

@@ -1,4 +1,4 @@
-"""This module holds limited-memory BFGS, which is `method="lbfgs"` and the method of `RiemannianLBFGS`.
+"""Limited-memory BFGS, which is `method="lbfgs"` and the method of `RiemannianLBFGS`.
 
 `Memory` turns past steps into a direction, and `LBFGS` searches along it. The history of each part of a vector is one
 matrix, so a direction takes a few matrix products, and no loop over the steps.
@@ -21,7 +21,7 @@ from .scales import Scales, Secant
 
 @dataclass
 class Memory:
-    """This holds the last secant pairs (s, y), in the compact form of Byrd, Nocedal and Schnabel (1994).
+    """The last secant pairs (s, y), in the compact form of Byrd, Nocedal and Schnabel (1994).
 
     Start from `empty`. In each iteration, call `direction` before the line search and `learn` after it.
 
@@ -93,7 +93,7 @@ class Memory:
 
 
 class LBFGS(Method):
-    """This method searches along the direction of its `memory`, starting from the step size `lr`.
+    """A line search along the direction of a `memory`, from the step size `lr`.
 
     `history_size` is the number of secant pairs that it keeps, and `curvature` is passed to `LineSearch`.
     """

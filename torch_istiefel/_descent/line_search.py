@@ -1,4 +1,4 @@
-"""This module holds the line search that all methods share, its result `Step`, and the base class `Method`.
+"""The line search that all methods share, its result `Step`, and the base class `Method`.
 
 The search backtracks against a reference cost, as in lines 7 and 8 of the paper's Algorithm 1. A *trial* evaluates the
 cost at one step size, and takes one sync. In a batch, a problem that is done keeps its step size while the others go
@@ -26,7 +26,7 @@ _REFINEMENTS = 3  # The trials in which `curvature` may refine a step, or `weak_
 
 
 class Step(NamedTuple):
-    """This is the outcome of a line search, for each problem. All but the first two fields are on the host."""
+    """The outcome of a line search, for each problem. All but the first two fields are on the host."""
 
     iterate: Iterate  # Where the step ends: the start, if nothing was accepted.
     t: Tensor  # The step size, which is zero where no step was taken.
@@ -49,7 +49,7 @@ def noise_in_cost(current: Iterate, scale: Array) -> Array:
 
 @dataclass(frozen=True)
 class LineSearch:
-    """This search finds a step size t with f(R(tZ)) ≤ c + β·t·slope, along the retraction R of a direction Z.
+    """A search for a step size t with f(R(tZ)) ≤ c + β·t·slope, along the retraction R of a direction Z.
 
     If the reference cost c is the cost at the start, that is the Armijo condition. Where the predicted decrease is too
     small to measure, c is raised by the cost's rounding error. The search keeps no state: see `Method` for an example
@@ -175,7 +175,7 @@ class LineSearch:
 
 
 class _Bracket:
-    """This is the weak Wolfe search's interval, between a step that was too short and one that was too long."""
+    """The weak Wolfe search's interval, between a step that was too short and one that was too long."""
 
     def __init__(self, max_t: Array) -> None:
         self._max_t = max_t
@@ -197,7 +197,7 @@ class _Bracket:
 
 
 class Method:
-    """A method chooses the direction and the first step size of each iteration, and leaves the rest to `LineSearch`.
+    """The choice of each iteration's direction and first step size. `LineSearch` does the rest.
 
     Plain gradient descent would be::
 

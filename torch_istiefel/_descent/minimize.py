@@ -1,4 +1,4 @@
-"""This module holds `minimize`, which chooses a method and a test of convergence, and runs `descend` with them.
+"""`minimize`, which chooses a method and a test of convergence, and runs `descend` with them.
 
 After the descent, `saddles.py` checks the default method's answer, and `sensitivity.py` attaches derivatives if they
 are wanted.

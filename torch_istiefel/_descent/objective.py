@@ -1,4 +1,4 @@
-"""This module wraps a user's cost function and gradient as an `Objective`, and checks what they return."""
+"""A user's cost function and gradient as an `Objective`, with checks of what they return."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ _COMPLEX_START = "The cost is complex, but the default start is real. Pass x0=ma
 
 
 class FunctionObjective(Objective):
-    """This objective calls a cost function, and runs the backward pass only where the gradient is asked for.
+    """An objective that calls a cost function, and runs the backward pass only where the gradient is asked for.
 
     `descend` calls `first` at the start, which explains the usual mistakes of dtype and device. Every later point goes
     through `__call__`.

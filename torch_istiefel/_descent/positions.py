@@ -1,4 +1,4 @@
-"""This module defines `Position`: the current X of a descent, with the linear algebra of the space that it moves in.
+"""`Position`: the current X of a descent, with the linear algebra of the space that it moves in.
 
 A method sees only this interface, so the same code moves a free tensor (`FreePosition`), a point of the manifold
 (`ManifoldPosition`, `TrainingPosition`), or several of these at once (`ProductPosition`). The package's docstring
@@ -33,7 +33,7 @@ _STEPS_AHEAD = 100  # A free tensor is not expected to move further than this ma
 
 
 class Derivative(NamedTuple):
-    """This is the cost's first derivative at a position, in the forms that the methods use."""
+    """The cost's first derivative at a position, in the forms that the methods use."""
 
     euclidean: Vector  # G = ∇f(X), as an ambient vector.
     covector: Vector  # G in the parts of a direction.
@@ -41,7 +41,7 @@ class Derivative(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """This is the point that a `Path` reaches at one step size.
+    """The point that a `Path` reaches at one step size.
 
     Wherever that is not feasible, `position` holds the start instead, so that no cost ever sees an infeasible X.
     `drift` and `size` still describe the point that was reached. Both are zero for a free tensor.
@@ -59,7 +59,7 @@ Rate = Tensor | float | None
 
 
 class Position:
-    """A position is a value of X, together with the operations on vectors at that X.
+    """A value of X, with the operations on vectors at that X.
 
     One step of gradient descent, from the Euclidean gradient G, goes like this::
 
@@ -195,7 +195,7 @@ class Position:
 
 
 class FreePosition(Position):
-    """This is an unconstrained tensor, which moves along straight lines.
+    """An unconstrained tensor, which moves along straight lines.
 
     Its squared size counts as `extra_size` more than it is, so that a tensor of zeros can move. If `extra_size` is a
     tensor, `measure_free_scales` set it at the start of a solve, and it shrinks once the steps are far shorter. An
@@ -253,7 +253,7 @@ class FreePosition(Position):
 
 
 class ManifoldPosition(Position):
-    """This is a point of the manifold, or a stack of them, with the metric and the retraction of its `geometry`.
+    """A point of the manifold, or a stack of them, with the metric and the retraction of its `geometry`.
 
     Directions have the parts [Ω, L], and covectors [S, R]. A square X has only the first of each.
     """
@@ -362,7 +362,7 @@ def _drift(point: Point, sizes: Tensor) -> Tensor:
 
 
 class TrainingPosition(ManifoldPosition):
-    """This is a point of the manifold in the geometry of training, which `TangentSpace` defines.
+    """A point of the manifold in the geometry of training, which `TangentSpace` defines.
 
     Directions and covectors have one part, shaped like X, and the gradient is the projection of the Euclidean one. It
     serves an indefinite A, where the paper's metric stretches some directions as X grows.
@@ -409,7 +409,7 @@ class ExactTrainingPosition(TrainingPosition):
 
 
 class ProductPosition(Position):
-    """This joins several positions, its *factors*, into one: an optimizer's buckets, or the unknowns of `minimize`.
+    """Cartesian product of positions, its *factors*: an optimizer's buckets, or the unknowns of `minimize`.
 
     A vector lists the parts of all factors in turn. With a process `group`, each process holds a shard of each factor.
     """

@@ -1,4 +1,4 @@
-"""This module holds `procrustes`, which solves the Procrustes problem in every connected component of the manifold.
+"""`procrustes`, which solves the Procrustes problem in every connected component of the manifold.
 
 A descent cannot leave its component. So `_starts` makes a start in each, `descend` solves them all as one batch along a
 new first dimension, and `_best_result` keeps the lowest.

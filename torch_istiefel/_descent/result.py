@@ -1,4 +1,4 @@
-"""This module holds the `Result` that a solver returns, the `Progress` that it is made from, and `plot_history`."""
+"""The `Result` that a solver returns, the `Progress` that it is made from, and `plot_history`."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,7 @@ _PANELS = {"cost": "cost", "gradient_norm": "gradient norm", "seconds": "time (s
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """A result holds a solver's answer, the reason why it stopped, and the history of its iterations.
+    """A solver's answer, the reason why it stopped, and the history of its iterations.
 
     A solver also returns one when it has failed, so check `converged`. The tensors hold one value per problem of a
     batch.
@@ -85,7 +85,7 @@ class Result:
 
 
 class Progress:
-    """This is the record that every solver writes to. It draws the progress bar, and makes the `Result`.
+    """The record that every solver writes to. It draws the progress bar, and makes the `Result`.
 
     Its numbers are on the host, with one entry per problem of a batch. It is used like this::
 

@@ -1,4 +1,4 @@
-"""This module learns one step size, or *scale*, for each part of a vector, from secant pairs.
+"""One step size, or *scale*, for each part of a vector, learnt from secant pairs.
 
 The parts of a tangent vector have different units, and their balance decides convergence. With a scale for each, a
 method is indifferent to the units of A, of the cost and of the preconditioner. L-BFGS, conjugate gradients and the
@@ -21,7 +21,7 @@ _SHIFTED = 30  # A force this many times the curvature is mostly due to a multip
 
 
 class Secant(NamedTuple):
-    """A secant pair is a step s and the change y of the covector along it, which together measure the curvature.
+    """A step s and the change y of the covector along it, which together measure the curvature.
 
     The covectors are compared part by part as they stand at the two points, which is a vector transport.
     """
@@ -45,7 +45,7 @@ class Secant(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """These are a guess H₀ at the inverse Hessian: the position's preconditioner P, times one scale for each part.
+    """A guess H₀ at the inverse Hessian: the position's preconditioner P, times one scale for each part.
 
     A method calls `first` at its start, `apply` to turn a covector into a direction, and `updated` after each step.
     """

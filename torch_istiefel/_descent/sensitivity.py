@@ -1,4 +1,4 @@
-"""This module differentiates a solver's answer in A and in the tensors that its cost f closes over.
+"""Derivatives of a solver's answer in A and in the tensors that its cost f closes over.
 
 It uses the implicit function theorem, not the iterations. The *minimum* is the lowest cost, and the *minimiser* is the
 X that has it.
@@ -151,7 +151,7 @@ def _with_natural_sizes(objective: FunctionObjective, current: Iterate) -> Itera
 
 
 class _Minimum(torch.autograd.Function):
-    """This function returns the minimum, and gives it its first and second derivatives.
+    """The minimum, with its first and second derivatives.
 
     They are those of the cost's `value` at the fixed X plus ½⟨ΔG, ΔX⟩, a term that is zero up to the second order. The
     inputs after `minimum` are that value, then G for each unknown, and then each differentiable minimiser. `check`

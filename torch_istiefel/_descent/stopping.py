@@ -34,7 +34,7 @@ _CLEARLY_LESS = 0.9  # A value has clearly declined if it is below this share of
 
 
 class Stopping:
-    """This follows one descent from its start, and keeps the status of each problem.
+    """The status of each problem of one descent.
 
     `Descent.start` creates it, which already tests the start. `Descent.run` then does, in short::
 
@@ -93,7 +93,7 @@ class Stopping:
 
 
 class _FloorDetector:
-    """This detects the rounding floor, where rounding error keeps a descent from making progress.
+    """A detector of the rounding floor, where rounding error keeps a descent from making progress.
 
     Once the cost's changes are noise, only the gradient shows progress, until that is rounding error too. After
     `_PATIENCE` units of work with no progress, the gradient's rounding error is measured by changing X's last digits.
@@ -140,7 +140,7 @@ class _FloorDetector:
 
 
 class _UnboundedDetector:
-    """This distinguishes a cost that falls for ever from one whose minimum is only far away.
+    """A detector of a cost that falls for ever, as opposed to one whose minimum is only far away.
 
     `size` is the length of the longest column of any constrained X at the start, in the units of A.
     """

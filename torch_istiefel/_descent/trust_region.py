@@ -1,4 +1,4 @@
-"""This module holds the trust-region method, and tools for second derivatives that `sensitivity.py` uses too.
+"""The trust-region method, and tools for second derivatives that `sensitivity.py` uses too.
 
 `hessian_at` gives the Hessian on the manifold, and `truncated_cg` solves Newton's equation with it. `TrustRegion` makes
 a method of the two.
@@ -32,7 +32,7 @@ _POOR, _GOOD = 0.25, 0.75  # Shares of the predicted decrease at which the radiu
 
 
 class Minimiser(NamedTuple):
-    """This is the result of `truncated_cg`: an approximate minimiser of its quadratic model."""
+    """The result of `truncated_cg`: an approximate minimiser of its quadratic model."""
 
     z: Vector  # A direction.
     model: Array  # The model's value at z.
@@ -243,7 +243,7 @@ def _ancestors(root: Node | None) -> Iterator[Node]:
 
 
 class TrustRegion(Method):
-    """This method takes Newton steps within a radius, which it adapts to how well they predict the cost.
+    """Newton steps within a radius, which adapts to how well they predict the cost.
 
     The radius bounds the step's length relative to X, so it has no units. `max_inner` limits the Hessian products of
     one step. A poor step is not thrown away: the shared line search backtracks along it (Nocedal and Yuan, 1998).

@@ -1,4 +1,4 @@
-"""This module turns the `manifold` and `x0` arguments of a solver into the position at which it starts.
+"""The position at which a solver starts, made from its arguments `manifold` and `x0`.
 
 The *unknowns* are the arguments of the cost: one point of a manifold, or a list of points and free tensors, in which
 None marks a free tensor.

@@ -1,4 +1,4 @@
-"""This package implements `eigenpairs`, which finds a few solutions of Mx = λAx and makes them differentiable.
+"""`eigenpairs`, which finds a few solutions of Mx = λAx and makes them differentiable.
 
 Read eigenpairs.py first. It puts the input into a `Pencil` (pencil.py), and has one of three engines turn that into a
 `Solution`. check.py then accepts or refuses the solution, and derivative.py attaches the backward pass.

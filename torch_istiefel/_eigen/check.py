@@ -1,4 +1,4 @@
-"""This module checks an answer pair by pair, whichever engine found it, and names the cause if the answer fails.
+"""The check of an answer, pair by pair and whichever engine found it, with the cause if it fails.
 
 `checked` is the entry point. The iterative engines also use `Residuals` to decide when to stop. With the weights
 d = m + |λ|a of the rows, and ‖x‖²_d = Σ dᵢ|xᵢ|², a pair has converged if
@@ -34,7 +34,7 @@ _NULL_POWER = 0.8  # Sums of data are taken to be right to this power of eps: 3e
 
 
 class Residuals:
-    """This class holds the residuals of some pairs, and applies the module's convergence test to them.
+    """The residuals of some pairs, with the module's convergence test.
 
     The columns of X may have any scale. `passed(c)` says which pairs have converged, and `excess(c)` how far each is
     from that. The terms of the test are rows, and those that most answers do not need are computed on demand.
@@ -106,7 +106,7 @@ class Residuals:
 
 
 class Unconverged(RuntimeError):
-    """This error means that the pairs fail the check, though the pencil may be sound.
+    """Raised if the pairs fail the check, though the pencil may be sound.
 
     It has the `values` and `vectors` so far, from which a solve can go on.
     """
@@ -119,7 +119,7 @@ class Unconverged(RuntimeError):
 
 
 class OutOfIterations(Unconverged):
-    """This error means that the pairs fail the check because `max_iter` ended the engine."""
+    """Raised if the pairs fail the check because `max_iter` ended the engine."""
 
 
 def resolution(pencil: Pencil) -> float:

@@ -1,4 +1,4 @@
-"""This module solves the linear systems of the backward pass, for a pencil that is too large to diagonalize.
+"""The linear systems of the backward pass, for a pencil that is too large to diagonalize.
 
 LOBPCG binds `solve_on_complement` to its eigenvectors and its preconditioner, and returns that as `Solution.solve`.
 """

@@ -1,4 +1,4 @@
-"""This module gives the eigenvalues and eigenvectors their gradients with respect to M and A.
+"""Gradients of the eigenvalues and eigenvectors with respect to M and A.
 
 Before the solve, `split` separates each input into a constant matrix for the engines and a `Source` that takes its
 gradient. After the solve, `differentiable` attaches the answer to those sources.
@@ -36,7 +36,7 @@ from .pencil import Pencil, Solution, gaussian, weighted_squares
 
 
 class Source(Protocol):
-    """A `Source` carries the gradient of M, or of A, to the tensors from which the user made that matrix.
+    """The way from the gradient of M, or of A, to the tensors from which the user made that matrix.
 
     `attach` is called once the eigenvectors X are known, and `gradient` in the backward pass. For a dense M, for
     example, `attach` returns the user's tensor, and `gradient` returns sym(VXᵀ). A sparse matrix and an `Operator` have
@@ -91,7 +91,7 @@ def _like(gradient: Tensor, tensor: Tensor) -> Tensor:
 
 
 class _Entries:
-    """This is the `Source` of a strided tensor: a diagonal, a dense matrix or a batch of them."""
+    """The `Source` of a strided tensor: a diagonal, a dense matrix or a batch of them."""
 
     def __init__(self, tensor: Tensor) -> None:
         self._tensor = tensor
@@ -106,7 +106,7 @@ class _Entries:
 
 
 class _Nonzeros:
-    """This is the `Source` of a sparse matrix, whose gradient goes to its stored entries alone.
+    """The `Source` of a sparse matrix, whose gradient goes to its stored entries alone.
 
     torch's own backward pass of a sparse product would be dense.
     """
@@ -127,7 +127,7 @@ class _Nonzeros:
 
 
 class _Closure:
-    """This is the `Source` of an `Operator`, whose gradient goes to the tensors that its function closes over.
+    """The `Source` of an `Operator`, whose gradient goes to the tensors that its function closes over.
 
     Autograd reaches them through one recorded product with the eigenvectors. `probe` is a random vector, by whose
     product `split` finds out whether any of them is tracked.

@@ -1,4 +1,4 @@
-"""This module is the direct engine, which diagonalizes a batch of dense pencils whole.
+"""The direct engine, which diagonalizes a batch of dense pencils whole.
 
 With N = M − σA = LLᵀ positive definite, the reversed pencil Ax = μNx is an ordinary eigenproblem for L⁻¹AL⁻ᵀ. Then
 λ = σ + 1/μ, and the sign of μ is that of xᵀAx. The wanted pairs are at the two ends of that spectrum, and A may be
@@ -26,7 +26,7 @@ _CLEARANCE = 1e-3  # The first shift over the least mᵢ/aᵢ: enough for a sing
 
 
 class Tolerances(NamedTuple):
-    """These are the allowances that `diagonalize` makes for rounding.
+    """The allowances that `diagonalize` makes for rounding.
 
     Attributes:
         deltas: the values of δ that `find_shift` tries in turn, to make a semidefinite pencil definite.
@@ -49,7 +49,7 @@ class Tolerances(NamedTuple):
 
 
 class Diagonalization:
-    """A `Diagonalization` holds all eigenpairs of a stack of pencils, in ascending order of μ.
+    """All eigenpairs of a stack of pencils, in ascending order of μ.
 
     It is made from the Cholesky factor L at `shift`, and from the eigenvectors Q of L⁻¹AL⁻ᵀ. The pencil's eigenvectors
     V = L⁻ᵀQ satisfy VᵀMV = diag(stiffness) and VᵀAV = diag(mass), where `stiffness` and `mass` are rows, and M includes

@@ -1,4 +1,4 @@
-"""This module defines `eigenpairs`, which reads its input, runs an engine, checks the answer and gives it gradients.
+"""`eigenpairs`, which reads its input, runs an engine, checks the answer and gives it gradients.
 
 The solve itself runs outside autograd, on constant copies of M and A. The helpers below validate the arguments, choose
 the engine, and refuse at once a problem that cannot fit in memory. The package's docstring explains the special words.
@@ -43,7 +43,7 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 class Eigenpairs(NamedTuple):
-    """This named tuple holds what `eigenpairs` returns: the eigenvalues, the eigenvectors and the record of the solve.
+    """The named tuple that `eigenpairs` returns: the eigenvalues, the eigenvectors and the record of the solve.
 
     Attributes:
         values: the eigenvalues, of shape (..., k).

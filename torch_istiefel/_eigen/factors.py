@@ -1,4 +1,4 @@
-"""This module searches for a shift σ that makes M − σA positive definite, and factorises that matrix.
+"""The search for a shift σ that makes M − σA positive definite, and factorisations of that matrix.
 
 A factorisation that fails yields a witness: an x with xᵀ(M − σA)x ≤ 0. The sign of xᵀAx shows on which side of σ the
 good shifts lie, and the Rayleigh quotient of x how far away they are at least. So the search, `find_shift`, is a
@@ -42,18 +42,18 @@ _SPARSE_SLOWDOWN = 8  # How much longer an operation takes in SuperLU than in a 
 
 
 class NotDefinite(ValueError):
-    """This error means that no shift makes M − σA positive semidefinite."""
+    """Raised if no shift makes M − σA positive semidefinite."""
 
 
 class Shift(NamedTuple):
-    """A `Shift` holds the σ and δ of the matrix M − σA + δ·diag(m). Both have the shape (..., 1, 1)."""
+    """The σ and δ of the matrix M − σA + δ·diag(m). Both have the shape (..., 1, 1)."""
 
     sigma: Tensor
     delta: Tensor
 
 
 class Definiteness(NamedTuple):
-    """This is the outcome of an attempt to factorise the shifted matrix, for each problem.
+    """The outcome of an attempt to factorise the shifted matrix, for each problem.
 
     Attributes:
         definite: whether the matrix is positive definite. Where it is, the other two mean nothing.
@@ -174,14 +174,14 @@ def _dense_trial(M: Tensor, A: Tensor, m: Tensor, shift: Shift) -> Definiteness:
 
 
 class Factor(NamedTuple):
-    """A `Factor` is a function that applies the inverse of a positive-definite shifted matrix, with its shift."""
+    """A function that applies the inverse of a positive-definite shifted matrix, with its shift."""
 
     inverse: Linear
     shift: Shift
 
 
 class Factorizer(Protocol):
-    """A `Factorizer` factorises the shifted matrices of one pencil, and returns functions that apply their inverses.
+    """A maker of functions that apply the inverses of one pencil's shifted matrices.
 
     A preconditioner first compares `cost_in_iterations` with its budget, and then goes on like this:
 
@@ -228,7 +228,7 @@ def factorizer(pencil: Pencil) -> Factorizer | None:
 
 
 class DenseFactorizer:
-    """This `Factorizer` uses torch on dense copies of M and A. Its `work` counts as zero if one is dense already."""
+    """A `Factorizer` by torch, on dense copies of M and A. Its `work` counts as zero if one is dense already."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
@@ -261,7 +261,7 @@ class DenseFactorizer:
 
 
 class SparseFactorizer:
-    """This `Factorizer` uses SciPy's SuperLU, on copies of M and A on the CPU.
+    """A `Factorizer` by SciPy's SuperLU, on copies of M and A on the CPU.
 
     With diagonal pivots, LU is LDLᵀ, so the signs of the pivots show whether the matrix is definite. The last definite
     factorisation is kept, so that `at` need not repeat the one that a search has just made.

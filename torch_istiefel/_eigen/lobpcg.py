@@ -1,4 +1,4 @@
-"""This module is the LOBPCG engine, for a few pairs of a large definite pencil whose A may have any inertia.
+"""The LOBPCG engine, for a few pairs of a large definite pencil whose A may have any inertia.
 
 LOBPCG is the locally optimal block preconditioned conjugate gradient method (Knyazev 2001; Kressner, Miloloža Pandur
 and Shao 2014). Each iteration minimizes tr(XᵀMX) exactly over the span of X, its last step and its preconditioned
@@ -41,7 +41,7 @@ _IDLE = 10  # A stall is this many iterations without progress, plus a tenth of 
 
 
 class Ritz(NamedTuple):
-    """This is the result of a Rayleigh–Ritz step: the Ritz pairs of all columns, spares included.
+    """The result of a Rayleigh–Ritz step: the Ritz pairs of all columns, spares included.
 
     Attributes:
         X: the Ritz vectors. They are in a buffer of the search space, and are valid until that next changes.
@@ -95,7 +95,7 @@ def lobpcg(
 
 
 class _Lobpcg:
-    """This class holds the state of one run of LOBPCG, on a pencil with no batch.
+    """The state of one run of LOBPCG, on a pencil with no batch.
 
     Make it and call `run` once, both inside `full_precision`. `start` has n rows, or is None. An
     iteration of `run` goes like this:
@@ -289,7 +289,7 @@ class _Lobpcg:
 
 
 class _StallDetector:
-    """This class distinguishes slow convergence from a run that rounding has brought to a halt.
+    """A detector of a run that rounding has brought to a halt, as opposed to one that converges slowly.
 
     `stalled` is called at every iteration, and `exhausted` whenever a run that seemed finished fails its test.
     """

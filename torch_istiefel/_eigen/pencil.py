@@ -1,4 +1,4 @@
-"""This module defines the two records that all engines share: the problem, `Pencil`, and its answer, `Solution`.
+"""The two records that all engines share: the problem, `Pencil`, and its answer, `Solution`.
 
 It begins with helpers for the columns of an n×k matrix. Those that give one number per column return a row of
 shape (..., 1, k).
@@ -61,7 +61,7 @@ def gaussian(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
 
 @dataclass(frozen=True)
 class Pencil:
-    """A `Pencil` is the problem Mx = λAx, or a batch of such problems, with the number of pairs that are wanted.
+    """The problem Mx = λAx, or a batch of such problems, with the number of pairs that are wanted.
 
     `eigenpairs` makes it once, with `of`. A solve then goes like this:
 
@@ -236,7 +236,7 @@ def _row_sizes(M: Matrix, A: Matrix, like: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Solution:
-    """A `Solution` holds the wanted eigenpairs of a pencil, on their way from an engine to the user.
+    """The wanted eigenpairs of a pencil, on their way from an engine to the user.
 
     An engine fills in all but the last two attributes. `checked` then normalizes the vectors and adds those two. Only
     the backward pass calls `solve`, and `progress` makes the `Result`.

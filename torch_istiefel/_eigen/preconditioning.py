@@ -1,4 +1,4 @@
-"""This module builds preconditioners: positive-definite approximations of (M − σA)⁻¹, for a σ near the wanted values.
+"""Preconditioners: positive-definite approximations of (M − σA)⁻¹, for a σ near the wanted values.
 
 There are three kinds. From the most accurate to the cheapest, they are a factorisation (factors.py), a polynomial in
 M − σA (`chebyshev`), and the inverse row sizes of M − σA (`_diagonal`). LOBPCG uses an `AdaptivePreconditioner`, which
@@ -33,7 +33,7 @@ _WORK = 30  # The products of `chebyshev` may take this many multiplications tim
 
 
 class Estimates(NamedTuple):
-    """These are LOBPCG's current estimates of the pairs, spares included, by which a preconditioner tunes itself.
+    """LOBPCG's current estimates of the pairs, spares included, by which a preconditioner tunes itself.
 
     Attributes:
         iteration: the number of the iteration, from 0.
@@ -60,7 +60,7 @@ class Estimates(NamedTuple):
 
 
 class Preconditioner:
-    """This is LOBPCG's interface to a preconditioner. The base class applies a fixed function, such as the user's.
+    """LOBPCG's interface to a preconditioner. The base class applies a fixed function, such as the user's.
 
     At each iteration LOBPCG calls `directions`, where a subclass may adapt to the `Estimates`. The backward pass calls
     the object itself, which changes nothing, since its conjugate gradients need a fixed linear map.
@@ -81,7 +81,7 @@ class Preconditioner:
 
 
 class AdaptivePreconditioner(Preconditioner):
-    """This is LOBPCG's default preconditioner, which factorises M − σA once that is worth its cost.
+    """LOBPCG's default preconditioner, which factorises M − σA once that is worth its cost.
 
     A cheap factorisation is made at once. A costly one waits until the iterations have taken as long as it will, so the
     solve never takes much more than twice as long as the better choice would have. Until then, the preconditioner is

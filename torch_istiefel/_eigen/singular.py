@@ -1,4 +1,4 @@
-"""This module solves singular pencils, whose M and A share a null vector z, as covariances of dependent columns do.
+"""Singular pencils, whose M and A share a null vector z, as covariances of dependent columns do.
 
 Such a z has no eigenvalue: rounding gives it an arbitrary one, or makes the pencil look indefinite. Adding z to an
 eigenvector changes nothing, so one entry of every eigenvector may be set to zero, in a row j where z is not. Adding a

@@ -1,4 +1,4 @@
-"""This module holds LOBPCG's search space: a basis S, the products MS and AS, and the projected pencil (SᵀMS, SᵀAS).
+"""LOBPCG's search space: a basis S, the products MS and AS, and the projected pencil (SᵀMS, SᵀAS).
 
 Neither M nor A need be definite, so neither can serve as the inner product that keeps the basis independent. S is
 orthonormal in positive weights d of the rows instead: Sᵀ·diag(d)·S = I.
@@ -19,7 +19,7 @@ _SKEW = 1e-4  # The loss of orthogonality that is tolerated. It only affects the
 
 
 class Subspace:
-    """A `Subspace` is a search space that grows and shrinks, up to `capacity` columns.
+    """A search space that grows and shrinks, up to `capacity` columns.
 
     Use it inside `full_precision`. One iteration of LOBPCG calls these methods, and a restart calls `clear`:
 

@@ -1,4 +1,4 @@
-"""This module is the engine that finds eigenpairs as the paper does, by a descent on tr(XᵀMX) subject to XᵀAX = J.
+"""The engine that finds eigenpairs as the paper does, by a descent on tr(XᵀMX) subject to XᵀAX = J.
 
 The descent is any method of `minimize`. LOBPCG finds its start if the user gave none, and finishes where a descent
 alone is not enough.
@@ -106,7 +106,7 @@ def _unavailable(B: Tensor, values: Tensor) -> NoReturn:
 
 
 class _Opaque(Matrix):
-    """This `Matrix` gives the manifold only a batched product and the row sizes, and hides the entries.
+    """A `Matrix` that gives the manifold only a batched product and the row sizes, and hides the entries.
 
     The manifold then cannot find that A is singular and refuse it. Minimizing the trace works for a singular A too.
     """

@@ -1,4 +1,4 @@
-"""This package implements the geometry of the manifold XᵀAX = J, as in the paper's sections 2 to 5.
+"""The geometry of the manifold XᵀAX = J, as in the paper's sections 2 to 5.
 
 It works on plain tensors, and knows nothing of layers, optimizers or costs. Read it in this order:
 
@@ -6,9 +6,10 @@ It works on plain tensors, and knows nothing of layers, optimizers or costs. Rea
 - `metrics.py`: a `Metric` turns the Euclidean gradient into the Riemannian one.
 - `retractions.py`: a `Curve` leads from X along a tangent, and stays on the manifold.
 - `geometry.py`: `Geometry` bundles a constraint, a metric and a kind of curve for the other packages.
-- `feasible.py`: measures how far X is from the manifold, and brings it back.
-- `normals.py` and `training.py`: the orthogonal projection and the nearest point, which training uses by default.
-- `sampling.py`: draws random points.
+- `feasible.py` measures how far X is from the manifold and repairs drift. `normalizing.py` brings back any other X.
+- `manifold.py`: `Manifold` offers all that to the user, as the methods of `IndefiniteStiefel`.
+- `normals.py`, `steps.py` and `training.py`: the orthogonal projection and the step that training uses by default.
+- `sampling.py` draws random points, and `frames.py` is Gram–Schmidt.
 
 docs/mathematics.md has the formulas. These words recur:
 

@@ -1,4 +1,4 @@
-"""This module defines the constraint XᵀAX = J, a point that meets it, and the parts of vectors at that point.
+"""The constraint XᵀAX = J, a point that meets it, and the parts of vectors at that point.
 
 A tangent vector is Z = XJΩ + L, with Ω skew (k×k) and XᵀAL = 0 (n×k). The paper's W is JΩ. A Euclidean gradient G acts
 on Z as ⟨G, Z⟩ = ⟨S, Ω⟩ + ⟨R, L⟩, with C = JXᵀG, S = skew(C) and R = G − AX·C. The pair [S, R] is called a *covector*:
@@ -208,7 +208,7 @@ class Point:
         parts = point.tangent(metric.gradient(point, covector))  # [Ω, L]
         Z = point.join(parts)  # An n×k matrix; `point.split(Z)` gives the parts back.
 
-    AX is computed at most once. X is not checked, so `feasible.py` also uses this class for matrices off the manifold.
+    AX is computed at most once. X is not checked, so this class also serves matrices off the manifold.
     """
 
     def __init__(self, constraint: Constraint, X: Tensor, AX: Tensor | None = None) -> None:

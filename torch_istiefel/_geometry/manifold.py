@@ -22,7 +22,7 @@ from .retractions import RETRACTIONS
 
 
 class BatchOfBooleans(Tensor):
-    """This boolean tensor is true in an `if` when all its entries are.
+    """A boolean tensor that is true in an `if` when all its entries are.
 
     So the result of `in_manifold` for a batch can be a condition, as that of geotorch's `in_manifold` can.
     """
@@ -39,7 +39,7 @@ class BatchOfBooleans(Tensor):
 
 
 class Manifold(nn.Module):
-    """A `Manifold` holds a constraint, a metric and a retraction, and offers their operations on plain tensors.
+    """A constraint, a metric and a retraction, with their operations on plain tensors.
 
     The arguments X, Y, Z, G, U and V have shape (..., n, k), and their leading dimensions broadcast. Most methods pass
     them through `_call_at`, which checks them, makes X a `Point` in the working dtype, and converts the result back.

@@ -1,4 +1,4 @@
-"""This module defines the Riemannian metrics g(U, V) = tr(UᵀM_X V), and the gradients and projections that they give.
+"""The Riemannian metrics g(U, V) = tr(UᵀM_X V), and the gradients and projections that they give.
 
 `Metric` is the interface. The paper's two generalized canonical metrics have closed formulas, and `TractableMetric`
 takes any M_X and solves a Lyapunov equation. `constraint.py` explains the parts [Ω, L] of a tangent, and the covector

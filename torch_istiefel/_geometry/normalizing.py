@@ -39,7 +39,7 @@ NEWTON_STEPS = 8  # Enough for any condition number that single precision can re
 
 
 class InManifoldError(_GeotorchError):
-    """This error is raised for a matrix that does not satisfy XᵀAX = J, and cannot be made to.
+    """Raised for a matrix that does not satisfy XᵀAX = J, and cannot be made to.
 
     It is a subclass of geotorch's error, and so of `ValueError`. Its one argument is the message,
     which may give the residual, but never holds the tensor.

@@ -1,4 +1,4 @@
-"""This module projects orthogonally onto the tangents, by removing the *normals*: the directions orthogonal to them.
+"""The orthogonal projection onto the tangents, which removes the *normals*: the directions orthogonal to them.
 
 With K = (AX)ᵀAX, let N(S) = AX·U, where KU + UK = S. That is the shortest Y with XᵀAY + YᵀAX = S. So Y − N(XᵀAY + YᵀAX)
 is the tangent that is nearest to Y, and X − N(XᵀAX − J) is, to first order, the point that is nearest to X. `Normals`

@@ -1,4 +1,4 @@
-"""This module defines the retractions, as curves on the manifold that start at X with the velocity Z = XW + L.
+"""The retractions, as curves on the manifold that start at X with the velocity Z = XW + L.
 
 `Curve` is the interface. `Cayley` and `QuasiGeodesic` are the retractions that a user can name. `RepeatedCayley` serves
 as a layer's *chart*, the map from an unconstrained parameter to its weight (`_weights/chart.py`). `steps.py` adds

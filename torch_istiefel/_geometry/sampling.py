@@ -1,4 +1,4 @@
-"""This module draws random, well-conditioned points.
+"""Random, well-conditioned points.
 
 `sample` first builds a matrix Y with YᵀAY = diag(1, …, 1, −1, …, −1), and then reorders and rotates its columns to fit
 J. For a diagonal A, `_for_diagonal` constructs Y directly. A dense A is diagonalized first. For any other A,

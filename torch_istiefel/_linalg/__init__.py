@@ -1,4 +1,4 @@
-"""This package provides the linear algebra that the others build on. It does not depend on the manifold's classes.
+"""The linear algebra that the others build on. It does not depend on the manifold's classes.
 
 Read `matrices.py` first. It defines `Matrix`, the one interface to a constant symmetric matrix such as A or J.
 `operators.py` adds the kinds that have no entries, and `inputs.py` turns what a user passes into one of them. Then read

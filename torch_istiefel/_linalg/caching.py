@@ -1,4 +1,4 @@
-"""This module has three ways to compute a value only once.
+"""Three ways to compute a value only once.
 
 `lazy` caches an attribute of one object. `shared` gives one object to all who ask for an equal constant. `Constant`
 caches the copies of a tensor in other dtypes and on other devices.

@@ -1,4 +1,4 @@
-"""This module computes the sizes of a matrix's rows, by which norms and tolerances are weighted.
+"""The sizes of a matrix's rows, by which norms and tolerances are weighted.
 
 The *sizes* of M are a column m ≥ 0 such that the matrix Mᵢⱼ/√(mᵢmⱼ) has rows of about unit length. A zero row has size
 zero. Then Σ mᵢ|xᵢ|² is the size of the terms of xᵀMx, and so of its rounding error. Scaling row and column i by s

@@ -1,4 +1,4 @@
-"""This module gives a solver's answer a derivative that is worked out from the answer, and not from the iterations.
+"""Derivatives of a solver's answer that are worked out from the answer, and not from the iterations.
 
 A solver finds its answer without autograd, and then calls `attach` with a function that computes the backward pass.
 `DifferentiableMatrix` covers an A that requires grad: a manifold keeps only a constant copy of A, so the gradient needs

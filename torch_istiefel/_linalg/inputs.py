@@ -1,4 +1,4 @@
-"""This module turns what users pass (tensors, arrays, lists, SciPy matrices) into checked tensors and matrices.
+"""Readers that turn what users pass (tensors, arrays, lists, SciPy matrices) into checked tensors and matrices.
 
 Each reader builds on the one before. `as_tensor` converts, `as_data` also requires finite values, `as_matrix` makes a
 symmetric `Matrix`, and `as_constant` shares that among equal inputs. Their argument `name` is what an error message

@@ -1,4 +1,4 @@
-"""This module applies linear maps that are given as functions of one n×k matrix.
+"""Linear maps that are given as functions of one n×k matrix.
 
 `call_checked` calls a user's function and checks its result. `on_columns` extends a function to a batch, and
 `apply_symmetric` also gives it a derivative.

@@ -1,4 +1,4 @@
-"""This module computes functions of k×k matrices, batched over leading dimensions.
+"""Functions of k×k matrices, batched over leading dimensions.
 
 Its four sections are inverses, bounds on the spectral norm, the exponential, and the Lyapunov equation. The inverses
 and the bounds are written to avoid host syncs, so a singular matrix gives inf or NaN and raises no error.

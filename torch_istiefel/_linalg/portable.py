@@ -1,4 +1,4 @@
-"""This module wraps the functions of `torch.linalg` that MPS lacks, so that they run on the CPU for its tensors."""
+"""The functions of `torch.linalg` that MPS lacks, wrapped so that they run on the CPU for its tensors."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""This module keeps autocast and TF32 out of the geometry's products.
+"""Guards that keep autocast and TF32 out of the geometry's products.
 
 TF32 has no switch per call, but every product reads a process-wide flag. So the flag is set to full precision for as
 long as any thread is inside `full_precision`. A backward pass runs later, so a product that is differentiated or

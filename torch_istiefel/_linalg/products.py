@@ -1,4 +1,4 @@
-"""This module provides matrix products at full precision, and the small helpers that formulas are written with.
+"""Matrix products at full precision, and the small helpers that formulas are written with.
 
 The geometry multiplies with `times`, `add_times` and `gram`, so that autocast and TF32 cannot reach its products
 unasked; see `precision.py`. All are batched over leading dimensions. Formulas are written with ᵀ throughout. For

@@ -1,4 +1,4 @@
-"""This module answers questions about one tensor, in three sections.
+"""Questions about one tensor, in three sections.
 
 The first is about dtypes. The geometry computes in the *working dtype*, which is the data's own, but at least single
 precision. The second finds out whether torch is tracing a tensor, differentiating it, or only pretending that it has

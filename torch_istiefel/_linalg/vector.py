@@ -1,4 +1,4 @@
-"""This module defines `Vector`, in which the methods keep their gradients, directions and steps."""
+"""`Vector`, in which the methods keep their gradients, directions and steps."""
 
 from collections.abc import Callable, Iterator
 

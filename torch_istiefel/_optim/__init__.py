@@ -1,4 +1,4 @@
-"""This package holds the optimizers, which train constrained weights and ordinary parameters together.
+"""The optimizers, which train constrained weights and ordinary parameters together.
 
 There are three ways to take a step. Read `stepping.py` first, and then `adam.py`, `bucket.py` and `plan.py`.
 

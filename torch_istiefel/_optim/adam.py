@@ -1,4 +1,4 @@
-"""This module holds `RiemannianAdam`, and the rule `Adam` with its formulas. `stepping.py` drives the step."""
+"""Riemannian Adam, with one second moment per matrix. `stepping.py` drives the step."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ from .stepping import Number, SteppingOptimizer, Update
 
 
 class Adam(NamedTuple):
-    """This is Adam's `Rule` for one bucket and one step. The fields from `beta1` on are the group's options."""
+    """Adam's `Rule` for one bucket and one step. The fields from `beta1` on are the group's options."""
 
     lr: Number
     step: Number  # The number of this step. A tensor may have one count for each parameter.

@@ -1,4 +1,4 @@
-"""This module holds what all the Riemannian optimizers share: checks of their options, and their state dicts.
+"""What all the Riemannian optimizers share: checks of their options, and their state dicts.
 
 The functions on state dicts also serve `masters.py`, for an optimizer that `riemannian` has wrapped.
 """
@@ -25,7 +25,7 @@ Closure = Callable[[], Any]
 
 
 class RiemannianOptimizer(torch.optim.Optimizer):
-    """This base class gives an optimizer a `Planner`, a `Monitor` and a versioned state dict.
+    """A base class that gives an optimizer a `Planner`, a `Monitor` and a versioned state dict.
 
     A subclass supplies `step`, which has this outline:
 

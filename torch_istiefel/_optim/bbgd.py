@@ -1,4 +1,4 @@
-"""This module holds `RiemannianBBGD`, and its Barzilai–Borwein step sizes for a loss that changes between steps.
+"""`RiemannianBBGD`, and its Barzilai–Borwein step sizes for a loss that changes between steps.
 
 The optimizer has three kinds of step:
 
@@ -50,7 +50,7 @@ _LARGEST_ANGLE = 0.25  # The most that such a step may turn a constrained matrix
 
 
 class MinibatchBarzilaiBorwein(BarzilaiBorwein):
-    """This method takes the steps with a closure while the loss changes from step to step.
+    """The method for steps with a closure while the loss changes from step to step.
 
     Its step size is a running geometric mean of short quotients, each taken from the two ends of a step on one batch.
     Its direction has momentum, and the memory's `grad` holds the velocity.
@@ -75,7 +75,7 @@ class MinibatchBarzilaiBorwein(BarzilaiBorwein):
 
 
 class GradientStep(NamedTuple):
-    """This is the `Rule` of a step with no closure: it moves by t against the Riemannian gradient.
+    """The `Rule` of a step with no closure: it moves by t against the Riemannian gradient.
 
     `with_step_size` must run first. It sets `t`, and leaves that gradient in `gradients`.
     """

@@ -33,7 +33,7 @@ PART_SUFFIXES = ("", "_outside")  # The endings of the state keys for Ω (or a v
 
 
 class Shape(Enum):
-    """A rule declares with these what each tensor of its state holds for a constrained weight.
+    """Shape of a tensor of a rule's state, for a constrained weight.
 
     For a free parameter, both mean the parameter's own shape.
     """
@@ -43,7 +43,7 @@ class Shape(Enum):
 
 
 class Outcome(NamedTuple):
-    """This records what a step did to a bucket, in masks with one entry for each matrix or free parameter."""
+    """What a step did to a bucket, in masks with one entry for each matrix or free parameter."""
 
     is_sound: Tensor  # Whether the step was finite and its end feasible, so that it was taken.
     is_cut: Tensor | None = None  # Whether `max_length` or the curvature has shortened it.
@@ -174,7 +174,7 @@ class Bucket:
 
 
 class WeightBucket(Bucket):
-    """This bucket holds direct weights of equal geometry and shape as one batch of n×k matrices.
+    """A bucket of direct weights of equal geometry and shape, as one batch of n×k matrices.
 
     Its `gather` joins the weights' tensors, and its `layout` views the result as matrices. A step with no line search
     reads `point` and `gradient`, and calls `advance` instead of `move_to`.
@@ -359,7 +359,7 @@ class WeightBucket(Bucket):
 
 
 class ChartBucket(WeightBucket):
-    """This bucket holds charted weights. X is their `base`, and a step moves both P and `base` to the new weight.
+    """A bucket of charted weights. X is their `base`, and a step moves both P and `base` to the new weight.
 
     A weight with P = base is *centred*. The chart then maps P to itself, so the weight steps like a direct one.
     """

@@ -1,4 +1,4 @@
-"""This module holds `diagnostics`, which shows what training has done to a model's constrained weights.
+"""`diagnostics`, which shows what training has done to a model's constrained weights.
 
 It measures the residual and the rapidity from each weight, and takes the counts of steps from the optimizer's
 `Monitor`. The *rapidity* of a boost, or hyperbolic rotation, [[cosh r, sinh r], [sinh r, cosh r]] is its angle r.
@@ -26,7 +26,7 @@ from .monitor import Monitor, last_monitor
 
 
 class Diagnosis(NamedTuple):
-    """This is the record of one constrained weight. For a weight of several blocks, it describes the worst."""
+    """The record of one constrained weight. For a weight of several blocks, it describes the worst."""
 
     residual: float  # The largest entry of XᵀAX − J, relative to the sizes of X's columns.
     rapidity: float  # The rapidity of its largest boost.
@@ -38,7 +38,7 @@ class Diagnosis(NamedTuple):
 
 
 class Diagnostics(dict[str, Diagnosis]):
-    """This dict maps the names of a model's constrained weights to their records. It prints as a table."""
+    """A dict from the names of a model's constrained weights to their records. It prints as a table."""
 
     def __repr__(self) -> str:
         width = max(map(len, ["weight", *self]))

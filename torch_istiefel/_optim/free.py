@@ -1,4 +1,4 @@
-"""This module holds the bucket of free parameters, which have no constraint.
+"""The bucket of free parameters, which have no constraint.
 
 Adam and SGD update it entry by entry, through the `FreeLists` of `finite_gradients`, which let each parameter skip a
 step whose gradient is not finite. `RiemannianBBGD` and `RiemannianLBFGS` see it as one long real vector.
@@ -33,7 +33,7 @@ MANY_ENTRIES = 2**16  # From this many entries on, a kernel's work outweighs its
 
 
 class FreeLists(NamedTuple):
-    """These lists present free parameters to torch's `_foreach` operators, with one real tensor for each parameter."""
+    """Free parameters as lists for torch's `_foreach` operators, with one real tensor for each parameter."""
 
     X: list[Tensor]
     G: list[Tensor]  # Scratch copies of the gradients, which are zero for a parameter that skips the step.
@@ -42,7 +42,7 @@ class FreeLists(NamedTuple):
 
 
 class FreeBucket(Bucket):
-    """This bucket holds free parameters of any shapes as one real vector, in which a complex entry counts as two.
+    """A bucket of free parameters of any shapes, as one real vector in which a complex entry counts as two.
 
     With a process `group`, the vector is only this rank's share. Of a parameter that is sharded among just these ranks,
     that is the local shard. Any other parameter is taken whole, and its entries are divided among the ranks.

@@ -1,4 +1,4 @@
-"""A `Gather` reads one tensor for each weight of a bucket as a single batch, and writes the batch back.
+"""Gathers, which read one tensor for each weight of a bucket as a single batch, and write the batch back.
 
 The planner chooses one for each bucket of constrained weights: `SingleGather` for a lone weight, `StackGather` for
 several, `RowGather` for a table with a sparse gradient, and `RoundRobinGather` for weights that ranks share.
@@ -17,7 +17,7 @@ from .._weights.shards import chunk_size, local, sendable, shard_dim
 
 
 class Gather:
-    """This is the interface by which a `WeightBucket` batches its parameters, their gradients and their state.
+    """The interface by which a `WeightBucket` batches its parameters, their gradients and their state.
 
     For example, with three weights of shape (8, 4) and a `StackGather`:
 
@@ -57,7 +57,7 @@ class Gather:
 
 
 class SingleGather(Gather):
-    """This gather serves a lone weight. Reading copies nothing, and adds no dimension."""
+    """The gather of a lone weight. Reading copies nothing, and adds no dimension."""
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         return local(tensors[0])
@@ -68,7 +68,7 @@ class SingleGather(Gather):
 
 
 class StackGather(Gather):
-    """This gather stacks tensors of one shape along a new first dimension."""
+    """A gather that stacks tensors of one shape along a new first dimension."""
 
     def __init__(self, is_replicated: bool) -> None:
         self._is_replicated = is_replicated  # Whether they may be DTensors, replicated on a device mesh.
@@ -109,7 +109,7 @@ class StackGather(Gather):
 
 
 class RowGather(Gather):
-    """This gather reads and writes only those rows of one table that its sparse gradient `grad` lists."""
+    """A gather of only those rows of one table that its sparse gradient `grad` lists."""
 
     def __init__(self, grad: Tensor) -> None:
         grad = grad.coalesce()
@@ -123,7 +123,7 @@ class RowGather(Gather):
 
 
 class RoundRobinGather(Gather):
-    """This gather deals `count` tensors of one shape to the ranks of a group in turn, beginning with rank `first`.
+    """A gather that deals `count` tensors of one shape to the ranks of a group in turn, from rank `first` on.
 
     A step needs the whole of a constrained weight that FSDP has sharded. So each rank gathers only the weights that
     were dealt to it, updates them, and sends the shards back. Every rank must call `read` and `write`.

@@ -1,4 +1,4 @@
-"""This module holds `RiemannianLBFGS`, and converts its memory to and from the state of each parameter.
+"""`RiemannianLBFGS`, and the conversion of its memory to and from the state of each parameter.
 
 The method itself is in `_descent/lbfgs.py`, and `searching.py` drives the step.
 """
@@ -28,7 +28,7 @@ _MEMORY_KEYS = ("S", "Y", "S_outside", "Y_outside", "scales", "sums", "T", "D", 
 
 
 class _BucketedMemory(NamedTuple):
-    """This keeps the method's `Memory` between steps, with what is needed to divide it among the parameters."""
+    """The method's `Memory` between steps, with what is needed to divide it among the parameters."""
 
     buckets: list[Bucket]
     parts: list[Sequence[int | None]]  # See `_parts_of`.

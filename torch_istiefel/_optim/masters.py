@@ -1,4 +1,4 @@
-"""This module manages what `riemannian` adds to another optimizer's state: master copies, and its groups' manifolds.
+"""What `riemannian` adds to another optimizer's state: master copies, and its groups' manifolds.
 
 Half precision would round a small step away. So during a step, a weight's master, which is its copy in single
 precision, replaces it among the optimizer's parameters. The optimizer's own state for it is then in single precision
@@ -31,7 +31,7 @@ _ORIGINALS = "single_precision"  # The key of a saved group under which `_with_o
 
 
 class Masters:
-    """This class swaps the masters of one optimizer in and out of its parameter groups.
+    """The masters of one optimizer, which are swapped in and out of its parameter groups.
 
     Between steps, each master is in its parameter's state, under "master". `Hooks` calls `install` once, and then does
     this in each step:

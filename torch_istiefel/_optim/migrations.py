@@ -1,4 +1,4 @@
-"""This module converts optimizer state that was saved in an earlier format.
+"""Conversions of optimizer state that was saved in an earlier format.
 
 - Format 1 kept a line search's whole memory in the first parameter's entry "method", with a list item for each
   parameter or part. `pop_format_1_memory` takes it out, and `barzilai_borwein` or `lbfgs_from_format_1` converts it.
@@ -31,7 +31,7 @@ from .searching import STEPS_UNTIL_FIXED, SearchState
 
 
 class Format1Memory(NamedTuple):
-    """This holds the `entries` of a memory of format 1, and regroups their lists by bucket."""
+    """The `entries` of a memory of format 1, with their lists regrouped by bucket."""
 
     entries: dict[str, Any]
     buckets: list[Bucket]

@@ -1,4 +1,4 @@
-"""This module counts skipped and cut steps, and warns the user, once, when training goes wrong without an error.
+"""Counts of skipped and cut steps, and the warnings for training that goes wrong without an error.
 
 Each optimizer has one `Monitor`, whose counts `diagnostics` reads.
 """

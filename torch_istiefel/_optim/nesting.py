@@ -1,4 +1,4 @@
-"""This module finds the optimizers to which another one passes its step on.
+"""The optimizers to which another one passes its step on.
 
 Containers, Lookahead, SAM, ZeRO and the wrappers of trainers all do that. `riemannian` puts its hooks on the optimizers
 that really update the parameters, and `diagnostics` looks there for the counts.

@@ -1,4 +1,4 @@
-"""This module sorts an optimizer's parameters into buckets, anew for every step.
+"""The sorting of an optimizer's parameters into buckets.
 
 `Planner` does the sorting. The functions below it cut a long list of parameters into several buckets, and choose each
 bucket's class and its `Gather`.

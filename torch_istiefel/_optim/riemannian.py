@@ -1,4 +1,4 @@
-"""This module holds `riemannian`, which makes any torch optimizer step along the manifolds of its direct weights.
+"""`riemannian`, which makes any torch optimizer step along the manifolds of its direct weights.
 
 `riemannian` installs `Hooks` on the optimizer, or on the inner ones that `nesting.py` finds in it. A direct layer gets
 the same hooks, through `_adopt`, on an optimizer that nobody has wrapped. `masters.py` looks after half-precision
@@ -89,7 +89,7 @@ registry.adopt = _adopt
 
 
 class _Started(NamedTuple):
-    """This records a bucket whose step is under way."""
+    """A bucket whose step is under way."""
 
     bucket: WeightBucket
     X: Tensor  # The weights before the optimizer's step.

@@ -1,4 +1,4 @@
-"""This module takes a step with a closure, by running one of the methods of `_descent` on all parameters together.
+"""The step with a closure, which runs one of the methods of `_descent` on all parameters together.
 
 `SearchingOptimizer` drives the step, and `SearchState` is what it remembers for the next. A method knows nothing of
 parameters. `joint_position` presents the buckets to it as one `Position`, and `ClosureObjective` presents the closure
@@ -44,7 +44,7 @@ _FAILURES_TO_WARN = 3  # This many failed searches in a row cause a warning.
 
 
 class ClosureObjective(Objective):
-    """This objective evaluates a position by writing it to the parameters and calling the user's closure.
+    """An objective that writes a position to the parameters, and calls the user's closure.
 
     One is made for each step. The step calls `run` for the first loss, sets `buckets`, and gets the first iterate from
     `iterate`. The line search then calls the objective once for each trial.
@@ -121,7 +121,7 @@ def steepness(current: Iterate) -> Tensor:
 
 
 class SearchState(NamedTuple):
-    """A step leaves this for the next, besides the method's memory. Every parameter's state holds a copy of it."""
+    """Line-search state kept between steps, besides the method's memory. Every parameter's state has a copy."""
 
     iterations: int = 0  # How many have been accepted since the memory was started. Zero means that there is no memory.
     parameters: int = 0  # How many parameters the memory belongs to.
@@ -142,7 +142,7 @@ class SearchState(NamedTuple):
 
 
 class SearchingOptimizer(RiemannianOptimizer):
-    """This is the base class of the optimizers that run a line search over a closure.
+    """The base class of the optimizers that run a line search over a closure.
 
     A subclass's `step` calls `_step_with_closure`. That calls the closure once, sorts the parameters that got a
     gradient into buckets, and then uses the subclass's methods in this order:

@@ -1,4 +1,4 @@
-"""This module holds `RiemannianSGD`, and the rule `SGD` with its formulas. `stepping.py` drives the step."""
+"""Riemannian SGD with momentum. `stepping.py` drives the step."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from .stepping import Number, SteppingOptimizer, Update
 
 
 class SGD(NamedTuple):
-    """This is SGD's `Rule` for one bucket and one step. The fields from `momentum` on are the group's options."""
+    """SGD's `Rule` for one bucket and one step. The fields from `momentum` on are the group's options."""
 
     lr: Number
     share: float  # The gradient's weight in the velocity: 1 − dampening, but 1 at the first step.

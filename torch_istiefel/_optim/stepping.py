@@ -1,4 +1,4 @@
-"""This module takes a step from the parameters' `.grad`, with no closure and no line search.
+"""The step from the parameters' `.grad`, with no closure and no line search.
 
 `SteppingOptimizer` drives the step, and a `Rule`, such as those of `adam.py` and `sgd.py`, supplies the formulas.
 
@@ -29,7 +29,7 @@ Number = Tensor | float  # A tensor where it must not be frozen into a compiled 
 
 
 class Update(NamedTuple):
-    """A rule returns this for a bucket of constrained weights: its new state, and the step t·direction to take.
+    """A rule's result for a bucket of constrained weights: its new state, and the step t·direction to take.
 
     All fields but `state` are the arguments of `WeightBucket.advance`, which explains them.
     """
@@ -43,7 +43,7 @@ class Update(NamedTuple):
 
 
 class Rule(Protocol):
-    """A rule is an optimizer's formula for updating one bucket. A new one is made for each bucket at each step.
+    """An optimizer's formula for updating one bucket. A new one is made for each bucket at each step.
 
     `shapes` is called first, while the step is planned. Then `constrained` or `free` is called, by the kind of the
     bucket, with the state tensors that `shapes` has declared, in that order. Plain gradient descent would have:
@@ -82,7 +82,7 @@ Task = tuple[Bucket, Rule, list[Any]]  # A bucket, its rule, and what `Bucket.st
 
 
 class SteppingOptimizer(RiemannianOptimizer):
-    """This is the base class of the optimizers that step from `.grad`. A subclass supplies `_rule`.
+    """The base class of the optimizers that step from `.grad`. A subclass supplies `_rule`.
 
     A step has three phases:
 

@@ -1,4 +1,4 @@
-"""This package defines `IndefiniteStiefel`, and keeps the constrained weights of a model on their manifolds.
+"""`IndefiniteStiefel`, and what keeps the constrained weights of a model on their manifolds.
 
 A constraint is a torch parametrization, so the layer stores a parameter P and computes `layer.weight` from it. These
 objects take part:
@@ -11,10 +11,11 @@ objects take part:
 Read `parametrization.py` first, for the public names, and then `weight.py` and `chart.py`, for the forward pass. The
 other modules serve those three:
 
-- `manifold.py` has the public geometric methods, and `layout.py` reads a weight of any shape as n×k matrices.
+- `layout.py` reads a weight of any shape as n×k matrices, and `initial.py` gives it its first values.
 - `stamps.py` detects writes to a tensor, and `tracing.py` supports `torch.compile`, `torch.export` and `torch.func`.
 - `registry.py` and `layer_class.py` hook into torch, to learn of loads, moves, forward passes and optimizer steps.
-- `checkpoint.py` gives a weight its initial and its loaded values, and `plain.py` has `plain_state_dict`.
+- `checkpoint.py` loads a weight, `record.py` says what a checkpoint is, and `plain.py` has `plain_state_dict`.
+- `lineage.py` warns if a chart's parameter is copied without its base.
 - `shards.py` reads and writes sharded tensors.
 
 These words have one meaning throughout:

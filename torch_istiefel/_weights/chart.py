@@ -1,4 +1,4 @@
-"""Compute a layer's weight from a free parameter P, so that any optimizer can train it.
+"""A layer's weight as a function of a free parameter P, which any optimizer can train.
 
 A *chart* is a smooth map from free n×k matrices to the manifold, around a point that is kept in the buffer `base`. It
 projects P − base onto the tangent space at that point, and follows a retraction from there. `through_chart` is the
@@ -49,7 +49,7 @@ def through_chart(chart: int, base: Point, displacement: Tensor) -> Tensor:
 
 
 class _CachedValue(NamedTuple):
-    """This holds a chart's value, with the stamps and the checksum of the P and `base` that it was computed from."""
+    """A chart's value, with the stamps and the checksum of the P and `base` that it was computed from."""
 
     stamps: Hashable
     sums: Tensor
@@ -58,7 +58,7 @@ class _CachedValue(NamedTuple):
 
 
 class ChartedWeight(Weight):
-    """A `ChartedWeight` computes a layer's weight from a free parameter P, through a chart around `base`.
+    """A layer's weight that is computed from a free parameter P, through a chart around `base`.
 
     The inherited checks watch `base`, as they watch the P of a direct weight. The weight is *centred* if P = base, and
     is then equal to both. Its methods are called like this:

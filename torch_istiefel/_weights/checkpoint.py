@@ -120,7 +120,7 @@ class _Reader(NamedTuple):
 
 
 class Load(NamedTuple):
-    """A `Load` holds what is known about a load that has supplied a layer's parameter, until that is validated."""
+    """What is known about a load that has supplied a layer's parameter, until that is validated."""
 
     base_stamp: Hashable  # The stamp of `base` before the load, which shows whether `base` was loaded too.
     is_state_dict: bool = False  # Whether the values are surely a checkpoint's, and not uninitialised memory.

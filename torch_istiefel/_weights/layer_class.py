@@ -1,4 +1,4 @@
-"""Extend the class of a constrained layer.
+"""Extensions to the class of a constrained layer.
 
 `torch.nn.utils.parametrize` gives each parametrized layer a class of its own, so changing it affects no other layer.
 `install` makes four changes:

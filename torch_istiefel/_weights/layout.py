@@ -1,4 +1,4 @@
-"""Convert between a layer's weight, of any shape, and the matrices of shape (..., n, k) that the geometry works on.
+"""The conversion between a layer's weight, of any shape, and the matrices (..., n, k) of the geometry.
 
 `Layout.fit` chooses the conversion once, from the weight's shape and the user's `blocks` and `transpose`.
 """
@@ -39,7 +39,7 @@ def block_shape(shape: Size, blocks: tuple[int, int]) -> Size:
 
 @dataclass(frozen=True)
 class Layout:
-    """A `Layout` says how a weight of this `shape` is read as matrices X of `matrix_shape`, which is (..., n, k).
+    """The way in which a weight of this `shape` is read as matrices X of `matrix_shape`, which is (..., n, k).
 
     The weight is cut into `blocks`, which become a batch dimension. Each block may then be `flattened` to (out,
     in·kh·kw) like a convolution's weight, and `transposed`. In a table of matrices each block is one row, and `folded`

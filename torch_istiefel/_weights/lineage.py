@@ -29,7 +29,7 @@ def identify_base(base: Tensor) -> Tensor:
 
 
 class Lineage:
-    """A `Lineage` is shared by the layers that were copied from one another, or were given the same base.
+    """The link between layers that were copied from one another, or were given the same base.
 
     It counts the Riemannian steps on any of them, from which the others learn that their base may have stayed behind. A
     deep copy of a layer keeps its lineage.

@@ -1,4 +1,4 @@
-"""Define `IndefiniteStiefel`, the manifold as a torch parametrization, and the functions that put it on a layer.
+"""`IndefiniteStiefel`, the manifold as a torch parametrization, and the functions that put it on a layer.
 
 `orthogonal` calls `indefinite_stiefel`, which calls torch's `register_parametrization`. torch then calls
 `IndefiniteStiefel.right_inverse` with the layer's old weight, and that first call creates the `Weight`. From then on,
@@ -36,7 +36,7 @@ Blocks = int | tuple[int, int] | None
 
 
 class IndefiniteStiefel(Rebuilt, LayerManifold):
-    """This module is the manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
+    """The manifold {X : XᵀAX = J} of n×k matrices, and a torch parametrization onto it.
 
     Pass it to `minimize`, call its geometric methods yourself, or let `indefinite_stiefel` register one on a layer. The
     methods take matrices of shape (..., n, k), whose leading dimensions broadcast. For complex matrices the constraint
@@ -49,8 +49,9 @@ class IndefiniteStiefel(Rebuilt, LayerManifold):
             skew-symmetric, with JᵀJ = I, and the points are real symplectic matrices.
         metric: "canonical", "inverse_canonical", "euclidean", or a metric object.
         retraction: "cayley" or "quasi_geodesic".
-        init: what becomes of a weight at registration. "auto" keeps each feasible block, normalizes a nearly
-            feasible one and replaces any other by a sample. "keep" normalizes or raises. "sample" always samples.
+        init: what becomes of a weight at registration. "auto" keeps each block that is feasible or the rounding
+            of a point, projects one that is near a point, and samples any other. "keep" normalizes or raises.
+            "sample" always samples.
         transpose: whether the weight is Xᵀ. By default its shape decides, and a square one is X.
         direct: whether the parameter is the weight itself, which costs next to nothing and is made for
             `riemannian` and the Riemannian optimizers. By default the parameter is unconstrained, and a smooth
@@ -283,7 +284,8 @@ def orthogonal(module: _Module, tensor_name: str = "weight", **options: Any) -> 
     """Give a layer's weight orthonormal columns, or a wide one orthonormal rows, and return the layer.
 
     It is `indefinite_stiefel` with A = I and J = I, sized from the weight and its `blocks`. A convolution's weight
-    counts as the matrix (out, in·kh·kw), and any other with more than two dimensions as a batch of matrices.
+    counts as the matrix (out, in·kh·kw), and any other with more than two dimensions as a batch of matrices. The
+    convolution itself is then not orthogonal: where its windows overlap, it can amplify a signal by up to √(kh·kw).
 
     Args:
         module, tensor_name: the layer, and the name of its weight.

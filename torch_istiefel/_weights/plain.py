@@ -1,4 +1,4 @@
-"""Save and load state dicts with *plain* keys, such as "0.weight", which the model would have with no constraints.
+"""State dicts with *plain* keys, such as "0.weight", which the model would have with no constraints.
 
 `plain_state_dict` sets a flag and calls the model's own `state_dict`. The overrides in `registry.py` and
 `layer_class.py` see the flag, and call `save` and `put_in_order`. A constrained layer calls `load` whenever it loads a
@@ -21,7 +21,7 @@ from .weight import DIRECT, Weight
 
 
 class _Saving(threading.local):
-    """This holds, for each thread, which kind of state dict is being saved."""
+    """The kind of state dict that each thread is saving."""
 
     is_plain = False  # Whether this thread is inside `plain_state_dict`.
 

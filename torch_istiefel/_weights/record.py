@@ -25,7 +25,7 @@ OTHER_CONSTRAINT = "The checkpoint was made with another A or J, or with other b
 
 
 class _Guarded(Tensor):
-    """This tensor subclass holds a record, and makes `empty_like` of it return zeros.
+    """A tensor that holds a record, and whose `empty_like` is zeros.
 
     `to_empty` and transformers fill a model with `empty_like`. Such memory often holds a freed record of another layer,
     which would pass for a checkpoint's.

@@ -50,7 +50,7 @@ generation = 0  # Grows whenever a weight may have got another parameter or char
 
 
 class Parametrizations(ParametrizationList):
-    """This is torch's `layer.parametrizations.weight`, which holds P, extended to notice what tools do to P.
+    """torch's `layer.parametrizations.weight`, which holds P, extended to notice what tools do to P.
 
     It is never constructed: `_on_registration` changes the class of the list that torch has built, and calls `attach`.
     It is the `owner` of its `Weight`. A load goes like this:

@@ -1,4 +1,4 @@
-"""Read and write tensors that may be sharded over several ranks, as the DTensors of FSDP are.
+"""Reads and writes of tensors that may be sharded over several ranks, as the DTensors of FSDP are.
 
 The functions that take a tensor accept an ordinary one too, so that callers need no second code path. Those that
 communicate, such as `full_tensor` and `sharded_like`, must be called by every rank.

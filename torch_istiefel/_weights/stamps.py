@@ -1,4 +1,4 @@
-"""Detect whether something has written to a tensor.
+"""Detection of writes to a tensor.
 
 No way of doing that is both complete and free, so there are two:
 
@@ -113,7 +113,7 @@ def is_gathered(tensor: Tensor) -> bool:
 
 
 class CheckSchedule:
-    """A `CheckSchedule` decides when a tensor off the CPU is checked, although its stamp is unchanged.
+    """The times at which a tensor off the CPU is checked, although its stamp is unchanged.
 
     A check is due at first, after a change between training and evaluation, and after steps of optimizers that have not
     advanced this parameter, since a moving average may have followed them. While the checks find nothing, it takes 1,

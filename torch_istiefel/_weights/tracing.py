@@ -1,4 +1,4 @@
-"""Provide a weight to a pass that is being recorded: compiled, exported, traced, transformed or captured.
+"""The weight for a pass that is being recorded: compiled, exported, traced, transformed or captured.
 
 Such a pass cannot branch on whether the parameter is feasible. There are two ways around that:
 
@@ -28,7 +28,7 @@ _numbers = itertools.count()
 
 
 class TracedWeight(Protocol):
-    """This describes a `Weight` for the type checker, since importing `weight.py` here would be circular."""
+    """A `Weight`, described for the type checker, since importing `weight.py` here would be circular."""
 
     number: int
     handle: Tensor
@@ -108,7 +108,7 @@ def looked_up(weight: TracedWeight, tensor: Tensor, base: Tensor | None = None) 
 
 
 class _LookedUp(torch.autograd.Function):
-    """This joins the two operators into one differentiable function of a direct weight's parameter."""
+    """The two operators, joined into one differentiable function of a direct weight's parameter."""
 
     @staticmethod
     def forward(ctx: Any, P: Tensor, handle: Tensor) -> Tensor:

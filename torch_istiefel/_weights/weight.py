@@ -1,4 +1,4 @@
-"""Compute a direct layer's weight from its parameter, and remember whether that parameter is feasible.
+"""A direct layer's weight, and the memory of whether its parameter is feasible.
 
 A Riemannian step leaves the parameter P feasible, so a forward pass can use P itself. But other code may write to P, as
 a moving average does, and the weight is then P normalized. To check P at every pass would cost a matrix product and a
@@ -39,7 +39,7 @@ class LayerManifold(Manifold):
 
 
 class _Running(threading.local):
-    """This holds, for each thread, which constrained layer is in its `forward`. `layer_class.py` sets it."""
+    """The constrained layer that each thread has in its `forward`. `layer_class.py` sets it."""
 
     parametrizations: nn.Module | None = None  # Those of the innermost constrained layer that is in its `forward`.
 
@@ -49,7 +49,7 @@ running = _Running()
 
 @dataclass(slots=True)
 class CachedCheck:
-    """A `CachedCheck` says whether a tensor was feasible, and if not, what it was normalized to.
+    """Whether a tensor was feasible, and if not, what it was normalized to.
 
     It holds for as long as the tensor has this `stamp`. The default one matches no tensor.
     """
@@ -70,7 +70,7 @@ class CachedCheck:
 
 
 class Weight:
-    """A `Weight` computes a direct layer's weight: the parameter P itself if that is feasible, and else P normalized.
+    """A direct layer's weight: the parameter P itself if that is feasible, and else P normalized.
 
     It is also the base class of `ChartedWeight`. Its checks apply to the `point_tensor`, which is P here and `base`
     there. A constrained parameter that belongs to no layer gets a `Weight` from its optimizer.
@@ -338,7 +338,7 @@ def _dead_reference() -> None:
 
 
 class _Normalized(torch.autograd.Function):
-    """This returns a normalized weight from the cache, and backpropagates through the cached graph that computed it."""
+    """A normalized weight from the cache, which backpropagates through the cached graph that computed it."""
 
     @staticmethod
     def forward(ctx: Any, P: Tensor, weight: Weight, check: CachedCheck) -> Tensor:
