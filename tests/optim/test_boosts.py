@@ -11,9 +11,9 @@ from torch import nn
 import torch_istiefel as ist
 from benchmarks.boosts import OPTIMIZERS as STEPPING
 from benchmarks.boosts import boost, fit, manifold_for, start
+from benchmarks.counts import price
 from benchmarks.timing import signs
 
-from ..counters import Flops
 from ..support import both_fields, close, descend, gap, manifold_of, parameter_of, randn, rotated
 
 S = ist.signature
@@ -174,17 +174,6 @@ def test_one_warning_if_the_dtype_can_give_no_direction(n, rapidity, name, dtype
             optimizer.step()
     assert manifold.in_manifold(P)
     assert ["float64" in str(warning.message) for warning in said] == ([True] if dtype is torch.float32 else [])
-
-
-def price(A, J):
-    """The work of a step of riemannian(AdamW) off the CPU."""
-    P = nn.Parameter(torch.empty(len(A), len(J), device="meta"))
-    optimizer = ist.riemannian(torch.optim.AdamW([P]), ist.IndefiniteStiefel(A, J))
-    for flops in Flops(), Flops():
-        P.grad = torch.ones_like(P)
-        with flops:
-            optimizer.step()
-    return flops
 
 
 @pytest.mark.parametrize("n", [768, 3072])
