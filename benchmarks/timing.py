@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 
 import torch
 
@@ -58,6 +59,14 @@ def interleave(measurements: Mapping[str, Callable[[], float]], rounds: int) -> 
         for name, measure in measurements.items():
             samples[name].append(measure())
     return {name: statistics.median(values) for name, values in samples.items()}
+
+
+@cache
+def has_bfloat16(device: str) -> bool:
+    """Whether products in bfloat16, which Muon uses, are about as fast as in float32. Some CPUs only emulate them."""
+    matrices = {str(dtype): torch.ones(256, 256, dtype=dtype, device=device) for dtype in (torch.bfloat16, torch.float)}
+    half, single = interleave({name: timed(partial(X.mm, X)) for name, X in matrices.items()}, 5).values()
+    return half < 2 * single
 
 
 def rested(measure: Callable[[], float], quick: bool) -> Callable[[], float]:

@@ -13,7 +13,7 @@ from torch.nn.utils.parametrizations import orthogonal
 
 import torch_istiefel as ist
 
-from .timing import TRAINING, Row, interleave, signs, timed
+from .timing import TRAINING, Row, has_bfloat16, interleave, signs, timed
 
 SMALL = ((96, (64, 16)), (384, (32, 32)), (1, (64, 16)))
 LARGE = ((48, (768, 16)), (1, (768, 768)), (1, (3072, 768)), (1, (2048, 2048)))
@@ -122,7 +122,7 @@ def wrapped_step(shape: tuple[int, ...], device: str, quick: bool) -> Iterator[R
         "POGO": pogo.POGO([batch], pogo.base.VectorAdam(), 1e-3),
         "indefinite": ours(torch.optim.AdamW, True),
     }
-    kinds = [name for name in ("AdamW", "Muon") if hasattr(torch.optim, name)]
+    kinds = ["AdamW", "Muon"] if hasattr(torch.optim, "Muon") and (quick or has_bfloat16(device)) else ["AdamW"]
     contestants |= {name: ours(getattr(torch.optim, name), False) for name in kinds}
     times = interleave({name: eight(optimizer) for name, optimizer in contestants.items()}, 1 if quick else 3)
     for name in kinds:
@@ -133,7 +133,7 @@ def wrapped_step(shape: tuple[int, ...], device: str, quick: bool) -> Iterator[R
 
 
 def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iterator[Row]:
-    """Its six matrices are constrained, and train under riemannian(AdamW) and bfloat16 autocast."""
+    """Its six matrices are constrained, and train under riemannian(AdamW) and, where it is fast, bfloat16 autocast."""
     x = torch.randn(8, tokens // 8, width, device=device)
 
     def training(is_indefinite: bool | None) -> Step:
@@ -146,7 +146,9 @@ def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iter
                 A = signs(max(getattr(layer, name).shape) // blocks, is_indefinite)
                 ist.indefinite_stiefel(layer, name, A, signs(width, is_indefinite), direct=True, blocks=blocks)
         optimizer = torch.optim.AdamW(block.to(device).parameters(), 1e-4)
-        loss = torch.autocast(x.device.type, torch.bfloat16)(lambda: block(x).float().square().mean())
+        loss = torch.autocast(x.device.type, torch.bfloat16, has_bfloat16(device))(
+            lambda: block(x).float().square().mean()
+        )
         (step := _training(optimizer if is_indefinite is None else ist.riemannian(optimizer), loss))()
         return lambda: [step() for _ in range(4)]
 
@@ -154,6 +156,7 @@ def transformer_block(width: int, tokens: int, device: str, quick: bool) -> Iter
     times = interleave({name: timed(step) for name, step in steps.items()}, 1 if quick else 2)
     for name in "orthogonal", "indefinite":
         work = f"a whole step of a transformer block of width {width} on {tokens:,} tokens, {name}"
+        work += ", in bfloat16" if has_bfloat16(device) else ", in float32"
         label = f"a transformer block, {name}, against a free one"
         yield Row(TRAINING, work, "no constraint, torch's AdamW", times[name] / 4, times["free"] / 4, label=label)
 
