@@ -87,15 +87,22 @@ def _race(manifold: ist.IndefiniteStiefel, T: torch.Tensor, start: torch.Tensor,
 
 
 def frames(device: str, quick: bool) -> Iterator[Row]:
-    signs, count = ist.signature(1, 3, device=device), 16 if quick else 8192
-    manifold, Y = ist.IndefiniteStiefel(signs, signs), torch.randn(count, 4, 4, device=device)
+    """On raw outputs, as a network gives them, and on matrices near frames, which `normalize` finds easier."""
+    signs = ist.signature(1, 3, device=device)
+    manifold, Y = ist.IndefiniteStiefel(signs, signs), torch.randn(16 if quick else 8192, 4, 4, device=device)
     Y[:, 0, 0] = Y[:, 1:, 0].norm(dim=-1) + 0.5  # Timelike, as a sum of momenta is.
-    Y, G = (manifold.gram_schmidt(Y) + 0.1 * torch.randn_like(Y).tanh()).requires_grad_(), torch.randn_like(Y)
+    yield _frames(manifold, Y, "raw outputs", quick)
+    yield _frames(manifold, manifold.gram_schmidt(Y) + 0.1 * torch.randn_like(Y).tanh(), "nearly frames", quick)
+
+
+def _frames(manifold: ist.IndefiniteStiefel, Y: torch.Tensor, kind: str, quick: bool) -> Row:
+    G = torch.randn_like(Y.requires_grad_())
     works = {"ours": manifold.gram_schmidt, "proper": partial(manifold.gram_schmidt, proper=True)}
     measures = {
         name: timed(lambda work=work: torch.autograd.grad(work(Y), Y, G), 0 if quick else 0.3)
         for name, work in {**works, "normalize": manifold.normalize}.items()
     }
     times = interleave(measures, 1 if quick else 7)
-    work, note = f"`gram_schmidt`, {count:,} Lorentz frames, forward and backward", listing({"proper": times["proper"]})
-    yield Row(TRAINING, work, "our normalize", times["ours"], times["normalize"], note)
+    work = f"`gram_schmidt`, forward and backward, {len(Y):,} Lorentz frames from {kind}"
+    note = listing({"with `proper`": times["proper"]})
+    return Row(TRAINING, work, "our normalize", times["ours"], times["normalize"], note)
