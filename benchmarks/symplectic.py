@@ -18,10 +18,10 @@ def _form_times(X: np.ndarray) -> np.ndarray:
 
 
 def published(evaluate: Callable, X: np.ndarray, variant: int) -> None:
-    """Algorithm 1 of Gao, Son, Absil and Stykel (SIAM J. Optim. 31, 2021), written from their paper.
+    """The method of Gao, Son, Absil and Stykel (arXiv:2006.15226, 2021), transcribed from its formulas.
 
     It has their Cayley retraction in low-rank form, alternating Barzilai-Borwein steps, and either `variant` of their
-    canonical-like metric, with the ρ that they recommend for it.
+    canonical-like metric, with ρ = 1/2 for the first and 1 for the second.
     """
     rho, (cost, G), eye = variant / 2, evaluate(X), np.eye(2 * X.shape[1])
     reference, weight, step, last = cost, 1.0, 1e-3, None
@@ -50,7 +50,7 @@ def published(evaluate: Callable, X: np.ndarray, variant: int) -> None:
 
 
 def nearest(device: str, quick: bool) -> Iterator[Row]:
-    """As in that paper, the target is a Gaussian matrix of spectral norm 1, and the start is the plainest point."""
+    """The target is a Gaussian matrix of spectral norm 1, and the start is the plainest point."""
     for n, k, size in [(8, 4, 1)] if quick else [(400, 80, 1), (400, 80, 2)]:
         manifold = ist.IndefiniteStiefel(
             *(ist.symplectic_form(m // 2, dtype=torch.float64, device=device) for m in (n, k))

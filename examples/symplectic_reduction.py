@@ -3,8 +3,8 @@
 The state z = (q, p) follows ż = Ω∇H(z). For a basis X with XᵀΩX = Ω, the reduced state y follows ẏ = Ω∇ᵧH(Xy), which
 is Hamiltonian again, and so keeps the energy H(Xy). The projection on the leading singular vectors does not.
 
-The basis minimizes ‖S − XX⁺S‖² over the snapshots S, where X⁺ = ΩᵀXᵀΩ (Peng and Mohseni, 2016; Gao, Son and Stykel,
-2024). That cost is ill-conditioned from the right, so the preconditioner multiplies from there.
+The basis minimizes ‖S − XX⁺S‖² over the snapshots S, where X⁺ = ΩᵀXᵀΩ. That cost is ill-conditioned from the right,
+so the preconditioner multiplies from there.
 """
 
 from collections.abc import Callable

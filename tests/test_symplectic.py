@@ -179,3 +179,13 @@ def test_the_rapidity_does_not_depend_on_the_basis():
 def test_a_fresh_tall_layer_is_sampled():
     for _ in range(30):
         assert ist.symplectic(nn.Linear(4, 2000)).weight.norm() < 3
+
+
+@pytest.mark.parametrize("n, k", [(132, 132), (260, 244)])
+def test_a_large_step_follows_the_gradient(n, k, device):
+    """At an orthogonal point, the projection for many columns is the exact one."""
+    space = manifold(n, k, device, metric="euclidean")
+    X, G = nn.Parameter(start := space.sample(scale=0)), randn(n, k, device=device)
+    X.grad, start = G, start.clone()
+    ist.RiemannianSGD([X], 1e-6, manifold=manifold(n, k)).step()
+    close((start - X) / 1e-6, space.project(start, G), 1e-4)

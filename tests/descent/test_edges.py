@@ -138,4 +138,6 @@ def test_a_callback_sees_the_history_so_far_and_no_copy_of_it():
         assert all(
             torch.equal(rows, result.history[name][: early.iterations + 1]) for name, rows in early.history.items()
         )
+    seen[-1].history["cost"].zero_()
+    assert result.history["cost"].all()
     assert len(seen) == 100 and len({early.history["cost"].data_ptr() for early in seen}) <= 8

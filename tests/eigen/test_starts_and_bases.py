@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.csgraph
 import torch
 
 import torch_istiefel as ist
@@ -55,3 +56,20 @@ def test_a_solve_goes_on_from_its_error():
             x0, failures = error.vectors, failures + 1
     assert failures
     close(values, exact[:3], 1e-10)
+
+
+def test_a_nearly_null_direction_that_matters_is_kept():
+    """−u″ = λu with u(0) = u′(1) = 0, in the basis x, x², …, x¹¹."""
+    i = np.arange(1.0, 12)
+    values = ist.eigenpairs(np.outer(i, i) / (np.add.outer(i, i) - 1), 1 / (np.add.outer(i, i) + 1), 4).values
+    close(values, (np.pi * np.arange(0.5, 4)) ** 2, 3e-6)
+
+
+def test_a_factor_that_is_sparser_than_expected_saves_iterations():
+    """A tree has a wide band, and yet no fill."""
+    n, rng = 1500, np.random.default_rng(0)
+    links = scipy.sparse.coo_array((np.ones(n - 1), (np.arange(1, n), rng.integers(np.arange(1, n)))), (n, n))
+    M = scipy.sparse.csgraph.laplacian(links + links.T) + 0.01 * scipy.sparse.eye_array(n)
+    values, _, result = ist.eigenpairs(M, None, 5)
+    close(values, scipy.linalg.eigvalsh(M.toarray(), subset_by_index=[0, 4]), 1e-12)
+    assert result.iterations <= 10

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 import torch_istiefel as ist
+from torch_istiefel._geometry import feasible
 
 from ..counters import PeakMemory
 from ..support import (
@@ -177,3 +178,13 @@ def test_a_large_indefinite_weight_follows_the_manuals_direction(n, dtype, devic
         return Y - AX @ torch.linalg.solve(K, B - Omega)
 
     close((X - P.cpu()) / 1e-8, project(project(G)), 1e-5)
+
+
+@pytest.mark.parametrize("A", [torch.ones(6), ist.signature(4, 2)], ids=["definite", "indefinite"])
+def test_an_end_that_the_repairs_miss_is_not_accepted(A, monkeypatch):
+    layer = ist.indefinite_stiefel(nn.Linear(6, 6, bias=False), "weight", A, A, direct=True)
+    optimizer, before = ist.RiemannianSGD(layer.parameters(), 1.0, max_length=1), layer.weight.detach()
+    monkeypatch.setattr(feasible, "repair", lambda point, F, terms: type(point)(point.constraint, 1.01 * point.X))
+    (layer.weight * torch.randn(6, 6)).sum().backward()
+    optimizer.step()
+    assert torch.equal(layer.weight, before) and ist.diagnostics(layer)["weight"].skipped == 1

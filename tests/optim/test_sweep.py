@@ -168,7 +168,8 @@ def fit(case, seed, device=None):
 
 def pytest_generate_tests(metafunc):
     first, count = (metafunc.config.getoption(name) for name in ("first_draw", "draws"))
-    metafunc.parametrize("number", range(first, first + count))
+    if "number" in metafunc.fixturenames:
+        metafunc.parametrize("number", range(first, first + count))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -176,3 +177,11 @@ def test_a_drawn_configuration_learns(number, device):
     case = draw(number)
     found, plainest = fit(case, number, device), fit(case, number)
     assert plainest < 1 and found < 1.3 * plainest + 0.05, f"{found:.3f} against {plainest:.3f}: {case}"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_line_search_sees_an_error_in_a_single_column():
+    case = {"n": 517, "k": 129, "q": 258, "columns": 129, "A": "diagonal", "spread": 300, "units": 1, "rapidity": 1}
+    case |= {"boosts": 1, "rule": "L-BFGS", "precision": "single", "blocks": 1, "count": 2, "direct": False}
+    case |= {"layout": "padded", "transpose": False, "gradient": 1e-8, "step": 0.5, "noise": 0}
+    assert fit(case, 1630, "cpu") < 1  # It also asserts that the weights stay feasible.

@@ -240,3 +240,8 @@ def test_a_second_constraint_on_a_copy_leaves_the_original():
     expected, twin = layer(x), ist.orthogonal(copy.deepcopy(layer), "weight_ih")
     third = parametrize.remove_parametrizations(copy.deepcopy(twin), "weight_hh")
     same([layer(x), third(x)], [expected, twin(x)])
+
+
+def test_a_fresh_column_near_the_light_cone_is_rarely_taken_for_a_point():
+    layers = [ist.indefinite_stiefel(nn.Linear(1, 2000), "weight", ist.signature(1000, 1000), [1]) for _ in range(200)]
+    assert sum(layer.weight.norm() > 3 for layer in layers) <= 10  # Some 2% have xᵀAx within 0.5 of 1.

@@ -271,3 +271,17 @@ def test_a_model_that_lives_in_inference_mode(direct):
         close(model.double()[0].weight, trained.layer.weight, 1e-6)
         parameter_of(model[0]).add_(0.05)
         assert feasible(model[0]) and not work(lambda: model[0].weight)
+
+
+def test_a_pass_within_a_step_sees_a_hidden_write_to_one_entry():
+    layer, x, outputs = ist.orthogonal(nn.Linear(128, 128)), torch.ones(128), []
+
+    class Probing(torch.optim.Optimizer):
+        @torch.no_grad()
+        def step(self):
+            for _ in range(2):
+                outputs.append(layer(x))
+                parameter_of(layer).data[3, 70] += 0.5
+
+    Probing(layer.parameters(), {}).step()
+    assert (outputs[1] - outputs[0]).norm() > 0.1
