@@ -1,4 +1,4 @@
-"""Runs the benchmarks, and writes their tables and chart. The whole set takes about twenty minutes."""
+"""Runs the benchmarks, and writes their tables and chart. The whole set takes about half an hour."""
 
 import argparse
 import platform
