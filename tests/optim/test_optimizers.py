@@ -126,6 +126,7 @@ def test_lbfgs_honours_max_eval():
     assert len(calls) == 4
 
 
+@pytest.mark.filterwarnings("error:The parameter of")
 @pytest.mark.parametrize("plain, riemannian", list(zip(itertools.cycle(PLAIN), RIEMANNIAN, strict=False)))
 @both_modes
 def test_optimizers_take_turns(plain, riemannian, direct, device):

@@ -197,6 +197,7 @@ def drifted():
     return layer
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("how", ["assign", "to_empty", "only the parameters", "functional_call"])
 def test_loading_into_an_empty_model_keeps_a_parameter_that_is_far_from_feasible(how):
     layer, new = drifted(), constrained(True, device="meta")

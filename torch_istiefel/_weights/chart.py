@@ -211,7 +211,7 @@ class ChartedWeight(Weight):
         return cached if is_same else None
 
     def _check_base_follows(self) -> None:
-        if (P := self.parameter) is not None and not is_sharded(P):
+        if (P := self.parameter) is not None and not (is_sharded(P) or self._is_being_stepped):
             self.watch.check(P, self.manifold.base, self.is_centred)
 
     def _is_due(self, tensor: Tensor) -> bool:

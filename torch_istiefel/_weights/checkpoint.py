@@ -28,6 +28,7 @@ from .weight import DIRECT, Weight
 _SEED_ADVICE = "If FSDP sharded it, build the model with the same seed on every rank."
 
 
+@torch.no_grad()
 def refuse_foreign(state: dict[str, Any], prefix: str, weight: Weight, is_marked: bool) -> None:
     """Raise if the entries under `prefix` come from torch's or geotorch's `orthogonal`, which use the same keys.
 
