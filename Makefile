@@ -17,7 +17,8 @@ TESTS ?= tests
 DRAWS ?= 2000
 FIRST ?= $(shell date +%s)
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet "$(TORCH)"
+# Most installed modules are never imported, so pip does not compile them.
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile "$(TORCH)"
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 # Succeeds if a Python condition on the installed torch holds.
 torch_meets = $(BIN)/python -c 'import sys, torch; sys.exit(not ($(1)))'

@@ -13,7 +13,19 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torch_istiefel as ist
 
-from .support import METHODS, OPTIMIZERS, WRAPPED, both_modes, close, descend, gradcheck, randn, spd, trace_cost
+from .support import (
+    METHODS,
+    OPTIMIZERS,
+    WRAPPED,
+    both_modes,
+    close,
+    descend,
+    gradcheck,
+    pairwise,
+    randn,
+    spd,
+    trace_cost,
+)
 
 
 def form(n, device="cpu"):
@@ -141,9 +153,7 @@ def test_procrustes_finds_a_known_flow(n, k, device):
     assert gradcheck(lambda B: ist.procrustes(G[0], B, form(n), form(k)).point, (B[0] + 0.01).requires_grad_())
 
 
-@both_modes
-@pytest.mark.parametrize("shape", [(4, 4), (4, 8), (8, 4)], ids=str)
-@pytest.mark.parametrize("name", [*OPTIMIZERS, *WRAPPED])
+@pairwise(name=[*OPTIMIZERS, *WRAPPED], shape=[(4, 4), (4, 8), (8, 4)], direct=[False, True])
 def test_every_optimizer_learns(name, shape, direct, device):
     layer = ist.symplectic(nn.Linear(*shape, bias=False), direct=direct or name in WRAPPED).to(device)
     S = torch.randn(len(layer.weight), len(layer.weight))

@@ -55,7 +55,7 @@ def _compiled(version):
     library = Path(tempfile.gettempdir()) / f"istiefel-emulator-{digest}.so"
     if not library.exists():
         partial = library.with_suffix(f".{os.getpid()}")  # Another process may be compiling it too.
-        compiler = ["g++", "-std=c++20", "-w", "-shared", "-fPIC", f"-I{TORCH}/include"]
+        compiler = ["g++", "-std=c++20", "-O1", "-w", "-shared", "-fPIC", f"-I{TORCH}/include"]
         linker = [f"-L{TORCH}/lib", f"-Wl,-rpath,{TORCH}/lib", "-lc10", "-ltorch_cpu"]
         subprocess.run([*compiler, source, *linker, "-o", partial], check=True)
         partial.replace(library)

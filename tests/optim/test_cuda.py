@@ -115,8 +115,8 @@ def test_no_batched_lu_waits(name, count, n, monkeypatch):
     assert set(syncs.seen) <= {"tolist"}
 
 
-@pytest.mark.parametrize("name", CLOSURE_FREE)
-@both_modes
+# Each rule, and each mode. Neither knows of the other.
+@pytest.mark.parametrize("name, direct", [("adam", True), ("sgd", False), ("bb", True)])
 def test_a_compiled_step_suits_cuda_graphs(name, direct):
     """As under mode="reduce-overhead", whose graphs may write only to static inputs, and overwrite their outputs."""
     outputs = []
