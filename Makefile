@@ -17,16 +17,19 @@ TESTS ?= tests
 DRAWS ?= 2000
 FIRST ?= $(shell date +%s)
 BIN = $(VENV)/bin
-# Most installed modules are never imported, so pip does not compile them.
+# Most installed modules are never imported. So pip compiles none, and Python caches those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile "$(TORCH)"
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 # Succeeds if a Python condition on the installed torch holds.
 torch_meets = $(BIN)/python -c 'import sys, torch; sys.exit(not ($(1)))'
 
-.PHONY: demo test test-emulated sweep coverage lint docs benchmark clean
+.PHONY: demo install test test-emulated sweep coverage lint docs benchmark clean
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py --device $(DEVICE)
+
+install: $(VENV)/.dev $(VENV)/.docs $(VENV)/.pogo
 
 test: $(VENV)/.dev $(VENV)/.pogo
 	$(PYTEST) --device $(DEVICE) $(TESTS)
