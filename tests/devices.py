@@ -9,7 +9,7 @@ EMULATED = {"emulated": "cuda", "emulated-mps": "mps"}
 
 def skip_if_emulated(condition, reason):
     if condition and emulator.kind:
-        pytest.skip(f"the emulator cannot run this: {reason}")
+        pytest.skip(f"not run on the emulator: {reason}")
 
 
 def pytest_addoption(parser):

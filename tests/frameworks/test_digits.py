@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_istiefel as ist
 from examples import common
 
-from .. import emulator
+from ..devices import skip_if_emulated
 from ..support import descend, manifold_of, same
 
 digits = cache(common.digits)
@@ -65,8 +65,7 @@ def held_out_accuracies(name, seed, device):
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_reaches_95_percent_over_several_seeds(name, device):
-    if emulator.kind and name != "riemannian(AdamW)":
-        pytest.skip("it is slow on the emulator, where test_accelerate trains under every optimizer")
+    skip_if_emulated(name != "riemannian(AdamW)", "it is slow, and test_accelerate trains under every optimizer")
     accuracies = torch.tensor([held_out_accuracies(name, seed, device) for seed in range(5)])
     # The higher bar shows that minibatch steps need their `_STEP_SHARE`.
     assert accuracies[:, -5:].mean() >= (0.96 if name == "BB with a closure" else 0.95)

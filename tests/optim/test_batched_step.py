@@ -9,7 +9,6 @@ from torch._dynamo.testing import CompileCounterWithBackend
 
 import torch_istiefel as ist
 
-from .. import emulator
 from ..counters import PeakMemory
 from ..devices import skip_if_emulated
 from ..support import (
@@ -142,8 +141,7 @@ def test_peak_memory_is_near_that_of_torchs_adam(width):
 )
 def test_a_compiled_step_does_not_recompile(name, direct, has_stack, backend, device):
     skip_if_emulated(backend == "inductor", "it has no Triton")
-    if emulator.kind and name != "adam":
-        pytest.skip("the other rules are traced on the CPU")
+    skip_if_emulated(name != "adam", "the other rules are traced on the CPU")
     torch.compiler.reset()
     runs, counter = [], CompileCounterWithBackend(backend)
     for is_compiled in False, True:
